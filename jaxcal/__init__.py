@@ -1,0 +1,69 @@
+"""Calibrate simulators, with intervals that stay honest when the simulator is wrong."""
+
+import importlib as _importlib
+import typing as _typing
+
+from jaxcal import _startup
+
+__version__ = "0.1.0"
+
+_startup.enable_float64()
+_startup.compile_small_loops_whole()
+
+# Names load on first use: JAX takes seconds to import, and `jaxcal --help` does not need it.
+_MODULES = ("datasets", "kernels", "models", "noise", "objectives")
+_HOMES = {
+    "Compartments": "simulators.compartments",
+    "Fit": "results.fit",
+    "L2": "methods.frequentist.l2",
+    "LeastSquares": "methods.frequentist.least_squares",
+    "MaximumLikelihood": "methods.frequentist.maximum_likelihood",
+    "ODE": "simulators.ode",
+    "Parameter": "problem.parameter",
+    "Prediction": "results.prediction",
+    "Problem": "problem.problem",
+    "Profile": "results.profile",
+    "calibrate": "calibration",
+    "calibrate_many": "studies",
+    "compare": "studies",
+    "estimate": "calibration",
+    "external": "simulators.external",
+    "replicate_study": "studies",
+}
+__all__ = [*_MODULES, *_HOMES]  # noqa: PLE0604
+
+if _typing.TYPE_CHECKING:
+    from jaxcal import datasets as datasets
+    from jaxcal import kernels as kernels
+    from jaxcal import models as models
+    from jaxcal import noise as noise
+    from jaxcal import objectives as objectives
+    from jaxcal.calibration import calibrate as calibrate
+    from jaxcal.calibration import estimate as estimate
+    from jaxcal.methods.frequentist.l2 import L2 as L2
+    from jaxcal.methods.frequentist.least_squares import LeastSquares as LeastSquares
+    from jaxcal.methods.frequentist.maximum_likelihood import MaximumLikelihood as MaximumLikelihood
+    from jaxcal.problem.parameter import Parameter as Parameter
+    from jaxcal.problem.problem import Problem as Problem
+    from jaxcal.results.fit import Fit as Fit
+    from jaxcal.results.prediction import Prediction as Prediction
+    from jaxcal.results.profile import Profile as Profile
+    from jaxcal.simulators.compartments import Compartments as Compartments
+    from jaxcal.simulators.external import external as external
+    from jaxcal.simulators.ode import ODE as ODE
+    from jaxcal.studies import calibrate_many as calibrate_many
+    from jaxcal.studies import compare as compare
+    from jaxcal.studies import replicate_study as replicate_study
+
+
+def __getattr__(name: str) -> _typing.Any:
+    if name in _MODULES:
+        return _importlib.import_module(f"jaxcal.{name}")
+    if name in _HOMES:
+        globals()[name] = getattr(_importlib.import_module(f"jaxcal.{_HOMES[name]}"), name)
+        return globals()[name]
+    raise AttributeError(f"module 'jaxcal' has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return sorted(__all__)

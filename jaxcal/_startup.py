@@ -1,0 +1,24 @@
+"""Process-wide settings made when jaxcal is imported. The user's own settings always win."""
+
+import os
+import sys
+
+_LOOP_OPTION = "xla_cpu_small_while_loop_byte_threshold=1000000"
+_EXTRA_OPTIONS = "--xla_backend_extra_options"
+
+
+def enable_float64() -> None:
+    if "JAX_ENABLE_X64" in os.environ:
+        return
+    if "jax" in sys.modules:
+        sys.modules["jax"].config.update("jax_enable_x64", True)
+    else:
+        os.environ["JAX_ENABLE_X64"] = "1"
+
+
+def compile_small_loops_whole() -> None:
+    """Have XLA compile an ODE solver's loop as one CPU kernel, not one call per operation."""
+    flags = os.environ.get("XLA_FLAGS", "")
+    if os.environ.get("JAXCAL_XLA_FLAGS") == "0" or _EXTRA_OPTIONS in flags:
+        return
+    os.environ["XLA_FLAGS"] = f"{flags} {_EXTRA_OPTIONS}={_LOOP_OPTION}".strip()

@@ -1,0 +1,63 @@
+"""The two entry points: `calibrate` for a full result, `estimate` for use inside JAX."""
+
+from typing import Any
+
+import jax
+
+from jaxcal.methods.frequentist.l2 import L2
+from jaxcal.methods.method import Method
+from jaxcal.numerics.arrays import is_traced
+from jaxcal.numerics.checks import whole_number
+from jaxcal.problem.problem import Problem
+from jaxcal.results.fit import Fit
+
+
+def calibrate(
+    problem: Problem, method: Method | None = None, *, seed: int = 0, progress: bool | None = None
+) -> Fit:
+    """Find the problem's parameters, with their uncertainty.
+
+    Args:
+        problem: What to calibrate.
+        method: How. The default is `L2()`.
+        seed: The same seed gives the same result.
+        progress: Whether a method that runs in stages shows a progress bar; by default, only on a
+            terminal or in a notebook. The frequentist methods are one compiled call, and show none.
+    """
+    method = read_method(method)
+    check_problem(problem)
+    if is_traced(problem._y, problem._fixed, method):
+        raise TypeError("jc.calibrate cannot run under jit, vmap or grad. Use jc.estimate there.")
+    problem._scatter.check(problem._y, whole_counts=True)
+    return method._fit(problem, whole_number("seed", seed, least=0), progress)
+
+
+def estimate(
+    problem: Problem, method: Method | None = None, key: jax.Array | None = None
+) -> dict[str, jax.Array]:
+    """The point estimate, as a dict of arrays. It works under `jit`, `vmap` and `grad`.
+
+    Derivatives come from the implicit function theorem, and include the smoother's tuning. There
+    are no warnings here, and the estimate is NaN if the simulator fails everywhere.
+
+    Args:
+        problem: What to calibrate, usually `problem.with_data(y=y)` for a traced `y`.
+        method: A frequentist method. The default is `L2()`.
+        key: Moves the screened points. Without one, the result is that of `calibrate` at seed 0.
+    """
+    method = read_method(method)
+    check_problem(problem)
+    return method._estimate(problem, key)
+
+
+def read_method(method: Any) -> Method:
+    if isinstance(method, type) and issubclass(method, Method):
+        raise TypeError(f"method needs an object, not a class: write jc.{method.__name__}().")
+    if not isinstance(method, Method | None):
+        raise TypeError(f"method must be an object such as jc.L2(); got {method!r}.")
+    return L2() if method is None else method
+
+
+def check_problem(problem: Any) -> None:
+    if not isinstance(problem, Problem):
+        raise TypeError(f"problem must be a jc.Problem; got {type(problem).__name__}.")

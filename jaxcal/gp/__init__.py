@@ -1,0 +1,1 @@
+"""Kernels and the latent Gaussian-process smoother. Private."""

@@ -1,0 +1,86 @@
+"""Stationary correlation functions."""
+
+import math
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+
+from jaxcal.numerics.arrays import Array, epsilon, is_traced
+
+
+class Kernel(eqx.Module):
+    """A correlation that falls with r, the distance between two points in length scales.
+
+    `length_scale` is one number, or one per input, in the units of x. `None` leaves it for a
+    method to tune, and counts as 1 when the kernel is called directly.
+    """
+
+    length_scale: Array | None = None
+
+    def __init__(self, length_scale: Array | None = None) -> None:
+        if length_scale is not None and not is_traced(length_scale):
+            length_scale = np.asarray(length_scale, dtype=float)
+            if length_scale.ndim > 1 or not np.all(length_scale > 0):
+                raise ValueError(
+                    f"length_scale must be a positive number, or one per input; got {length_scale}."
+                )
+        self.length_scale = length_scale
+
+    def __call__(self, x1: Array, x2: Array | None = None) -> Array:
+        """The `(n1, n2)` correlations between points of shape `(n,)` or `(n, d)`."""
+        x1 = jnp.asarray(x1, dtype=float)
+        x2 = x1 if x2 is None else jnp.asarray(x2, dtype=float)
+        x1, x2 = (x.reshape(-1, 1) if x.ndim < 2 else x for x in (x1, x2))
+        scale = jnp.asarray(1.0 if self.length_scale is None else self.length_scale)
+        if x1.shape[1] != x2.shape[1] or scale.size not in (1, x1.shape[1]):
+            raise ValueError(
+                f"The points have {x1.shape[1]} and {x2.shape[1]} inputs and the kernel has "
+                f"{scale.size} length scales. Give one length scale, or one per input."
+            )
+        scale = jnp.broadcast_to(scale, x1.shape[1:])
+        # Input by input, so no (n1, n2, d) array is formed.
+        gaps = (((a[:, None] - b) / s) ** 2 for a, b, s in zip(x1.T, x2.T, scale, strict=True))
+        return self._of_squared_distance(sum(gaps))
+
+    def _of_squared_distance(self, squared: Array) -> Array:
+        raise NotImplementedError
+
+
+def _matern(squared: Array, order: int, polynomial: tuple[float, ...], bend: float) -> Array:
+    """polynomial(s) e^(−s) with s = √(order · r²), and 1 − bend · r² at zero.
+
+    The square root has no derivative at zero; the series there keeps derivatives finite and right.
+    """
+    at_zero = squared < epsilon() ** 2
+    s = math.sqrt(order) * jnp.sqrt(jnp.where(at_zero, 1.0, squared))
+    value = sum(coefficient * s**power for power, coefficient in enumerate(polynomial))
+    return jnp.where(at_zero, 1 - bend * squared, value * jnp.exp(-s))
+
+
+class Matern12(Kernel):
+    """exp(−r), for functions that are continuous but rough."""
+
+    def _of_squared_distance(self, squared: Array) -> Array:
+        return _matern(squared, 1, (1,), bend=0)
+
+
+class Matern32(Kernel):
+    """(1 + √3 r) exp(−√3 r), for functions with one derivative."""
+
+    def _of_squared_distance(self, squared: Array) -> Array:
+        return _matern(squared, 3, (1, 1), bend=3 / 2)
+
+
+class Matern52(Kernel):
+    """(1 + √5 r + 5r²/3) exp(−√5 r), for functions with two derivatives."""
+
+    def _of_squared_distance(self, squared: Array) -> Array:
+        return _matern(squared, 5, (1, 1, 1 / 3), bend=5 / 6)
+
+
+class Gaussian(Kernel):
+    """exp(−r²/2), for very smooth functions."""
+
+    def _of_squared_distance(self, squared: Array) -> Array:
+        return jnp.exp(-squared / 2)

@@ -1,0 +1,145 @@
+"""The mode of a latent Gaussian process, and Laplace's approximation around it.
+
+The latent function is `offset + features @ coefficients`, with standard normal coefficients. The
+features are a square root of the kernel matrix K, so Newton's matrix I + Φᵀ W Φ has the spectrum of
+I + W^½ K W^½, and the same code serves a low-rank K.
+"""
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax.scipy.linalg import cho_solve, solve_triangular
+
+from jaxcal.numerics.arrays import Array, epsilon
+from jaxcal.numerics.autodiff import frozen, implicit
+from jaxcal.numerics.families import Family, Normal, Observations
+
+_MAX_NEWTON_STEPS = 100
+
+
+class LatentModel(eqx.Module):
+    family: Family
+    data: Observations  # one entry per row
+    site: Array  # each row's site
+    scale: Array
+    offset: Array
+    features: Array  # (sites, rank)
+
+    def latent(self, coefficients: Array) -> Array:
+        return self.offset + self.features @ coefficients
+
+    def loss(self, latent: Array) -> Array:
+        """Minus the log likelihood, given the latent value at each site."""
+        rows = self.family.loss(self.data.y, latent[self.site], self.data.size, self.scale)
+        return jnp.sum(self.data.observed * rows)
+
+    def penalised_loss(self, coefficients: Array) -> Array:
+        return self.loss(self.latent(coefficients)) + coefficients @ coefficients / 2
+
+    def slopes(self, latent: Array) -> tuple[Array, Array]:
+        """The loss's first and second derivatives at each site."""
+        return jax.jvp(jax.grad(self.loss), (latent,), (jnp.ones_like(latent),))
+
+    def factor(self, weights: Array) -> Array:
+        """The lower Cholesky factor of the coefficients' posterior precision."""
+        gram = self.features.T @ (weights[:, None] * self.features)
+        return jnp.linalg.cholesky(gram + jnp.eye(len(gram)), symmetrize_input=False)
+
+    def newton(self, latent: Array) -> tuple[Array, Array]:
+        """The mode of the quadratic approximation at `latent`, and its factor."""
+        slope, weights = self.slopes(latent)
+        factor = self.factor(weights)
+        pull = self.features.T @ (weights * (latent - self.offset) - slope)
+        return cho_solve((factor, True), pull), factor
+
+
+class Laplace(eqx.Module):
+    """The approximate posterior of the coefficients: normal, with precision factor @ factor.T."""
+
+    model: LatentModel
+    coefficients: Array
+    factor: Array
+
+    def __init__(self, model: LatentModel) -> None:
+        self.model = model
+        if isinstance(model.family, Normal):  # the loss is quadratic, so one step is exact
+            flat = jnp.full(len(model.features), model.offset)
+            self.coefficients, self.factor = model.newton(flat)
+        else:
+            mode = _find_mode(frozen(model))
+            self.coefficients = implicit(_gradient, model, mode, _solve_hessian)
+            self.factor = model.factor(model.slopes(model.latent(self.coefficients))[1])
+
+    def marginal_loss(self) -> Array:
+        """Minus the log marginal likelihood."""
+        return self.model.penalised_loss(self.coefficients) + jnp.sum(
+            jnp.log(jnp.diag(self.factor))
+        )
+
+    def held_out_loss(self) -> Array:
+        """Minus the log predictive density of each site given the others, summed."""
+        latent = self.model.latent(self.coefficients)
+        slope, weights = self.model.slopes(latent)
+        variance = self.latent_variance()
+        kept = jnp.maximum(1 - weights * variance, epsilon())
+        return self.model.loss(latent) + jnp.sum(variance * slope**2 / kept - jnp.log(kept)) / 2
+
+    def latent_variance(self) -> Array:
+        return jnp.sum(
+            solve_triangular(self.factor, self.model.features.T, lower=True) ** 2, axis=0
+        )
+
+    def residual_freedom(self) -> Array:
+        """Observations less the smoother's effective degrees of freedom."""
+        inverse = solve_triangular(self.factor, jnp.eye(len(self.factor)), lower=True)
+        spent = len(self.factor) - jnp.sum(inverse**2)
+        return jnp.sum(self.model.data.observed) - spent
+
+
+def _gradient(model: LatentModel, coefficients: Array) -> Array:
+    return jax.grad(model.penalised_loss)(coefficients)
+
+
+def _solve_hessian(model: LatentModel, coefficients: Array, right: Array) -> Array:
+    return cho_solve((model.factor(model.slopes(model.latent(coefficients))[1]), True), right)
+
+
+def _find_mode(model: LatentModel) -> Array:
+    """Newton's method with step halving, first linearised about the data themselves."""
+    data, sites = model.data, len(model.features)
+    guesses = data.observed * (model.family.guess(data.y, data.size) - model.offset)
+    totals = jax.ops.segment_sum(jnp.stack([guesses, data.observed], axis=1), model.site, sites)
+    guess = model.offset + totals[:, 0] / jnp.maximum(totals[:, 1], 1)
+
+    def step(carry: tuple[Array, ...]) -> tuple[Array, ...]:
+        coefficients, latent, loss, _, count = carry
+        target, factor = model.newton(latent)
+        direction = target - coefficients
+        coefficients, loss = _halve_until_lower(model, coefficients, direction, loss)
+        decrement = jnp.sum((factor.T @ direction) ** 2)
+        return coefficients, model.latent(coefficients), loss, decrement, count + 1
+
+    def unfinished(carry: tuple[Array, ...]) -> Array:
+        *_, decrement, count = carry
+        tolerance = epsilon() ** 0.5 * len(data.y) / 10
+        return (count < 2) | ((decrement > tolerance) & (count < _MAX_NEWTON_STEPS))
+
+    zeros = jnp.zeros(model.features.shape[1])
+    start = (zeros, guess, model.penalised_loss(zeros), jnp.inf, 0)
+    return jax.lax.while_loop(unfinished, step, start)[0]
+
+
+def _halve_until_lower(
+    model: LatentModel, start: Array, direction: Array, loss: Array
+) -> tuple[Array, Array]:
+    # The slack, far below statistical relevance, keeps rounding from blocking the last steps.
+    ceiling = loss + 1e-3 + 1e3 * epsilon() * jnp.abs(loss)
+
+    def halve(carry: tuple[Array, Array]) -> tuple[Array, Array]:
+        share = carry[0] / 2
+        return share, model.penalised_loss(start + share * direction)
+
+    share, lowered = jax.lax.while_loop(
+        lambda carry: ~(carry[1] <= ceiling) & (carry[0] > 1e-9), halve, (2.0, jnp.inf)
+    )
+    return start + share * direction, lowered

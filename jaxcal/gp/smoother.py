@@ -1,0 +1,243 @@
+"""The latent-GP smoother: a nonparametric estimate of the mean, tuned automatically.
+
+link(mean) = intercept + a Gaussian process. With Poisson counts its mode is kernel Poisson
+regression. Hyperparameters are the vector [log length scales, log amplitude, log noise scale], in
+units where the sites span the unit cube and the linked data have unit spread.
+"""
+
+from typing import ClassVar, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.scipy.linalg import solve_triangular
+
+from jaxcal.gp.kernels import Kernel
+from jaxcal.gp.laplace import Laplace, LatentModel
+from jaxcal.numerics import designs
+from jaxcal.numerics.arrays import Array, epsilon
+from jaxcal.numerics.families import Family, NegativeBinomial, Normal, Observations
+from jaxcal.numerics.optimise.descent import Box, Expansion
+from jaxcal.numerics.optimise.driver import Plan, minimise
+from jaxcal.numerics.optimise.optax_descents import LBFGS
+
+_INTERCEPT_SD = 30.0  # in spreads of the data: as good as flat
+_HYPERPRIOR_SD = 2.0
+_AMPLITUDES = (1e-2, 1e3)
+_LONGEST = 100.0
+_SCREENED, _STARTS, _MAX_STEPS = 16, 2, 200
+_PEARSON_ROUNDS = 3
+
+
+class Layout(eqx.Module):
+    """What the smoother needs of x. It does not depend on y, so it is built once, in NumPy."""
+
+    kernel: Kernel
+    corner: Array
+    width: Array
+    sites: Array  # in the unit cube
+    site: Array  # each row's site
+    knots: Array  # the sites, or an evenly spread subset of them
+    lengths: Box  # bounds on the log length scales
+
+    def __init__(self, kernel: Kernel, sites: np.ndarray, site: np.ndarray, rank: int) -> None:
+        sites = sites.reshape(len(sites), -1)
+        width = np.ptp(sites, axis=0)
+        self.corner, self.width = sites.min(axis=0), np.where(width > 0, width, 1.0)
+        self.sites, self.site = self.to_unit(sites), site
+        self.knots = designs.spread_subset(self.sites, rank)
+        self.kernel = type(kernel)()
+        if kernel.length_scale is None:
+            # Any shorter, and the process could pass for noise and say nothing between sites.
+            shortest = np.clip(2 * designs.typical_spacing(self.knots), 1e-3, 0.1)
+            low, high = np.full_like(width, shortest), np.full_like(width, _LONGEST)
+        elif np.size(kernel.length_scale) in (1, len(width)):
+            low = high = kernel.length_scale / self.width
+        else:
+            raise ValueError(
+                f"The kernel has {np.size(kernel.length_scale)} length scales but x has "
+                f"{len(width)} inputs. Give one length scale, or one per input."
+            )
+        self.lengths = Box(np.log(low), np.log(high))
+
+    def to_unit(self, x: Array) -> Array:
+        return (x.reshape(len(x), -1) - self.corner) / self.width
+
+
+class Basis(eqx.Module):
+    """Nyström features of the prior: exact at the knots, and low-rank between them."""
+
+    kernel: Kernel
+    knots: Array
+    root: Array  # Cholesky factor of the knots' correlations
+    amplitude: Array
+    intercept_sd: Array
+
+    def __init__(self, layout: Layout, hyper: Array, spread: Array) -> None:
+        self.kernel = type(layout.kernel)(jnp.exp(hyper[:-2]))
+        self.knots = layout.knots
+        count = len(self.knots)
+        jitter = max(1e-10, count * epsilon()) * jnp.eye(count)
+        self.root = jnp.linalg.cholesky(self.kernel(self.knots) + jitter, symmetrize_input=False)
+        self.amplitude, self.intercept_sd = spread * jnp.exp(hyper[-2]), spread * _INTERCEPT_SD
+
+    def __call__(self, unit: Array) -> Array:
+        process = solve_triangular(self.root, self.kernel(self.knots, unit), lower=True).T
+        return jnp.column_stack([jnp.full(len(unit), self.intercept_sd), self.amplitude * process])
+
+
+class Smooth(eqx.Module):
+    """One smoothed output: the posterior of the latent function. Points are in the unit cube."""
+
+    basis: Basis
+    offset: Array
+    coefficients: Array
+    factor: Array
+    scale: Array  # of the noise
+    freedom: Array  # residual degrees of freedom
+    at_sites: Array  # the latent function there
+    converged: Array
+
+    def latent(self, unit: Array) -> Array:
+        return self.offset + self.basis(unit) @ self.coefficients
+
+    def moments(self, unit: Array) -> tuple[Array, Array]:
+        """The latent function's mean and variance, point by point."""
+        features = self.basis(unit)
+        explained = jnp.sum(self._whiten(features.T) ** 2, axis=0)
+        unseen = self.basis.amplitude**2 - jnp.sum(features[:, 1:] ** 2, axis=1)
+        return self.offset + features @ self.coefficients, explained + jnp.maximum(unseen, 0.0)
+
+    def functionals(self, unit: Array, loadings: Array, sites: Array) -> tuple[Array, Array]:
+        """The covariance of `loadings.T @ latent(unit)`, and its covariance with `sites`."""
+        projected = self.basis(unit).T @ loadings
+        whitened = self._whiten(projected)
+        # Row by row: the nodes' full correlation matrix may not fit in memory.
+        correlated = jax.lax.map(
+            lambda point: self.basis.kernel(point[None], unit)[0] @ loadings, unit, batch_size=256
+        )
+        unseen = self.basis.amplitude**2 * loadings.T @ correlated - projected[1:].T @ projected[1:]
+        back = solve_triangular(self.factor, whitened, lower=True, trans="T")
+        return whitened.T @ whitened + unseen, self.basis(sites) @ back
+
+    def _whiten(self, columns: Array) -> Array:
+        return solve_triangular(self.factor, columns, lower=True)
+
+
+class Smoother(eqx.Module):
+    """The smoother's settings; call it on one output's observations."""
+
+    layout: Layout
+    family: Family
+    estimates_scale: bool
+    cross_validate: bool = False
+
+    def __call__(self, data: Observations) -> Smooth:
+        tuning = _Tuning(self, data, _units(self.family, data, self.estimates_scale))
+        plan = tuning.plan()
+        # The first round takes the noise scale from the marginal likelihood. For quasi-likelihoods
+        # that is biased at small counts, so later rounds tune again at Pearson's estimate.
+        quasi = self.family.counts and not isinstance(self.family, NegativeBinomial)
+        rounds = 1 + _PEARSON_ROUNDS * (quasi and self.estimates_scale)
+
+        def tune(plan: Plan, _: None) -> tuple[Plan, Smooth]:
+            search = minimise(tuning, plan, LBFGS())
+            fit = tuning.smooth(search.point, search.ends.converged[jnp.argmin(search.ends.loss)])
+            if rounds == 1:
+                return plan, fit
+            eta = fit.at_sites[self.layout.site]
+            pearson = self.family.moment_scale(data, eta, jnp.maximum(fit.freedom, 1.0))
+            box = Box(*(bound.at[-1].set(jnp.log(pearson)) for bound in plan.box))
+            candidates = plan.candidates.at[0].set(search.point)
+            return plan._replace(box=box, candidates=candidates, screened=0, starts=1), fit
+
+        fits = jax.lax.scan(tune, plan, length=rounds)[1]
+        return jax.tree.map(lambda part: part[-1], fits)
+
+
+class _Units(NamedTuple):
+    centre: Array
+    spread: Array
+    scale: Array  # the unit of the noise scale
+    scales: Box  # bounds on its logarithm, in that unit
+
+
+def _units(family: Family, data: Observations, estimates_scale: bool) -> _Units:
+    """The data's own level and spread, so that their units cannot change the fit."""
+    count = jnp.sum(data.observed)
+    share = data.observed / count
+    guess = family.guess(data.y, data.size)
+    centre = share @ guess
+    variance = share @ (guess - centre) ** 2
+    if not isinstance(family, Normal):
+        variance += 1 / jnp.sum(data.observed * family.information(guess, data.size, 1.0))
+    elif not estimates_scale:
+        variance += 1 / jnp.sum(data.observed * data.size)
+    variance = jnp.where(variance > 0, variance, jnp.where(centre == 0, 1.0, epsilon() * centre**2))
+
+    scale, low, high = 1.0, 1.0, 1.0
+    if estimates_scale and isinstance(family, Normal):
+        scale, low, high = variance * (share @ data.size), 1e-2 * epsilon() ** 0.5, 4.0
+    elif estimates_scale and isinstance(family, NegativeBinomial):
+        low, high = family.scale_range()
+    elif estimates_scale:
+        high = 4 * family.moment_scale(data, jnp.full_like(guess, centre), count)
+    return _Units(centre, jnp.sqrt(variance), scale, Box(jnp.log(low), jnp.log(high)))
+
+
+class _Tuning(eqx.Module):
+    """The objective over hyperparameters."""
+
+    has_curvature: ClassVar[bool] = False
+    smoother: Smoother
+    data: Observations
+    units: _Units
+
+    def posterior(self, hyper: Array) -> tuple[Basis, Laplace]:
+        layout, units = self.smoother.layout, self.units
+        basis = Basis(layout, hyper, units.spread)
+        scale = units.scale * jnp.exp(hyper[-1])
+        features = basis(layout.sites)
+        model = LatentModel(
+            self.smoother.family, self.data, layout.site, scale, units.centre, features
+        )
+        return basis, Laplace(model)
+
+    def loss(self, hyper: Array) -> Array:
+        laplace = self.posterior(hyper)[1]
+        loss = laplace.held_out_loss() if self.smoother.cross_validate else laplace.marginal_loss()
+        # A weak prior on length scales and amplitude: with little signal in the data, a zero
+        # amplitude would claim to know that the mean is flat, and give falsely narrow intervals.
+        return loss + jnp.sum((hyper[:-1] / _HYPERPRIOR_SD) ** 2) / 2
+
+    def expand(self, point: Array) -> Expansion:
+        loss, gradient = jax.value_and_grad(self.loss)(point)
+        return Expansion(loss, gradient, None, jnp.sum(self.data.observed, dtype=float))
+
+    def plan(self) -> Plan:
+        lengths, scales = self.smoother.layout.lengths, self.units.scales
+
+        def corner(length: Array, amplitude: float, scale: Array) -> Array:
+            return jnp.concatenate([length, jnp.array([np.log(amplitude), scale])])
+
+        box = Box(*map(corner, lengths, _AMPLITUDES, scales))
+        # Screen the likely part of the box, with one length scale for all inputs.
+        near = corner(lengths.low, 0.3, jnp.maximum(scales.low, scales.high - 12))
+        far = corner(jnp.minimum(lengths.high, 0.5), 5.0, jnp.maximum(scales.low, scales.high - 2))
+        unit = designs.sobol(_SCREENED, 3)[:, [0] * len(lengths.low) + [1, 2]]
+        return Plan(box, near + unit * (far - near), _SCREENED, _STARTS, False, _MAX_STEPS)
+
+    def smooth(self, hyper: Array, converged: Array) -> Smooth:
+        basis, laplace = self.posterior(hyper)
+        model, coefficients = laplace.model, laplace.coefficients
+        return Smooth(
+            basis=basis,
+            offset=model.offset,
+            coefficients=coefficients,
+            factor=laplace.factor,
+            scale=model.scale,
+            freedom=laplace.residual_freedom(),
+            at_sites=model.latent(coefficients),
+            converged=converged,
+        )

@@ -1,0 +1,1 @@
+"""Methods that minimise a loss and give confidence intervals. Private."""

@@ -1,0 +1,127 @@
+"""From an optimum to a `Fit`."""
+
+from typing import Any
+
+import numpy as np
+
+from jaxcal.methods.frequentist.criterion import Criterion, Spread, per_output
+from jaxcal.methods.frequentist.doubts import Doubts
+from jaxcal.methods.frequentist.optimum import Optimum
+from jaxcal.methods.frequentist.simulator_checks import simulator_warnings
+from jaxcal.numerics.arrays import Array, to_host
+from jaxcal.numerics.checks import listed
+from jaxcal.numerics.families import NegativeBinomial, Normal, Poisson
+from jaxcal.results.covariance import Covariance
+from jaxcal.results.fit import Fit
+from jaxcal.results.intervals import Intervals, ScaleInterval, Wald
+from jaxcal.results.prediction import NoiseLevel, Predictor
+from jaxcal.results.profile import Profiler, Stop
+
+
+def infer(title: str, criterion: Criterion, optimum: Optimum) -> Fit:
+    problem = optimum.problem
+    noise = criterion.noise_level(lambda: optimum.values)
+    spread = criterion.spread(optimum, noise)
+    variance = spread.variance if spread.freedom > 0 else np.full_like(spread.variance, np.nan)
+    hessian = optimum.hessian if spread.observed_curvature else None
+    covariance = Covariance(hessian or optimum.gauss_newton, variance)
+    doubts = Doubts(optimum, covariance)
+    intervals = _intervals(optimum, covariance, spread, doubts, noise)
+    warnings = [
+        *doubts.warnings(intervals.walds),
+        *_interval_warnings(intervals, spread, doubts),
+        *spread.warnings,
+        *simulator_warnings(optimum),
+    ]
+    rows = len(criterion.x)
+    return Fit(
+        method=title,
+        problem=problem,
+        intervals=intervals,
+        predictor=Predictor(
+            problem._inputs,
+            problem._model,
+            optimum.point,
+            rows,
+            covariance,
+            noise,
+            criterion.smoothed,
+        ),
+        warnings=warnings,
+        diagnostics=doubts.diagnostics() | _diagnostics(optimum, noise) | spread.diagnostics,
+    )
+
+
+def noise_names(outputs: int) -> list[str]:
+    return ["noise_sd"] if outputs == 1 else [f"noise_sd[{k}]" for k in range(outputs)]
+
+
+def noise_sds(noise: NoiseLevel) -> dict[str, Array]:
+    """The estimated standard deviations, by the names that fits give them."""
+    if not (noise.estimated and isinstance(noise.family, Normal)):
+        return {}
+    return dict(zip(noise_names(len(noise.scale)), noise.scale**0.5, strict=True))
+
+
+def _intervals(
+    optimum: Optimum, covariance: Covariance, spread: Spread, doubts: Doubts, noise: NoiseLevel
+) -> Intervals:
+    walds: dict[str, Wald] = {}
+    profilers = {}
+    optima = [Stop(optimum.point, optimum.loss), *doubts.others]
+    for name, value in optimum.problem._quantities(optimum.point).items():
+        gradient = optimum.gradient(name, optimum.point)
+        stderr, response = float(covariance.sd(gradient)), covariance.inverse @ gradient
+        walds[name] = Wald(float(value), stderr, spread.freedom_along(response))
+        if (parameter := optimum.problem._free.get(name)) is not None:
+            bounds = (parameter.low, parameter.high)
+            walds[name] = Wald(float(value), stderr, walds[name].freedom, bounds, parameter.log)
+        unit = doubts.loss_unit(response)
+        if np.isfinite(unit) and np.isfinite(value) and np.all(np.isfinite(gradient)):
+            profilers[name] = Profiler(optimum, name, optima, unit, stderr)
+    for (name, sd), freedom in zip(noise_sds(noise).items(), noise.freedom, strict=False):
+        stderr = sd / np.sqrt(2 * freedom) if freedom > 0 else np.inf
+        walds[name] = ScaleInterval(float(sd), float(stderr), float(freedom))
+    return Intervals(walds, profilers, doubts.irregular)
+
+
+def _interval_warnings(intervals: Intervals, spread: Spread, doubts: Doubts) -> list[str]:
+    names = list(doubts.names)
+    if not spread.freedom > 0:
+        return [
+            f"There are no more observations than parameters, so nothing shows how uncertain "
+            f"{listed(names)} are. Add data, or fix a parameter."
+        ]
+    warnings = [
+        f"{name} or its derivative is not finite at the estimate. Check its definition in derived=."
+        for name, wald in intervals.walds.items()
+        if not np.isfinite(wald.estimate) or np.isnan(wald.stderr)
+    ]
+    vague = [n for n in names if intervals.walds[n].interval(0.95) == intervals.walds[n].bounds]
+    if vague and not doubts.irregular:
+        warnings.append(
+            f"The interval of {listed(vague)} fills the bounds, so the data add little to them. "
+            "Add data, or widen the bounds."
+        )
+    return warnings
+
+
+def _diagnostics(optimum: Optimum, noise: NoiseLevel) -> dict[str, Any]:
+    screening, ends = optimum.found.screening, optimum.found.ends
+    diagnostics = {
+        "loss": optimum.loss,
+        "start_losses": tuple(ends.loss[: int(optimum.plan.starts)].tolist()),
+        "simulations": int(screening.evaluations.sum() + ends.evaluations.sum()),
+        "rejected": int(screening.rejected.sum() + ends.rejected.sum()),
+        "missing": int(np.isnan(optimum.problem._y).sum()),
+    }
+    if noise.family.counts and np.all(noise.size == noise.size[0]) | noise.estimated:
+        diagnostics |= _count_noise(noise)
+    return diagnostics
+
+
+def _count_noise(noise: NoiseLevel) -> dict[str, Any]:
+    scale, size = to_host(noise.scale), noise.size[0]
+    if isinstance(noise.family, NegativeBinomial):
+        return {"concentration": per_output(size / scale)}
+    return {"dispersion": per_output(scale / size if isinstance(noise.family, Poisson) else scale)}

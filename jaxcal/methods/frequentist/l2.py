@@ -1,0 +1,224 @@
+"""L2 calibration (Tuo and Wu 2015; Sung and Hung 2020 for counts)."""
+
+from collections.abc import Callable
+from typing import Any, ClassVar
+
+import equinox as eqx
+import jax
+import numpy as np
+
+from jaxcal.gp.kernels import Kernel, Matern52
+from jaxcal.gp.smoother import Layout, Smooth, Smoother
+from jaxcal.methods.frequentist.base import MAX_STEPS, STARTS, Frequentist
+from jaxcal.methods.frequentist.criterion import Criterion, Spread, per_output
+from jaxcal.methods.frequentist.misfit import SumOfSquares
+from jaxcal.methods.frequentist.optimum import Optimum
+from jaxcal.methods.frequentist.residuals import scatter_warnings
+from jaxcal.numerics import designs
+from jaxcal.numerics.arrays import Array, group_sums, is_traced, to_host
+from jaxcal.numerics.checks import listed, one_of, whole_number
+from jaxcal.numerics.families import Binomial, Observations
+from jaxcal.problem.problem import Problem
+from jaxcal.results.prediction import NoiseLevel, sizes_at
+
+
+class L2(Frequentist):
+    """Smooth the data without the simulator, then bring the simulator closest to the smooth.
+
+    It estimates θ*, the parameters that minimise ∫ (reality − simulator)² over the problem's
+    domain. Its intervals hold when the simulator is wrong, and when the sites are uneven.
+
+    Args:
+        kernel: The smoother's kernel, from `jaxcal.kernels`. The default is `Matern52()`, and a
+            length scale is tuned unless the kernel has one.
+        tuning: `"marginal_likelihood"`, or `"cross_validation"` (leave one site out).
+        rank: With more distinct sites than this, the smoother is low-rank, on this many of them.
+        nodes: The least number of quadrature nodes. The default follows the number of sites.
+        starts, optimizer, max_steps: As for `LeastSquares`.
+    """
+
+    _title: ClassVar[str] = "L2 calibration"
+    kernel: Kernel
+    tuning: str
+    rank: int
+    nodes: int | None
+
+    def __init__(
+        self,
+        *,
+        kernel: Kernel | None = None,
+        tuning: str = "marginal_likelihood",
+        rank: int = 200,
+        nodes: int | None = None,
+        starts: int = STARTS,
+        optimizer: Any = None,
+        max_steps: int = MAX_STEPS,
+    ) -> None:
+        if not isinstance(kernel, Kernel | None):
+            raise TypeError(
+                f"kernel must be an object such as jc.kernels.Matern32(); got {kernel!r}."
+            )
+        self.kernel = kernel or Matern52()
+        self.tuning = one_of("tuning", tuning, ["marginal_likelihood", "cross_validation"])
+        self.rank = whole_number("rank", rank, least=2)
+        self.nodes = None if nodes is None else whole_number("nodes", nodes, least=2)
+        self._set_search(starts, optimizer, max_steps)
+
+    def _criterion(self, problem: Problem) -> Criterion:
+        inputs, scatter = problem._inputs, problem._scatter
+        _refuse_changing_trials(problem)
+        layout = Layout(self.kernel, inputs.sites, inputs.site, self.rank)
+        smoother = Smoother(
+            layout, scatter.family, scatter.estimated, self.tuning == "cross_validation"
+        )
+        return _Distance(problem, smoother, *self._quadrature(problem))
+
+    def _quadrature(self, problem: Problem) -> tuple[np.ndarray, Array]:
+        """Nodes, and each output's weights at them."""
+        inputs, box = problem._inputs, problem._domain
+        if box is None:
+            if self.nodes is not None:
+                raise ValueError("With domain='design' the sites are the nodes: leave nodes= out.")
+            seen = (
+                group_sums(problem._observations.observed * 1.0, inputs.site, len(inputs.sites)) > 0
+            )
+            return inputs.sites, seen / seen.sum(axis=0)
+        varying = box.high > box.low
+        dimension, knots = int(np.sum(varying)), min(len(inputs.sites), self.rank)
+        if dimension == 0:
+            return inputs.sites, np.ones((1, 1))
+        count = self.nodes or {1: max(64, 2 * knots), 2: 1024}.get(dimension, 4096)
+        unit, weights = designs.quadrature(count, dimension)
+        nodes = np.tile(box.low, (len(unit), 1))
+        nodes[:, varying] += unit * (box.high - box.low)[varying]
+        return inputs.shaped(nodes), weights[:, None]
+
+
+class _Distance(Criterion):
+    """The squared L2 distance from the simulator to the smoothed data."""
+
+    misfit: SumOfSquares
+
+    def __init__(
+        self, problem: Problem, smoother: Smoother, nodes: np.ndarray, weights: Array
+    ) -> None:
+        self.problem, self.x, self.layout = problem, nodes, smoother.layout
+        self.data, self.family = problem._observations, smoother.family
+        self.sizes = sizes_at(nodes, problem._inputs, self.data.size)
+        smoothed = _smooth(smoother, self.data, self.layout.to_unit(nodes))
+        self.smooths, self.latent = smoothed if is_traced(smoothed) else to_host(smoothed)
+        if not is_traced(smoothed) and not np.all(np.isfinite(self.latent)):
+            raise RuntimeError(
+                "The smoother failed on these data. Look for extreme values in y or in the noise "
+                "settings, try another kernel, or use jc.LeastSquares()."
+            )
+        self.smoothed = (self.layout, self.smooths)
+        target = self.family.mean(self.latent, self.sizes)
+        self.misfit = SumOfSquares(target, weights * problem._output_weights)
+
+    def noise_level(self, simulate: Callable[[], Array]) -> NoiseLevel:
+        smooths, estimated = self.smooths, self.problem._scatter.estimated
+        return NoiseLevel(self.family, self.data.size, smooths.scale, smooths.freedom, estimated)
+
+    def spread(self, optimum: Optimum, noise: NoiseLevel) -> Spread:
+        """The smoother's posterior covariance, carried to the gradient of the distance."""
+        stretch = optimum.terms.weight * self.family.slope(self.latent, self.sizes)
+        loadings = (stretch[..., None] * optimum.terms.jacobian).swapaxes(0, 1)
+        unit = self.layout.to_unit(self.x)
+        own, with_sites = to_host(_functionals(self.smooths, unit, loadings, self.layout.sites))
+        residuals, precision = self._residuals()
+        # Each observation's effect on the gradient, per standard deviation of its noise.
+        influence = np.sqrt(precision.T)[..., None] * with_sites[:, self.layout.site]
+        between = self._noise_correlation(residuals) - np.eye(len(own))
+        variance = own.sum(axis=0) + np.einsum(
+            "kl,kni,lnj->ij", between, influence, influence, optimize=True
+        )
+
+        seen = self.data.observed.T
+        remedy = "Choose a noise model that fits, such as 'lognormal' or 'negative_binomial', or use jc.LeastSquares()."
+        warnings = self._smoother_warnings(noise) + scatter_warnings(
+            optimum.space.names,
+            influence[seen] @ optimum.gauss_newton.inverse(),
+            residuals.T[seen],
+            remedy,
+        )
+        freedom = float(np.min(noise.freedom)) if noise.estimated else np.inf
+        diagnostics = {"smoother_freedom": per_output(seen.sum(axis=1) - noise.freedom)}
+        return Spread(variance.astype(float), freedom, warnings=warnings, diagnostics=diagnostics)
+
+    def _residuals(self) -> tuple[np.ndarray, np.ndarray]:
+        """Standardised residuals from the smooth, and each observation's precision."""
+        (y, observed, size), family, scale = self.data, self.family, self.smooths.scale
+        eta = self.smooths.at_sites.T[self.layout.site]
+        residuals = family.residual(y, eta, size) / np.sqrt(family.variance(eta, size, scale))
+        return observed * residuals, observed * family.information(eta, size, scale)
+
+    def _noise_correlation(self, residuals: np.ndarray) -> np.ndarray:
+        known = self.problem._scatter.covariance
+        products = residuals.T @ residuals if known is None else known
+        sds = np.sqrt(np.diag(products)) + 1e-150
+        return np.where(np.eye(len(sds)), 1.0, products / np.outer(sds, sds))
+
+    def _smoother_warnings(self, noise: NoiseLevel) -> list[str]:
+        names, warnings = listed(self.problem._free), []
+        if not np.all(self.smooths.converged):
+            warnings.append(
+                f"The smoother's tuning did not converge, which makes {names} doubtful. "
+                "Try another kernel, and compare with jc.LeastSquares()."
+            )
+        if noise.estimated and np.any(
+            noise.freedom < np.maximum(2, 0.1 * self.data.observed.sum(0))
+        ):
+            warnings.append(
+                f"The smoother passes almost through the data, so the noise level, and with it the "
+                f"intervals of {names}, is a guess. Add data or replicates, or give the noise level."
+            )
+        if self._unobserved_share() > 0.25:
+            warnings.append(
+                f"Over a quarter of the domain lies outside the data, where the smoother, and so "
+                f"{names}, rest on extrapolation. Narrow the domain, or add data there."
+            )
+        return warnings
+
+    def _unobserved_share(self) -> float:
+        """The largest share of any input's domain that lies beyond an output's observations."""
+        box, x = self.problem._domain, self.problem.x.reshape(len(self.problem.x), -1)
+        if box is None:
+            return 0.0
+        varying, shares = box.high > box.low, []
+        for rows in self.data.observed.T:
+            overlap = np.minimum(x[rows].max(0), box.high) - np.maximum(x[rows].min(0), box.low)
+            shares.append(np.max(1 - overlap[varying] / (box.high - box.low)[varying], initial=0.0))
+        return max(shares)
+
+
+@eqx.filter_jit
+def _smooth(smoother: Smoother, data: Observations, unit: Array) -> tuple[Smooth, Array]:
+    """Each output's smooth, stacked, and the `(nodes, q)` latent values at `unit`."""
+
+    def one_output(column: Observations) -> tuple[Smooth, Array]:
+        smooth = smoother(column)
+        return smooth, smooth.latent(unit)
+
+    smooths, latent = jax.lax.map(one_output, jax.tree.map(lambda part: part.T, data))
+    return smooths, latent.T
+
+
+@eqx.filter_jit
+def _functionals(
+    smooths: Smooth, unit: Array, loadings: Array, sites: Array
+) -> tuple[Array, Array]:
+    return jax.lax.map(lambda pair: pair[0].functionals(unit, pair[1], sites), (smooths, loadings))
+
+
+def _refuse_changing_trials(problem: Problem) -> None:
+    family, trials, *_ = problem._scatter
+    if not isinstance(family, Binomial) or np.all(trials == trials[0]):
+        return
+    if problem._domain is not None or np.any(
+        sizes_at(problem.x, problem._inputs, trials) != trials
+    ):
+        raise ValueError(
+            "L2 compares mean counts at every x of the domain, but the trials change from row to "
+            "row. Use domain='design', with equal trials at equal x, or jc.MaximumLikelihood()."
+        )

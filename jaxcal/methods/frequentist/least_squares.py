@@ -1,0 +1,161 @@
+"""Least squares, plain and weighted."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any, ClassVar
+
+import numpy as np
+
+from jaxcal.methods.frequentist.base import MAX_STEPS, STARTS, Frequentist
+from jaxcal.methods.frequentist.criterion import (
+    Criterion,
+    Spread,
+    noise_from_residuals,
+    per_output,
+)
+from jaxcal.methods.frequentist.misfit import SumOfSquares
+from jaxcal.methods.frequentist.optimum import Optimum
+from jaxcal.methods.frequentist.residuals import sandwich, trusting_warnings
+from jaxcal.numerics.arrays import Array, epsilon, group_sums, is_traced, namespace
+from jaxcal.numerics.checks import listed, one_of
+from jaxcal.numerics.families import LogNormal, Normal
+from jaxcal.problem.columns import refuse_rows
+from jaxcal.problem.noise import per_observation
+from jaxcal.problem.problem import Problem
+from jaxcal.results.prediction import NoiseLevel
+
+
+class LeastSquares(Frequentist):
+    """Minimise Σ weight · (y − simulator)² over the observations.
+
+    Args:
+        weights: One per observation, such as 1 / variance; or `"replicates"`, for one over the
+            sample variance at each site.
+        covariance: `"sandwich"`, which holds when the simulator is wrong or the scatter varies; or
+            `"classical"`, which assumes neither.
+        starts: How many descents to run, from the best of 32 times as many screened points.
+            With 1, only the parameters' own start is used.
+        optimizer: An optax optimiser, in place of Levenberg-Marquardt.
+        max_steps: The limit on simulator evaluations in each descent.
+    """
+
+    _title: ClassVar[str] = "Least squares"
+    weights: Any
+    covariance: str
+
+    def __init__(
+        self,
+        weights: Any = None,
+        covariance: str = "sandwich",
+        starts: int = STARTS,
+        *,
+        optimizer: Any = None,
+        max_steps: int = MAX_STEPS,
+    ) -> None:
+        if isinstance(weights, str):
+            one_of("weights", weights, ["replicates"])
+        elif weights is not None and not is_traced(weights):
+            weights = np.array(weights, dtype=float)
+        self.weights = weights
+        self.covariance = one_of("covariance", covariance, ["sandwich", "classical"])
+        self._set_search(starts, optimizer, max_steps)
+
+    def _criterion(self, problem: Problem) -> Criterion:
+        return _Squares(problem, _read_weights(self.weights, problem), self.covariance)
+
+
+class _Squares(Criterion):
+    misfit: SumOfSquares
+
+    def __init__(self, problem: Problem, weights: Array, covariance: str) -> None:
+        self.problem, self.covariance, self.x = problem, covariance, problem.x
+        data, xp = problem._observations, namespace(problem._y, weights)
+        data = data._replace(observed=data.observed & (weights > 0))
+        if type(problem._scatter.family) is Normal and problem._scatter.estimated:
+            # Weights say how the variance changes; normalised so that noise_sd is its average.
+            variances = xp.where(data.observed, 1 / xp.where(data.observed, weights, 1.0), 0.0)
+            average = variances.sum(axis=0) / data.observed.sum(axis=0)
+            data = data._replace(size=xp.where(data.observed, weights * average, 1.0))
+        self.data = data
+        self.misfit = SumOfSquares(
+            data.y, xp.where(data.observed, weights * problem._output_weights, 0)
+        )
+
+    def noise_level(self, simulate: Callable[[], Array]) -> NoiseLevel:
+        values = simulate()
+        if self.problem._scatter.family.counts:
+            # Least squares ignores small counts; a mean near zero would make Pearson's sum explode.
+            values = np.maximum(values, np.minimum(self.data.y, 1.0))
+        return noise_from_residuals(self.problem, self.data, values)
+
+    def spread(self, optimum: Optimum, noise: NoiseLevel) -> Spread:
+        freedom = float(np.sum(self.misfit.weights > 0) - len(optimum.point))
+        if self.covariance == "sandwich":
+            spread = sandwich(optimum, freedom)
+        else:
+            spread = self._classical(optimum, noise, freedom)
+        squares = np.where(self.data.observed, optimum.values - self.data.y, 0.0) ** 2
+        rmse = np.sqrt(squares.sum(axis=0) / self.data.observed.sum(axis=0))
+        warnings = spread.warnings + _median_warning(optimum, noise)
+        return replace(spread, warnings=warnings, diagnostics={"rmse": per_output(rmse)})
+
+    def _classical(self, optimum: Optimum, noise: NoiseLevel, freedom: float) -> Spread:
+        terms, scatter = optimum.terms, self.problem._scatter
+        if type(scatter.family) is Normal and not scatter.estimated:
+            expected, freedom = terms.weight / scatter.size, np.inf
+        else:
+            squares = terms.slope**2 / np.where(terms.weight > 0, terms.weight, np.inf)
+            expected = squares.sum(axis=0) / np.where(noise.freedom > 0, noise.freedom, np.nan)
+        variance = terms.gram(expected * terms.weight)
+        if scatter.covariance is not None:
+            pulls = terms.weight[..., None] * terms.jacobian
+            variance = np.einsum("nki,kl,nlj->ij", pulls, scatter.covariance, pulls)
+        warnings = trusting_warnings(optimum, expected, "Use covariance='sandwich', or jc.L2().")
+        return Spread(variance, freedom, observed_curvature=False, warnings=warnings)
+
+
+def _median_warning(optimum: Optimum, noise: NoiseLevel) -> list[str]:
+    if not isinstance(noise.family, LogNormal):
+        return []
+    excess = np.expm1(min(np.max(noise.scale / noise.size) / 2, 50))
+    if not excess > 0.02:
+        return []
+    return [
+        f"Least squares matches the mean of the data, which under this log-normal noise is "
+        f"{excess:.0%} above the median that the simulator gives. That biases "
+        f"{listed(optimum.space.names)}: use jc.L2() or jc.MaximumLikelihood()."
+    ]
+
+
+def _read_weights(weights: Any, problem: Problem) -> Array:
+    shape = problem._y.shape
+    if isinstance(weights, str):
+        return _replicate_weights(problem)
+    weights = per_observation("weights", 1.0 if weights is None else weights, shape)
+    if is_traced(weights, problem._y):
+        return weights
+    observed = ~np.isnan(problem._y)
+    wrong = observed & ~((weights >= 0) & (weights < np.inf))
+    refuse_rows("weights", weights, wrong, "Weights must be finite and not negative.")
+    used = np.sum(observed & (weights > 0), axis=0)
+    if np.min(used) == 0 or np.sum(used) < len(problem._free):
+        raise ValueError(
+            "Too many weights are zero: each output needs an observation, and each parameter one."
+        )
+    return weights
+
+
+def _replicate_weights(problem: Problem) -> Array:
+    y, observed, _ = problem._observations
+    xp, site, sites = namespace(y), problem._inputs.site, len(problem._inputs.sites)
+    counts = group_sums(observed * 1.0, site, sites)[site]
+    means = group_sums(observed * y, site, sites)[site] / xp.maximum(counts, 1)
+    squares = group_sums(observed * (y - means) ** 2, site, sites)[site]
+    if not is_traced(y):
+        remedy = "Give an array of weights, or none."
+        cause = "weights='replicates' needs two or more different values at every x"
+        alike = squares <= (10 * epsilon() * means) ** 2 * counts
+        refuse_rows(
+            "y", y, observed & alike, f"{cause}, and that row's x has just this one. {remedy}"
+        )
+    return xp.where(observed, (counts - 1) / xp.where(observed, squares, 1.0), 0.0)

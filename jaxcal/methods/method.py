@@ -1,0 +1,17 @@
+"""What every method provides."""
+
+import equinox as eqx
+
+from jaxcal.numerics.arrays import Array
+from jaxcal.problem.problem import Problem
+from jaxcal.results.fit import Fit
+
+
+class Method(eqx.Module):
+    """A small immutable object that holds one method's settings."""
+
+    def _fit(self, problem: Problem, seed: int, progress: bool | None) -> Fit:
+        raise NotImplementedError
+
+    def _estimate(self, problem: Problem, key: Array | None) -> dict[str, Array]:
+        raise TypeError(f"{type(self).__name__} has no pure point estimate. Use jc.calibrate.")

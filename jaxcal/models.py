@@ -1,0 +1,5 @@
+"""Ready-made compartment models."""
+
+from jaxcal.simulators.catalogue import seir, sir
+
+__all__ = ["seir", "sir"]

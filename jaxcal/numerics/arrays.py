@@ -1,0 +1,68 @@
+"""Helpers for code that runs both inside compiled programs and on the host."""
+
+from collections.abc import Callable, Mapping
+from typing import Any, TypeAlias
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+# A NumPy or JAX array, traced or not. Type checkers cannot follow arithmetic on their union.
+Array: TypeAlias = Any
+
+
+def is_traced(*trees: Any) -> bool:
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(trees))
+
+
+def namespace(*trees: Any) -> Any:
+    """`jax.numpy` under a trace, else NumPy: each eager JAX call on a new shape compiles."""
+    return jnp if is_traced(*trees) else np
+
+
+def float_type() -> np.dtype:
+    return jax.dtypes.canonicalize_dtype(float)
+
+
+def epsilon() -> float:
+    return float(np.finfo(float_type()).eps)
+
+
+def as_floats(p: Mapping[str, Any]) -> dict[str, Array]:
+    """Parameters as arrays, which `filter_jit` traces, so that new values compile nothing."""
+    return {name: floats(value) for name, value in p.items()}
+
+
+def floats(value: Any) -> Array:
+    return jnp.asarray(value, dtype=float) if is_traced(value) else np.asarray(value, dtype=float)
+
+
+def select(condition: Array, if_true: Any, if_false: Any) -> Any:
+    """`jnp.where` over two pytrees of the same structure."""
+    return jax.tree.map(lambda a, b: jnp.where(condition, a, b), if_true, if_false)
+
+
+def to_host(tree: Any) -> Any:
+    return jax.tree.map(
+        lambda leaf: np.asarray(leaf) if isinstance(leaf, jax.Array) else leaf, tree
+    )
+
+
+def in_blocks(function: Callable[[np.ndarray], Any], rows: np.ndarray, size: int) -> Any:
+    """Apply a compiled row-by-row function to any number of rows, without recompiling it.
+
+    The rows go through in blocks of `size`, the last one padded with its final row.
+    """
+    count = len(rows)
+    padded = np.concatenate([rows, np.repeat(rows[-1:], -count % size, axis=0)])
+    blocks = [to_host(function(padded[at : at + size])) for at in range(0, count, size)]
+    return jax.tree.map(lambda *parts: np.concatenate(parts)[:count], *blocks)
+
+
+def group_sums(values: Array, group: np.ndarray, count: int) -> Array:
+    """The sum of the rows of `values` in each of `count` groups."""
+    if is_traced(values):
+        return jax.ops.segment_sum(values, group, count)
+    sums = np.zeros((count, *values.shape[1:]))
+    np.add.at(sums, group, values)
+    return sums

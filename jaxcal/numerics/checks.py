@@ -1,0 +1,38 @@
+"""Checks on arguments, so that the same mistake gets the same message everywhere."""
+
+import difflib
+from collections.abc import Iterable
+from numbers import Integral, Real
+from typing import Any
+
+
+def whole_number(name: str, value: Any, least: int = 1) -> int:
+    if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < least:
+        raise ValueError(f"{name} must be a whole number, at least {least}; got {value!r}.")
+    return int(value)
+
+
+def one_of(name: str, value: Any, choices: Iterable[str]) -> str:
+    choices = list(choices)
+    if not isinstance(value, str) or value not in choices:
+        raise ValueError(f"Unknown {name} {value!r}. {suggestion(value, choices)}")
+    return value
+
+
+def probability_level(level: Any) -> float:
+    if not isinstance(level, Real) or not 0 < float(level) < 1:
+        raise ValueError(f"level must lie between 0 and 1, such as 0.95; got {level!r}.")
+    return float(level)
+
+
+def suggestion(wrong: Any, choices: Iterable[str]) -> str:
+    choices = list(choices)
+    close = difflib.get_close_matches(str(wrong), choices, n=1)
+    guess = f"Did you mean {close[0]!r}? " if close else ""
+    return f"{guess}There {'is' if len(choices) == 1 else 'are'} {listed(map(repr, choices))}."
+
+
+def listed(words: Iterable[str]) -> str:
+    """'a', 'a and b', or 'a, b and c'."""
+    *most, last = list(words) or ["none"]
+    return f"{', '.join(most)} and {last}" if most else last

@@ -1,0 +1,57 @@
+"""Space-filling point sets and quadrature rules on the unit cube."""
+
+from functools import lru_cache
+
+import numpy as np
+from scipy.spatial import KDTree
+from scipy.special import roots_legendre
+from scipy.stats import qmc
+
+
+@lru_cache(maxsize=32)
+def sobol(count: int, dimension: int) -> np.ndarray:
+    """The first `count` points of one fixed scrambled Sobol sequence."""
+    power = (count - 1).bit_length()
+    points = qmc.Sobol(dimension, rng=0).random_base2(power)[:count]
+    points.setflags(write=False)
+    return points
+
+
+def quadrature(count: int, dimension: int) -> tuple[np.ndarray, np.ndarray]:
+    """At least `count` nodes, with weights that sum to 1: Gauss-Legendre, or Sobol above 2-D."""
+    if dimension > 2:
+        count = 1 << (count - 1).bit_length()
+        return sobol(count, dimension), np.full(count, 1 / count)
+    nodes, weights = roots_legendre(int(np.ceil(count ** (1 / dimension))))
+    grid = np.meshgrid(*[(nodes + 1) / 2] * dimension, indexing="ij")
+    weights = np.prod(np.meshgrid(*[weights / 2] * dimension, indexing="ij"), axis=0)
+    return np.stack(grid, axis=-1).reshape(-1, dimension), weights.ravel()
+
+
+def spread_subset(points: np.ndarray, count: int) -> np.ndarray:
+    """Up to `count` of the points, each as far as possible from those taken before it."""
+    if len(points) <= count:
+        return points
+    taken, distance = [0], np.full(len(points), np.inf)
+    while len(taken) < count:
+        distance = np.minimum(distance, np.sum((points - points[taken[-1]]) ** 2, axis=1))
+        taken.append(int(np.argmax(distance)))
+    return points[taken]
+
+
+def typical_spacing(points: np.ndarray) -> float:
+    """The median distance from a point to its nearest neighbour; infinite for a single point."""
+    return float(np.median(KDTree(points).query(points, k=2)[0][:, 1]))
+
+
+def nearest(points: np.ndarray, targets: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """For each target, the distance to the nearest of `points`, and that point's index."""
+    return KDTree(points).query(targets)
+
+
+def neighbouring_pairs(points: np.ndarray) -> np.ndarray:
+    """Index pairs that join each point to its two nearest, with every input scaled to its range."""
+    width = np.ptp(points, axis=0)
+    unit = points / np.where(width > 0, width, 1.0)
+    near = KDTree(unit).query(unit, k=3)[1]
+    return np.unique(np.sort(np.concatenate([near[:, [0, 1]], near[:, [0, 2]]])), axis=0)

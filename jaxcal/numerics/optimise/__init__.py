@@ -1,0 +1,1 @@
+"""The one optimiser driver, and the local descents it runs. Private."""

@@ -1,0 +1,94 @@
+"""What the driver and its local descents agree on.
+
+A descent is a state machine that asks for one evaluation at a time, so the objective, and the
+simulator inside it, appears once in the compiled program.
+"""
+
+from typing import Any, ClassVar, NamedTuple, Protocol
+
+import jax.numpy as jnp
+
+from jaxcal.numerics.arrays import Array, epsilon
+
+
+class Expansion(NamedTuple):
+    """An objective near one point."""
+
+    loss: Array
+    gradient: Array
+    curvature: Array | None  # Gauss-Newton, for a sum of squares
+    size: Array  # changes in the loss are judged relative to this
+
+    def is_finite(self) -> Array:
+        parts = [part for part in self if part is not None]
+        return jnp.isfinite(sum(jnp.sum(part) for part in parts))
+
+
+class Objective(Protocol):
+    has_curvature: ClassVar[bool]
+
+    def expand(self, point: Array) -> Expansion: ...
+
+
+class Box(NamedTuple):
+    low: Array
+    high: Array
+
+    def clip(self, point: Array) -> Array:
+        return jnp.clip(point, self.low, self.high)
+
+    def blocks(self, point: Array, direction: Array) -> Array:
+        """Which coordinates sit on a bound that `direction` points through."""
+        return ((point <= self.low) & (direction <= 0)) | ((point >= self.high) & (direction >= 0))
+
+    def free_gradient(self, point: Array, gradient: Array) -> Array:
+        return jnp.where(self.blocks(point, -gradient), 0.0, gradient)
+
+
+class Progress(NamedTuple):
+    """One descent so far. Before its first evaluation, `at.loss` is infinite."""
+
+    point: Array  # the best point
+    at: Expansion
+    trial: Array  # where to evaluate next
+    done: Array
+    memory: Any  # the descent's own
+
+
+class Descent(Protocol):
+    def remember(self, start: Array) -> Any:
+        """The descent's memory before its first step."""
+
+    def advance(
+        self, state: Progress, found: Expansion, objective: Objective, box: Box
+    ) -> Progress:
+        """Take in the evaluation at `state.trial`, and choose the next."""
+
+
+def decrease(state: Progress, found: Expansion) -> Array:
+    """How far the loss fell at the trial point; -inf if the evaluation failed.
+
+    Near an optimum the difference of two losses drowns in rounding or solver error, while the
+    trapezoid rule on the gradients stays accurate. Implicit derivatives need that last precision.
+    """
+    direct = state.at.loss - found.loss
+    trapezoid = (state.at.gradient + found.gradient) @ (state.point - state.trial) / 2
+    drowned = jnp.abs(direct) < epsilon() ** 0.5 * found.size
+    return jnp.where(found.is_finite(), jnp.where(drowned, trapezoid, direct), -jnp.inf)
+
+
+def is_worthwhile(gain: Array, at: Expansion) -> Array:
+    """Whether a step predicted to lower the loss by `gain` is worth an evaluation."""
+    return gain > min(50 * epsilon(), 1e-8) * at.size
+
+
+def is_stationary(point: Array, at: Expansion, box: Box) -> Array:
+    """Whether no single coordinate could lower the loss by more than a trace."""
+    slope = jnp.abs(box.free_gradient(point, at.gradient))
+    tolerance = max(1e-4, 10 * epsilon() ** 0.5)
+    if at.curvature is None:
+        return jnp.all(slope <= tolerance * at.size)
+    reach = jnp.sqrt(jnp.diag(at.curvature))
+    # The second term is for an exact fit, whose residuals are all rounding error.
+    allowed = tolerance * jnp.sqrt(at.size) + epsilon() ** 0.7 * jnp.linalg.norm(reach * point)
+    return jnp.all(slope <= allowed * reach)

@@ -1,0 +1,132 @@
+"""The optimiser driver: screen many points, then descend from the most promising."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from jaxcal.numerics.arrays import Array
+from jaxcal.numerics.autodiff import frozen, implicit
+from jaxcal.numerics.optimise.descent import (
+    Box,
+    Descent,
+    Expansion,
+    Objective,
+    Progress,
+    is_stationary,
+)
+
+
+class Plan(NamedTuple):
+    """Where to search. All of it is traced, so one compiled search serves any plan of a shape."""
+
+    box: Box
+    candidates: Array  # (count, coordinates), which should be of like size
+    screened: Array  # how many candidates to evaluate; with 0 they are taken in order
+    starts: Array  # how many descents to run
+    keep_first: Array  # whether the first candidate is a start however it screens
+    max_steps: Array
+
+
+class Ends(NamedTuple):
+    """Where descents ended, a row each. Rows that failed or were not run have an infinite loss."""
+
+    point: Array
+    loss: Array
+    converged: Array
+    evaluations: Array
+    rejected: Array  # evaluations that were not finite
+
+
+class Search(NamedTuple):
+    point: Array  # the best end, differentiable in the objective and the box; NaN if none
+    screening: Ends
+    ends: Ends
+
+
+def minimise(objective: Objective, plan: Plan, descent: Descent) -> Search:
+    """Minimise `objective`, a pytree, inside the plan's box."""
+    screening, ends = _run(frozen(objective), frozen(plan), descent)
+    best = jnp.argmin(ends.loss)
+    point = jnp.where(jnp.isfinite(ends.loss[best]), ends.point[best], jnp.nan)
+    return Search(implicit(_optimality, (objective, plan.box), point), screening, ends)
+
+
+def _optimality(inputs: tuple[Objective, Box], point: Array) -> Array:
+    """Zero at an optimum: the gradient, or the gap to the bound for a coordinate held there."""
+    objective, box = inputs
+    bound = jnp.where(point <= box.low, box.low, box.high)
+    held = (point <= box.low) | (point >= box.high)
+    return jnp.where(held, point - bound, objective.expand(point).gradient)
+
+
+def _run(objective: Objective, plan: Plan, descent: Descent) -> tuple[Ends, Ends]:
+    """Screening is a descent of one evaluation, so both stages share one copy of the objective."""
+    candidates = plan.box.clip(jnp.asarray(plan.candidates))
+    count = len(candidates)
+    nothing = jnp.zeros(count, int)
+    unvisited = Ends(candidates, jnp.full(count, jnp.inf), nothing > 0, nothing, nothing)
+    if count == 1:
+        end = _descend(objective, descent, plan.box, candidates[0], plan.max_steps)
+        return unvisited, jax.tree.map(lambda part: part[None], end)
+
+    def stage(previous: Ends, limits: tuple[Array, Array, Array]) -> tuple[Ends, Ends]:
+        runs, max_steps, after_screening = limits
+        order = jax.lax.cond(
+            after_screening, lambda: _ranking(previous, plan.keep_first), lambda: jnp.arange(count)
+        )
+
+        def visit(row: Array, ends: Ends) -> Ends:
+            end = _descend(objective, descent, plan.box, candidates[order[row]], max_steps)
+            return jax.tree.map(lambda table, part: table.at[row].set(part), ends, end)
+
+        ends = jax.lax.fori_loop(0, runs, visit, unvisited)
+        return ends, ends
+
+    limits = (
+        jnp.array([plan.screened, plan.starts]),
+        jnp.array([1, plan.max_steps]),
+        jnp.array([False, plan.screened > 0]),
+    )
+    ends, stages = jax.lax.scan(stage, unvisited, limits)
+    return jax.tree.map(lambda part: part[0], stages), ends
+
+
+def _ranking(screening: Ends, keep_first: Array) -> Array:
+    """Candidates in the order to start from: by turns the lowest, and the most isolated.
+
+    The lowest few often share one basin. A good point far from any better one marks another
+    (Preuss 2010), which is how rival optima are found.
+    """
+    loss, points = screening.loss, screening.point
+    rank = _ranks(loss)
+    gaps = jnp.sum((points[:, None] - points) ** 2, axis=-1)
+    isolation = jnp.min(jnp.where(rank < rank[:, None], gaps, jnp.inf), axis=1)
+    promising = 2 * rank < jnp.sum(jnp.isfinite(loss))
+    turn = jnp.minimum(2 * rank, 2 * _ranks(jnp.where(promising, -isolation, jnp.inf)) + 1)
+    turn = jnp.where(promising, turn, 2 * len(loss) + rank)
+    return jnp.argsort(turn.at[0].set(jnp.where(keep_first, -1, turn[0])))
+
+
+def _ranks(values: Array) -> Array:
+    index = jnp.arange(len(values))
+    ahead = (values < values[:, None]) | ((values == values[:, None]) & (index < index[:, None]))
+    return jnp.sum(ahead, axis=1)
+
+
+def _descend(objective: Objective, descent: Descent, box: Box, start: Array, limit: Array) -> Ends:
+    def step(carry: tuple[Progress, Array, Array]) -> tuple[Progress, Array, Array]:
+        state, evaluations, rejected = carry
+        found = objective.expand(state.trial)
+        state = descent.advance(state, found, objective, box)
+        return state, evaluations + 1, rejected + ~found.is_finite()
+
+    zero = jnp.zeros((), start.dtype)
+    curvature = jnp.zeros((start.size, start.size)) if objective.has_curvature else None
+    blank = Expansion(zero + jnp.inf, jnp.zeros_like(start), curvature, zero)
+    state = Progress(start, blank, start, jnp.array(False), descent.remember(start))
+    state, evaluations, rejected = jax.lax.while_loop(
+        lambda carry: ~carry[0].done & (carry[1] < limit), step, (state, jnp.array(0), jnp.array(0))
+    )
+    converged = jnp.isfinite(state.at.loss) & is_stationary(state.point, state.at, box)
+    return Ends(state.point, state.at.loss, converged, evaluations, rejected)

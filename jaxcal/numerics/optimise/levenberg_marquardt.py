@@ -1,0 +1,82 @@
+"""Levenberg-Marquardt inside a box, with Moré's (1978) scaling and Nielsen's (1999) damping."""
+
+from typing import NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax.scipy.linalg import cho_factor, cho_solve
+
+from jaxcal.numerics.arrays import Array, epsilon, select
+from jaxcal.numerics.optimise.descent import (
+    Box,
+    Expansion,
+    Objective,
+    Progress,
+    decrease,
+    is_worthwhile,
+)
+
+
+class _Memory(NamedTuple):
+    damping: Array
+    growth: Array  # the damping's factor at the next rejection
+    scaling: Array  # the largest curvature seen per coordinate, which makes steps unit-free
+    predicted: Array  # the decrease expected at the trial point
+
+
+class LevenbergMarquardt(eqx.Module):
+    def remember(self, start: Array) -> _Memory:
+        one = jnp.ones((), start.dtype)
+        return _Memory(3e-2 * one, 2 * one, jnp.zeros_like(start), one)
+
+    def advance(
+        self, state: Progress, found: Expansion, objective: Objective, box: Box
+    ) -> Progress:
+        memory = state.memory
+        ratio = decrease(state, found) / memory.predicted
+        accepted = (ratio > 1e-4) & (memory.predicted > 0)
+        point, at = select(accepted, (state.trial, found), (state.point, state.at))
+
+        relief = jnp.maximum(0.1, 1 - (2 * jnp.minimum(ratio, 1.0) - 1) ** 3)
+        damping = memory.damping * jnp.where(accepted, relief, memory.growth)
+        damping = jnp.maximum(damping, epsilon())
+        growth = jnp.where(accepted, 2.0, 2 * memory.growth)
+        scaling = jnp.maximum(memory.scaling, jnp.diag(at.curvature))
+
+        trial = _damped_step(point, at, box, scaling, damping)
+        step = trial - point
+        predicted = -step @ (at.gradient + at.curvature @ step / 2)
+        # A step that the bounds spoilt predicts no gain; more damping turns it downhill.
+        spoilt = ~(predicted >= 0) & (damping < 1 / epsilon())
+        done = ~jnp.isfinite(at.loss) | ~(spoilt | is_worthwhile(predicted, at))
+        trial = jnp.where(spoilt, point, trial)
+        return Progress(point, at, trial, done, _Memory(damping, growth, scaling, predicted))
+
+
+def _damped_step(point: Array, at: Expansion, box: Box, scaling: Array, damping: Array) -> Array:
+    """Minimise the damped quadratic model, holding on its bound each coordinate that meets one.
+
+    The other coordinates are solved for again, so the step keeps to a narrow valley that runs
+    along a bound; merely clipping it would not.
+    """
+    unit = jnp.where(scaling > 0, jax.lax.rsqrt(scaling), 1.0)
+    identity = jnp.eye(point.size)
+    matrix = unit[:, None] * at.curvature * unit + damping * identity
+
+    def solve_again(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        trial, held, _ = carry
+        forced = jnp.where(held, trial - point, 0.0)
+        right = jnp.where(held, 0.0, unit * (at.gradient + at.curvature @ forced))
+        free_matrix = jnp.where(held[:, None] | held, identity, matrix)
+        wanted = point - unit * cho_solve(cho_factor(free_matrix, lower=True), right)
+        # Go only as far as the first bound in the way.
+        path = jnp.where(held, 0.0, wanted - trial)
+        bound = jnp.where(path > 0, box.high, box.low)
+        room = jnp.where(path == 0, jnp.inf, (bound - trial) / path)
+        share = jnp.minimum(jnp.min(room), 1.0)
+        meets = (room <= share) & (share < 1)
+        return jnp.where(meets, bound, trial + share * path), held | meets, jnp.any(meets)
+
+    start = (point, box.blocks(point, -at.gradient), jnp.array(True))
+    return box.clip(jax.lax.while_loop(lambda carry: carry[2], solve_again, start)[0])

@@ -1,0 +1,114 @@
+"""Descents whose directions come from optax, projected onto the box."""
+
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax.numpy as jnp
+import optax
+
+from jaxcal.numerics.arrays import Array, epsilon, select
+from jaxcal.numerics.optimise.descent import (
+    Box,
+    Expansion,
+    Objective,
+    Progress,
+    decrease,
+    is_worthwhile,
+)
+
+_DIRECTIONS = optax.scale_by_lbfgs(memory_size=10)
+_LONGEST_STEP = 2.0
+
+
+class _LBFGSMemory(NamedTuple):
+    history: Any
+    held: Array  # coordinates on their bounds when the history was started
+    stride: Array  # the length of a step with no history to go by
+
+
+class LBFGS(eqx.Module):
+    """Optax's L-BFGS directions with a projected backtracking search.
+
+    `optax.lbfgs` itself knows no bounds, and its line search traces the objective again.
+    Coordinates should be of order 1.
+    """
+
+    def remember(self, start: Array) -> _LBFGSMemory:
+        nothing_held = jnp.zeros(start.shape, bool)
+        return _LBFGSMemory(_DIRECTIONS.init(start), nothing_held, jnp.asarray(0.1, start.dtype))
+
+    def advance(
+        self, state: Progress, found: Expansion, objective: Objective, box: Box
+    ) -> Progress:
+        step = state.trial - state.point
+        gain, promised = decrease(state, found), -state.at.gradient @ step
+        accepted = gain > 1e-4 * promised
+        # The minimum of the parabola through the two losses and the first slope.
+        shrink = jnp.clip(promised / (2 * (promised - gain)), 0.1, 0.5)
+        retreat = state._replace(trial=state.point + shrink * step)
+        state = select(accepted, self._move_on(state, found, box), retreat)
+        promised = state.at.gradient @ (state.point - state.trial)
+        return state._replace(
+            done=~jnp.isfinite(state.at.loss) | ~is_worthwhile(promised, state.at)
+        )
+
+    def _move_on(self, state: Progress, at: Expansion, box: Box) -> Progress:
+        point, memory = state.trial, state.memory
+        held = box.blocks(point, -at.gradient)
+        gradient = jnp.where(held, 0.0, at.gradient)
+        step = point - state.point
+        convex = step @ (at.gradient - state.at.gradient) > 0
+        direction, history = _DIRECTIONS.update(gradient, memory.history, point)
+        length = jnp.linalg.norm(direction)
+        trial = box.clip(
+            point - jnp.where(held, 0.0, direction) * jnp.minimum(1, _LONGEST_STEP / length)
+        )
+        downhill = is_worthwhile(gradient @ (point - trial), at) | (
+            ~is_worthwhile(gradient @ direction, at)
+        )
+        usable = convex & downhill & jnp.all(held == memory.held)
+
+        # Otherwise forget the history, and step straight downhill, further each time.
+        stride = jnp.clip(2 * jnp.linalg.norm(step), memory.stride, _LONGEST_STEP)
+        steepest = box.clip(point - stride * gradient / (jnp.linalg.norm(gradient) + 1e-30))
+        fresh = _DIRECTIONS.update(gradient, _DIRECTIONS.init(point), point)[1]
+        trial, history = select(usable, (trial, history), (steepest, fresh))
+        return Progress(point, at, trial, state.done, _LBFGSMemory(history, held, memory.stride))
+
+
+class _OptaxMemory(NamedTuple):
+    state: Any
+    unit: Array  # the size of the first loss
+
+
+class OptaxDescent(eqx.Module):
+    """Any optax optimiser. It sees the loss relative to its start, whatever the data's units."""
+
+    optimizer: optax.GradientTransformation
+
+    def remember(self, start: Array) -> _OptaxMemory:
+        return _OptaxMemory(self.optimizer.init(start), jnp.zeros((), start.dtype))
+
+    def advance(
+        self, state: Progress, found: Expansion, objective: Objective, box: Box
+    ) -> Progress:
+        point, at = select(
+            decrease(state, found) > 0, (state.trial, found), (state.point, state.at)
+        )
+        unit = jnp.where(state.memory.unit > 0, state.memory.unit, found.size + 1e-30)
+        gradient = box.free_gradient(state.trial, found.gradient) / unit
+        update, inner = optax.with_extra_args_support(self.optimizer).update(
+            gradient,
+            state.memory.state,
+            state.trial,
+            value=found.loss / unit,
+            grad=gradient,
+            value_fn=lambda trial: objective.expand(box.clip(trial)).loss / unit,
+        )
+        flat = jnp.max(jnp.abs(gradient)) * unit <= epsilon() ** 0.5 * found.size
+        trial = box.clip(state.trial + update)
+        # After a failed evaluation, back off towards the best point with the state untouched.
+        retreat = ((state.trial + point) / 2, state.memory.state)
+        trial, inner = select(found.is_finite(), (trial, inner), retreat)
+        done = ~jnp.isfinite(at.loss) | (flat & found.is_finite())
+        return Progress(point, at, trial, done, _OptaxMemory(inner, unit))

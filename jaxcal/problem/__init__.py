@@ -1,0 +1,1 @@
+"""The statement of a calibration problem. Private."""

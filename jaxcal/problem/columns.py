@@ -1,0 +1,164 @@
+"""Turning users' x and y into float arrays."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+import pandas as pd
+
+from jaxcal.numerics.arrays import Array, is_traced
+
+_DAY = pd.Timedelta(days=1)
+_DATE_KINDS = ("date", "datetime", "datetime64", "period")
+
+
+@dataclass(frozen=True)
+class Inputs:
+    """The user's x, and its distinct rows, which are called sites."""
+
+    x: np.ndarray  # (n,) or (n, d), as given
+    origin: pd.Timestamp | None
+    labels: tuple[str, ...]
+    sites: np.ndarray
+    site: np.ndarray  # each row's site
+
+    @classmethod
+    def read(cls, x: Any, origin: Any) -> "Inputs":
+        if is_traced(x):
+            raise TypeError("x must be concrete. Under jit, vmap or grad only y may be traced.")
+        table = _as_table("x", x)
+        dates = [_as_dates(column) for _, column in table.items()]
+        dated = [column for column in dates if column is not None]
+        if origin is not None:
+            origin = _read_origin(origin)
+        elif dated:
+            origin = min(column.min() for column in dated).normalize() - _DAY
+        values = _to_numbers("x", table, origin)
+        refuse_rows("x", values, ~np.isfinite(values), "Every x must be finite: drop that row.")
+        values = values if np.ndim(x) == 2 else values[:, 0]
+        sites, site = np.unique(values, axis=0, return_inverse=True)
+        labels = [
+            label if column is None else f"days since {origin:%Y-%m-%d}"
+            for label, column in zip(_labels("x", table), dates, strict=True)
+        ]
+        values.setflags(write=False)
+        return cls(values, origin, tuple(labels), sites, site.ravel())
+
+    @property
+    def dimension(self) -> int:
+        return len(self.labels)
+
+    def like(self, x: Any) -> np.ndarray:
+        """Other points, dates included, in the shape that the simulator expects."""
+        if np.ndim(x) == 0 or (np.ndim(x) == 1 and self.dimension > 1):
+            x = [x]
+        if isinstance(x, pd.DataFrame) and sorted(map(str, x.columns)) == sorted(self.labels):
+            x = x.rename(columns=str)[list(self.labels)]
+        values = _to_numbers("x", _as_table("x", x), self.origin)
+        if values.shape[1] != self.dimension:
+            raise ValueError(
+                f"x has shape {values.shape}, but the problem has {self.dimension} input(s). "
+                "Give one row per point."
+            )
+        refuse_rows("x", values, ~np.isfinite(values), "Every x must be finite.")
+        return self.shaped(values)
+
+    def shaped(self, columns: Array) -> Array:
+        return columns.reshape(len(columns), *self.x.shape[1:])
+
+
+def read_outputs(y: Any, rows: int) -> tuple[Array, tuple[str, ...]]:
+    """y as an `(n, q)` array with NaN where missing, and a label per output."""
+    if is_traced(y):
+        values = jnp.asarray(y, dtype=float)
+        if values.ndim not in (1, 2):
+            raise ValueError(f"y must have shape (n,) or (n, q); got {values.shape}.")
+        values = values.reshape(len(values), -1)
+        labels = _labels("y", pd.DataFrame(columns=range(values.shape[1])))
+    else:
+        table = _as_table("y", y)
+        values, labels = _to_numbers("y", table, None), _labels("y", table)
+        refuse_rows("y", values, np.isinf(values), "Write NaN for a missing value.")
+        for label, column in zip(labels, values.T, strict=True):
+            if np.all(np.isnan(column)):
+                raise ValueError(f"Every value of {label} is missing, so there is nothing to fit.")
+        values.setflags(write=False)
+    if len(values) != rows:
+        raise ValueError(f"x has {rows} rows but y has {len(values)}. Give one row of y per x.")
+    return values, labels
+
+
+def refuse_rows(name: str, values: np.ndarray, wrong: np.ndarray, remedy: str) -> None:
+    """Raise an error that names the first wrong entry of an `(n, q)` array, if there is one."""
+    if not np.any(wrong):
+        return
+    row, column = np.argwhere(wrong)[0]
+    place = f"row {row}" + (f", column {column}" if values.shape[1] > 1 else "")
+    others = f", and {np.sum(wrong) - 1} more like it" if np.sum(wrong) > 1 else ""
+    raise ValueError(f"{name} is {values[row, column]:.10g} in {place} (from 0){others}. {remedy}")
+
+
+def _as_table(name: str, values: Any) -> pd.DataFrame:
+    if not isinstance(values, pd.DataFrame | pd.Series | pd.Index | list | tuple):
+        masked = np.ma.isMaskedArray(values)
+        values = values.astype(float).filled(np.nan) if masked else np.asarray(values)
+    try:
+        shape = np.shape(values)
+    except ValueError:
+        raise ValueError(f"The rows of {name} differ in length.") from None
+    if len(shape) not in (1, 2) or 0 in shape:
+        raise ValueError(
+            f"{name} must hold one or more rows, in one or two axes; got shape {shape}."
+        )
+    if isinstance(values, list | tuple) and len(shape) == 2:
+        values = [list(row) for row in values]
+    return pd.DataFrame(values)
+
+
+def _labels(name: str, table: pd.DataFrame) -> tuple[str, ...]:
+    several = table.shape[1] > 1
+    return tuple(
+        label if isinstance(label, str) else f"{name}[{k}]" if several else name
+        for k, label in enumerate(table.columns)
+    )
+
+
+def _as_dates(column: pd.Series) -> pd.Series | None:
+    """The column as local clock times, so that every calendar day counts as 1."""
+    if column.dtype.kind in "biuf" or pd.api.types.infer_dtype(column) not in _DATE_KINDS:
+        return None
+    if isinstance(column.dtype, pd.PeriodDtype):
+        return column.dt.to_timestamp()
+    return pd.to_datetime(column).dt.tz_localize(None)
+
+
+def _read_origin(origin: Any) -> pd.Timestamp:
+    try:
+        if isinstance(origin, int | float | np.number):
+            raise TypeError
+        return pd.Timestamp(origin).tz_localize(None)
+    except (TypeError, ValueError):
+        raise ValueError(f"origin must be a date such as '2020-03-01'; got {origin!r}.") from None
+
+
+def _to_numbers(name: str, table: pd.DataFrame, origin: pd.Timestamp | None) -> np.ndarray:
+    if all(dtype.kind in "biuf" for dtype in table.dtypes):
+        return table.to_numpy(dtype=float, na_value=np.nan, copy=True)
+    return np.column_stack([_column(name, column, origin) for _, column in table.items()])
+
+
+def _column(name: str, column: pd.Series, origin: pd.Timestamp | None) -> np.ndarray:
+    if (dates := _as_dates(column)) is not None:
+        if origin is None:
+            raise ValueError(f"{name} holds dates, but needs numbers: there is no origin for days.")
+        column = dates - origin
+    if column.dtype.kind == "m":
+        column = column / _DAY
+    for row, value in enumerate(column if column.dtype.kind not in "biuf" else ()):
+        if isinstance(value, str | bytes | complex):
+            raise ValueError(
+                f"{name} is {value!r} in row {row} (from 0), not a real number. "
+                "Convert text with pandas.to_numeric, or pandas.to_datetime for dates."
+            )
+    return column.to_numpy(dtype=float, na_value=np.nan)

@@ -1,0 +1,201 @@
+"""The statement of a calibration problem."""
+
+import copy
+import functools
+from collections.abc import Callable, Mapping
+from functools import cached_property
+from types import MappingProxyType
+from typing import Any
+
+import equinox as eqx
+import jax
+import numpy as np
+import pandas as pd
+
+from jaxcal.numerics.arrays import Array, is_traced
+from jaxcal.numerics.families import Observations
+from jaxcal.problem.columns import Inputs, read_outputs
+from jaxcal.problem.domain import read_domain
+from jaxcal.problem.model import Model, explained
+from jaxcal.problem.noise import Noise, read_noise
+from jaxcal.problem.parameter import Parameter, read_parameter
+from jaxcal.problem.space import Space
+
+
+class Problem:
+    """A simulator, the data it should match, and the parameters to find.
+
+    Args:
+        simulator: `simulator(x, p)`, with `p` a dict of scalars by name. It returns `(n,)` or
+            `(n, q)`, and must accept any `x` in the domain, unsorted or repeated.
+        x: `(n,)` or `(n, d)`. Equal rows are replicates. Dates become days since `origin`.
+        y: `(n,)` or `(n, q)`. NaN is a missing value.
+        parameters: By name: `(low, high)`, a numpyro distribution, a `Parameter`, or a number to
+            fix it.
+        noise: `"gaussian"`, `"poisson"`, `"negative_binomial"`, `"lognormal"`, or an object from
+            `jaxcal.noise`.
+        domain: Where the simulator should match reality: `(low, high)`, one pair per input, or
+            `"design"` for the observed sites. The default is the range of `x`.
+        derived: Named functions of `p`, which get estimates and intervals like parameters.
+        output_weights: The weight of each output's squared error. The default is 1 for all.
+        origin: The date that is day 0. The default is the day before the first date in `x`.
+    """
+
+    def __init__(
+        self,
+        simulator: Callable[..., Any],
+        x: Any,
+        y: Any,
+        parameters: Mapping[str, Any],
+        *,
+        noise: str | Noise = "gaussian",
+        domain: Any = None,
+        derived: Mapping[str, Callable[..., Any]] | None = None,
+        output_weights: Any = None,
+        origin: Any = None,
+    ) -> None:
+        self._simulator = _read_simulator(simulator)
+        self._parameters = _read_parameters(parameters)
+        self._derived = _read_derived(derived, self._parameters)
+        self._space = Space(self._free)
+        self._noise = read_noise(noise)
+        self._given_domain, self._given_weights = domain, output_weights
+        self._set_x(x, origin)
+        self._set_y(y, whole_counts=True)
+
+    def with_data(self, x: Any = None, y: Any = None) -> "Problem":
+        """A copy with other data and the same origin. `y` may be traced by jit, vmap or grad."""
+        problem = copy.copy(self)
+        if x is not None:
+            problem._set_x(x, self.origin)
+        # `calibrate` checks for whole counts, so that `estimate` can be differenced in y.
+        problem._set_y(self._y if y is None else y, whole_counts=False)
+        unlabelled = not isinstance(y, pd.Series | pd.DataFrame)
+        if unlabelled and len(problem._output_labels) == len(self._output_labels):
+            problem._output_labels = self._output_labels
+        return problem
+
+    @property
+    def simulator(self) -> Callable[..., Any]:
+        return self._simulator
+
+    @property
+    def x(self) -> np.ndarray:
+        """x as floats, with dates as days since `origin`."""
+        return self._inputs.x
+
+    @property
+    def y(self) -> Array:
+        """y as floats: `(n,)` for one output, else `(n, q)`."""
+        return self._y[:, 0] if self._y.shape[1] == 1 else self._y
+
+    @property
+    def parameters(self) -> Mapping[str, Any]:
+        """Each parameter, as a `Parameter` or its fixed value."""
+        return MappingProxyType(self._parameters)
+
+    @property
+    def noise(self) -> Noise:
+        return self._noise
+
+    @property
+    def origin(self) -> pd.Timestamp | None:
+        return self._inputs.origin
+
+    def __repr__(self) -> str:
+        rows, outputs = self._y.shape
+        return (
+            f"<Problem: {rows} rows at {len(self._inputs.sites)} sites, {outputs} output(s), "
+            f"{type(self._noise).__name__} noise; to estimate: {', '.join(self._free)}>"
+        )
+
+    @cached_property
+    def _free(self) -> dict[str, Parameter]:
+        return {name: one for name, one in self._parameters.items() if isinstance(one, Parameter)}
+
+    @cached_property
+    def _fixed(self) -> dict[str, Array]:
+        return {name: one for name, one in self._parameters.items() if name not in self._free}
+
+    @property
+    def _model(self) -> Model:
+        return Model(self._simulator, self._space, self._fixed, self._y.shape[1])
+
+    @property
+    def _observations(self) -> Observations:
+        return self._scatter.observations(self._y)
+
+    def _quantities(self, point: Array) -> dict[str, Array]:
+        """The free parameters at a point in search space, and the derived quantities."""
+        free = self._space.reported(point)
+        return {**free, **self._derive({**self._fixed, **free})}
+
+    def _derive(self, p: dict[str, Array]) -> dict[str, Array]:
+        derived = {}
+        for name, function in self._derived.items():
+            with explained(f"The derived quantity {name!r}", p), np.errstate(all="ignore"):
+                derived[name] = function({key: value[()] for key, value in p.items()})
+            if derived[name] is None or np.shape(derived[name]) != ():
+                raise ValueError(f"The derived quantity {name!r} must return one number.")
+        return derived
+
+    def _set_x(self, x: Any, origin: Any) -> None:
+        self._inputs = Inputs.read(x, origin)
+        self._domain = read_domain(self._given_domain, self._inputs)
+
+    def _set_y(self, y: Any, whole_counts: bool) -> None:
+        self._y, self._output_labels = read_outputs(y, len(self.x))
+        self._scatter = self._noise._over(self._y.shape)
+        self._output_weights = _read_output_weights(self._given_weights, self._y.shape[1])
+        if not is_traced(self._y):
+            self._scatter.check(self._y, whole_counts)
+
+
+def _read_simulator(simulator: Any) -> Callable[..., Any]:
+    if not callable(simulator):
+        hint = " Call its .ode(observe=...) to get one." if hasattr(simulator, "ode") else ""
+        raise TypeError(
+            f"simulator must be a function simulator(x, p); got {type(simulator).__name__}.{hint}"
+        )
+    try:
+        hash(tuple(leaf for leaf in jax.tree.leaves(simulator) if not eqx.is_array(leaf)))
+    except TypeError:  # compiled programs are looked up by hash; a partial hashes by identity
+        return functools.partial(simulator)
+    return simulator
+
+
+def _read_parameters(given: Any) -> dict[str, Any]:
+    if not isinstance(given, Mapping) or not all(isinstance(name, str) for name in given):
+        raise TypeError("parameters must be a dict by name, such as {'beta': (0.1, 5), 'N': 763}.")
+    parameters = {name: read_parameter(name, one) for name, one in given.items()}
+    if not any(isinstance(one, Parameter) for one in parameters.values()):
+        raise ValueError("No parameter is left to estimate. Give at least one bounds (low, high).")
+    return parameters
+
+
+def _read_derived(given: Any, parameters: Mapping[str, Any]) -> dict[str, Callable[..., Any]]:
+    given = {} if given is None else given
+    if not isinstance(given, Mapping) or not all(
+        isinstance(name, str) and callable(function) for name, function in given.items()
+    ):
+        raise TypeError("derived must be a dict of functions, such as {'R0': lambda p: ...}.")
+    for name in [*parameters, *given]:
+        if name.partition("[")[0] == "noise_sd":
+            raise ValueError(f"{name!r} is how a fit reports the noise. Choose another name.")
+        if name in parameters and name in given:
+            raise ValueError(f"{name!r} is both a parameter and derived. Rename one of them.")
+    return dict(given)
+
+
+def _read_output_weights(given: Any, outputs: int) -> np.ndarray:
+    weights = np.ones(outputs) if given is None else np.atleast_1d(np.asarray(given, dtype=float))
+    if (
+        weights.shape != (outputs,)
+        or not np.all((weights >= 0) & (weights < np.inf))
+        or not any(weights)
+    ):
+        raise ValueError(
+            f"output_weights must hold {outputs} number(s), one per output, none negative and not "
+            f"all zero; got {given!r}."
+        )
+    return weights

@@ -1,0 +1,109 @@
+"""The one kind of result."""
+
+from collections.abc import Mapping
+from types import MappingProxyType
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from jaxcal.numerics.checks import one_of, probability_level
+from jaxcal.problem.problem import Problem
+from jaxcal.results.intervals import Intervals
+from jaxcal.results.prediction import Prediction, Predictor
+from jaxcal.results.profile import Profile
+from jaxcal.results.report import report
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+
+class Fit:
+    """The result of `calibrate`, which alone creates one. Print it for a report.
+
+    Attributes:
+        estimate: Floats by name: the free parameters, derived quantities, and `noise_sd` if it
+            was estimated.
+        stderr: Their standard errors; infinite for what the data do not determine.
+        samples: Posterior draws by name; `None` for frequentist fits.
+        warnings: Sentences on what makes this fit doubtful.
+        diagnostics: Facts about the run, such as `"converged"`.
+    """
+
+    def __init__(
+        self,
+        *,
+        method: str,
+        problem: Problem,
+        intervals: Intervals,
+        predictor: Predictor,
+        warnings: list[str],
+        diagnostics: Mapping[str, Any],
+    ) -> None:
+        self._method, self._problem = method, problem
+        self._intervals, self._predictor = intervals, predictor
+        self.estimate = {name: one.estimate for name, one in intervals.walds.items()}
+        self.stderr = {name: one.stderr for name, one in intervals.walds.items()}
+        self.samples: dict[str, np.ndarray] | None = None
+        self.warnings = warnings
+        self.diagnostics = MappingProxyType(dict(diagnostics))
+
+    @property
+    def origin(self) -> pd.Timestamp | None:
+        """The date that is day 0, if the problem has one."""
+        return self._problem.origin
+
+    def interval(self, name: str, level: float = 0.95) -> tuple[float, float]:
+        """`(low, high)`. On a bound, on a ridge or among rival optima, it is the profile's."""
+        return self._intervals.interval(self._known(name), probability_level(level))
+
+    def profile(self, name: str, level: float = 0.95) -> Profile:
+        """The objective along one parameter or derived quantity, the rest being re-estimated."""
+        return self._intervals.profile(self._known(name), probability_level(level))
+
+    def predict(self, x: Any, level: float = 0.95) -> Prediction:
+        """Predictions at `x`, which may hold dates, with a `level` interval for new data."""
+        return self._predictor(self._problem._inputs.like(x), probability_level(level))
+
+    def summary(self, level: float = 0.95) -> pd.DataFrame:
+        """A row per name, with columns `estimate`, `stderr`, `lower` and `upper`."""
+        rows = [(self.estimate[n], self.stderr[n], *self.interval(n, level)) for n in self.estimate]
+        index = pd.Index(list(self.estimate), name="name")
+        return pd.DataFrame(rows, index, ["estimate", "stderr", "lower", "upper"])
+
+    def plot(self) -> "Figure":
+        """The data, the calibrated simulator and the 95% band for new data, per output."""
+        from jaxcal.plots import fit as figures  # matplotlib is slow to import
+
+        problem, inputs = self._problem, self._problem._inputs
+        title = self._method + (" (doubtful: see its warnings)" if self.warnings else "")
+        if inputs.dimension > 1:
+            at_rows = self.predict(inputs.x)
+            return figures.agreement(problem._y, at_rows, problem._output_labels, title)
+        if problem._domain is None:  # the simulator may mean nothing between the sites
+            grid = inputs.sites.ravel()
+        else:
+            ends = np.concatenate([inputs.sites.ravel(), *problem._domain])
+            grid = np.linspace(ends.min(), ends.max(), 256)
+        labels = (inputs.labels[0], problem._output_labels)
+        return figures.curves(
+            inputs.x.ravel(), problem._y, grid, self.predict(grid), *labels, title
+        )
+
+    def __repr__(self) -> str:
+        problem = self._problem
+        heading = (
+            f"{self._method}: {np.sum(~np.isnan(problem._y))} observations at "
+            f"{len(problem._inputs.sites)} sites, {type(problem.noise).__name__} noise"
+        )
+        if self.origin is not None:
+            heading += f", day 0 is {self.origin:%Y-%m-%d}"
+        profiled = any(map(self._intervals.is_profiled, self.estimate))
+        return report(heading, self.summary(), profiled, self.diagnostics, self.warnings)
+
+    def _known(self, name: str) -> str:
+        if name in self._problem._fixed:
+            raise ValueError(
+                f"{name!r} is fixed, so it has no interval. Give it bounds to estimate it."
+            )
+        return one_of("name", name, self.estimate)

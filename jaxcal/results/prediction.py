@@ -1,0 +1,103 @@
+"""Predictions, and the data a fit keeps in order to make them."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import equinox as eqx
+import jax
+import numpy as np
+
+from jaxcal.gp.smoother import Layout, Smooth
+from jaxcal.numerics import designs
+from jaxcal.numerics.arrays import Array, in_blocks
+from jaxcal.numerics.families import Family
+from jaxcal.problem.columns import Inputs
+from jaxcal.problem.model import Model
+from jaxcal.results.covariance import Covariance
+
+
+@dataclass(frozen=True, eq=False)
+class Prediction:
+    """Arrays with a row per x: `(n,)` for one output, else `(n, q)`.
+
+    Attributes:
+        mean: The best guess of reality: `simulator + discrepancy`.
+        simulator: The simulator at the estimate.
+        discrepancy: Its estimated error; zero for methods that do not model one.
+        sd: The standard deviation of `mean`.
+        noise_sd: The standard deviation of an observation about `mean`.
+        lower, upper: The interval for a new observation.
+    """
+
+    mean: np.ndarray
+    simulator: np.ndarray
+    discrepancy: np.ndarray
+    sd: np.ndarray
+    noise_sd: np.ndarray
+    lower: np.ndarray
+    upper: np.ndarray
+
+
+@dataclass(frozen=True, eq=False)
+class NoiseLevel:
+    """The fitted noise, in the terms of `numerics.families`."""
+
+    family: Family
+    size: Array  # (n, q)
+    scale: Array  # (q,)
+    freedom: Array  # (q,) degrees of freedom behind the scale
+    estimated: bool
+
+
+def sizes_at(x: np.ndarray, inputs: Inputs, size: np.ndarray) -> np.ndarray:
+    """Sizes known per observation, carried to other points from the nearest observation."""
+    if np.all(size == size[0]):
+        return np.broadcast_to(size[0], (len(x), size.shape[1]))
+    known, wanted = inputs.x.reshape(len(size), -1), x.reshape(len(x), -1)
+    width = np.ptp(known, axis=0)
+    width = np.where(width > 0, width, 1.0)
+    return size[designs.nearest(known / width, wanted / width)[1]]
+
+
+@dataclass(frozen=True, eq=False)
+class Predictor:
+    """The simulator at a point estimate, corrected by a smoother if the method has one."""
+
+    inputs: Inputs
+    model: Model
+    point: np.ndarray
+    traced_rows: int
+    covariance: Covariance
+    noise: NoiseLevel
+    smoothed: tuple[Layout, Smooth] | None
+
+    def __call__(self, x: np.ndarray, level: float) -> Prediction:
+        noise = self.noise
+        size = sizes_at(x, self.inputs, noise.size)
+        simulator, jacobian = self.model.evaluate(x, self.point, self.traced_rows)
+        if self.smoothed is None:
+            mean, sd = simulator, self.covariance.sd(jacobian)
+        else:
+            eta, variance = smoothed_moments(*self.smoothed, x)
+            mean, sd = noise.family.mean(eta, size), noise.family.slope(eta, size) * variance**0.5
+        tails = np.array([(1 - level) / 2, (1 + level) / 2])[:, None, None]
+        freedom = noise.freedom if noise.estimated else np.inf
+        with np.errstate(all="ignore"):
+            lower, upper = noise.family.band(mean, sd, size, noise.scale, tails, freedom)
+            noise_sd = noise.family.noise_sd(mean, size, noise.scale)
+        unknown = np.isnan(upper) & np.isfinite(mean)  # an infinite sd, or no noise estimate
+        lower = np.where(unknown, 0.0 if noise.family.counts else -np.inf, lower)
+        upper = np.where(unknown, np.inf, upper)
+        parts = (mean, simulator, mean - simulator, sd, noise_sd, lower, upper)
+        return Prediction(*(np.array(p[:, 0] if p.shape[1] == 1 else p, float) for p in parts))
+
+
+def smoothed_moments(layout: Layout, smooths: Smooth, x: np.ndarray) -> tuple[Array, Array]:
+    """The latent mean and variance, each `(n, q)`, of smooths stacked by output."""
+    return in_blocks(lambda block: _moments(smooths, block), layout.to_unit(x), 256)
+
+
+@eqx.filter_jit
+def _moments(smooths: Smooth, unit: Array) -> Any:
+    mean, variance = jax.lax.map(lambda smooth: smooth.moments(unit), smooths)
+    return mean.T, variance.T

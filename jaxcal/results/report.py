@@ -1,0 +1,51 @@
+"""A fit as text."""
+
+import math
+import textwrap
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+
+def report(
+    heading: str,
+    table: pd.DataFrame,
+    profiled: bool,
+    diagnostics: Mapping[str, Any],
+    warnings: Sequence[str],
+) -> str:
+    rows = [("", "estimate", "stderr", "95% profile interval" if profiled else "95% interval")]
+    for name, (estimate, stderr, low, high) in table.iterrows():
+        digits = _digits(estimate, stderr)
+        interval = f"({low:.{digits}g}, {high:.{digits}g})"
+        rows.append((str(name), f"{estimate:.{digits}g}", f"{stderr:.3g}", interval))
+    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+    lines = [f"{a:<{widths[0]}}  {b:>{widths[1]}}  {c:>{widths[2]}}  {d}" for a, b, c, d in rows]
+    cautions = [textwrap.fill(f"Warning: {text}", 100, subsequent_indent="  ") for text in warnings]
+    blocks = [[heading], lines, _notes(diagnostics), cautions]
+    return "\n\n".join("\n".join(block) for block in blocks if block)
+
+
+def _digits(estimate: float, stderr: float) -> int:
+    """Enough significant digits to tell the interval's ends apart."""
+    if not (0 < stderr < abs(estimate) < math.inf):
+        return 4
+    return int(np.clip(math.log10(abs(estimate) / stderr) + 3, 4, 10))
+
+
+def _notes(diagnostics: Mapping[str, Any]) -> list[str]:
+    notes = [
+        f"{key.capitalize()}: " + ", ".join(f"{v:.3g}" for v in np.atleast_1d(diagnostics[key]))
+        for key in ("dispersion", "concentration")
+        if key in diagnostics
+    ]
+    if diagnostics.get("missing"):
+        notes.append(f"Missing values left out: {diagnostics['missing']}")
+    if diagnostics.get("rejected"):
+        notes.append(
+            f"Points rejected because the simulator failed: {diagnostics['rejected']} "
+            f"of {diagnostics['simulations']}"
+        )
+    return notes
