@@ -30,7 +30,7 @@ _HOMES = {
     "external": "simulators.external",
     "replicate_study": "studies",
 }
-__all__ = [*_MODULES, *_HOMES]  # noqa: PLE0604
+__all__ = [*_MODULES, *_HOMES]
 
 if _typing.TYPE_CHECKING:
     from jaxcal import datasets as datasets

@@ -118,6 +118,9 @@ class Smooth(eqx.Module):
             lambda point: self.basis.kernel(point[None], unit)[0] @ loadings, unit, batch_size=256
         )
         unseen = self.basis.amplitude**2 * loadings.T @ correlated - projected[1:].T @ projected[1:]
+        # That difference cannot be negative, except by rounding.
+        sizes, axes = jnp.linalg.eigh(unseen)
+        unseen = axes * jnp.maximum(sizes, 0.0) @ axes.T
         back = solve_triangular(self.factor, whitened, lower=True, trans="T")
         return whitened.T @ whitened + unseen, self.basis(sites) @ back
 

@@ -6,12 +6,12 @@ from typing import Any
 
 import equinox as eqx
 import jax
-import jax.numpy as jnp
 import numpy as np
 
 from jaxcal.numerics.arrays import Array, float_type, in_blocks
 from jaxcal.numerics.autodiff import by_differences, value_and_jacobian
 from jaxcal.numerics.checks import suggestion
+from jaxcal.numerics.compiling import compiled
 from jaxcal.problem.space import Space
 
 _UNTRACEABLE = (
@@ -66,7 +66,7 @@ class Model(eqx.Module):
             )
         return values.reshape(wanted).astype(float_type())
 
-    @eqx.filter_jit
+    @compiled
     def linearise(self, x: Array, point: Array) -> tuple[Array, Array]:
         """The `(n, q)` values and their `(n, q, p)` Jacobian. Every method shares this trace."""
         try:

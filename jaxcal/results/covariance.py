@@ -44,8 +44,9 @@ class Covariance:
         """The delta method, along the last axis. Infinite for what the data do not determine."""
         response = gradients @ self.inverse
         variance = np.sum(response @ self.score_variance * response, axis=-1)
-        unknown = self.hessian.leans_on_flat(gradients) | np.isnan(self.score_variance).any()
-        return np.where(unknown, np.inf, np.sqrt(np.maximum(variance, 0.0)))
+        # A negative variance has been lost to rounding, and must not pass for a small one.
+        unknown = self.hessian.leans_on_flat(gradients) | (variance < 0)
+        return np.where(unknown | np.isnan(self.score_variance).any(), np.inf, np.abs(variance) ** 0.5)
 
     def loss_unit(self, direction: np.ndarray) -> float:
         """Twice the rise in the loss at one standard error along `direction`.

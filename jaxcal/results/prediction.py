@@ -3,13 +3,13 @@
 from dataclasses import dataclass
 from typing import Any
 
-import equinox as eqx
 import jax
 import numpy as np
 
 from jaxcal.gp.smoother import Layout, Smooth
 from jaxcal.numerics import designs
 from jaxcal.numerics.arrays import Array, in_blocks
+from jaxcal.numerics.compiling import compiled
 from jaxcal.numerics.families import Family
 from jaxcal.problem.columns import Inputs
 from jaxcal.problem.model import Model
@@ -97,7 +97,7 @@ def smoothed_moments(layout: Layout, smooths: Smooth, x: np.ndarray) -> tuple[Ar
     return in_blocks(lambda block: _moments(smooths, block), layout.to_unit(x), 256)
 
 
-@eqx.filter_jit
+@compiled
 def _moments(smooths: Smooth, unit: Array) -> Any:
     mean, variance = jax.lax.map(lambda smooth: smooth.moments(unit), smooths)
     return mean.T, variance.T

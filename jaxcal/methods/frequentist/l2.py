@@ -3,7 +3,6 @@
 from collections.abc import Callable
 from typing import Any, ClassVar
 
-import equinox as eqx
 import jax
 import numpy as np
 
@@ -17,6 +16,7 @@ from jaxcal.methods.frequentist.residuals import scatter_warnings
 from jaxcal.numerics import designs
 from jaxcal.numerics.arrays import Array, group_sums, is_traced, to_host
 from jaxcal.numerics.checks import listed, one_of, whole_number
+from jaxcal.numerics.compiling import compiled
 from jaxcal.numerics.families import Binomial, Observations
 from jaxcal.problem.problem import Problem
 from jaxcal.results.prediction import NoiseLevel, sizes_at
@@ -121,30 +121,49 @@ class _Distance(Criterion):
         return NoiseLevel(self.family, self.data.size, smooths.scale, smooths.freedom, estimated)
 
     def spread(self, optimum: Optimum, noise: NoiseLevel) -> Spread:
-        """The smoother's posterior covariance, carried to the gradient of the distance."""
-        stretch = optimum.terms.weight * self.family.slope(self.latent, self.sizes)
-        loadings = (stretch[..., None] * optimum.terms.jacobian).swapaxes(0, 1)
-        unit = self.layout.to_unit(self.x)
-        own, with_sites = to_host(_functionals(self.smooths, unit, loadings, self.layout.sites))
         residuals, precision = self._residuals()
-        # Each observation's effect on the gradient, per standard deviation of its noise.
-        influence = np.sqrt(precision.T)[..., None] * with_sites[:, self.layout.site]
-        between = self._noise_correlation(residuals) - np.eye(len(own))
-        variance = own.sum(axis=0) + np.einsum(
-            "kl,kni,lnj->ij", between, influence, influence, optimize=True
-        )
+        variance, influence = self._posterior_variance(optimum, precision)
+        between = self._noise_correlation(residuals) - np.eye(len(influence))
+        variance += np.einsum("kl,kni,lnj->ij", between, influence, influence, optimize=True)
 
         seen = self.data.observed.T
-        remedy = "Choose a noise model that fits, such as 'lognormal' or 'negative_binomial', or use jc.LeastSquares()."
-        warnings = self._smoother_warnings(noise) + scatter_warnings(
-            optimum.space.names,
-            influence[seen] @ optimum.gauss_newton.inverse(),
-            residuals.T[seen],
-            remedy,
-        )
+        on_estimate = influence[seen] @ optimum.gauss_newton.inverse()
+        remedy = "Choose a noise model that fits the scatter, or use jc.LeastSquares()."
+        warnings = [
+            *self._smoother_warnings(noise),
+            *self._gross_error_warnings(optimum, noise),
+            *scatter_warnings(optimum.space.names, on_estimate, residuals.T[seen], remedy),
+        ]
         freedom = float(np.min(noise.freedom)) if noise.estimated else np.inf
         diagnostics = {"smoother_freedom": per_output(seen.sum(axis=1) - noise.freedom)}
-        return Spread(variance.astype(float), freedom, warnings=warnings, diagnostics=diagnostics)
+        return Spread(variance, freedom, warnings=warnings, diagnostics=diagnostics)
+
+    def _posterior_variance(self, optimum: Optimum, precision: Array) -> tuple[Array, Array]:
+        """The smoother's posterior covariance, carried to the gradient of the distance.
+
+        Also each observation's `(q, n, p)` effect on it, per standard deviation of its noise.
+        """
+        # Work along the principal axes, equally scaled, or rounding swamps the weak ones.
+        curvature = optimum.gauss_newton
+        axes = curvature.unit[:, None] * curvature.axes / np.maximum(curvature.strengths, 1e-13) ** 0.5
+        back = np.linalg.inv(axes)
+        stretch = optimum.terms.weight * self.family.slope(self.latent, self.sizes)
+        loadings = (stretch[..., None] * optimum.terms.jacobian @ axes).swapaxes(0, 1)
+        unit = self.layout.to_unit(self.x)
+        own, with_sites = to_host(_functionals(self.smooths, unit, loadings, self.layout.sites))
+        influence = np.sqrt(precision.T)[..., None] * with_sites[:, self.layout.site] @ back
+        return back.T @ own.sum(axis=0) @ back, influence
+
+    def _gross_error_warnings(self, optimum: Optimum, noise: NoiseLevel) -> list[str]:
+        noise_sd = self.family.noise_sd(self.misfit.target, self.sizes, noise.scale)
+        ratio = np.sqrt(optimum.loss / np.sum(self.misfit.weights * noise_sd**2))
+        if not (ratio > 10 and optimum.loss > 1e-3 * optimum.signal / 2):
+            return []
+        return [
+            f"The simulator misses the data by {ratio:.0f} times their noise. The intervals of "
+            f"{listed(self.problem._free)} locate the closest curve, but that curve is a poor "
+            "description: improve the simulator before interpreting them."
+        ]
 
     def _residuals(self) -> tuple[np.ndarray, np.ndarray]:
         """Standardised residuals from the smooth, and each observation's precision."""
@@ -192,7 +211,7 @@ class _Distance(Criterion):
         return max(shares)
 
 
-@eqx.filter_jit
+@compiled
 def _smooth(smoother: Smoother, data: Observations, unit: Array) -> tuple[Smooth, Array]:
     """Each output's smooth, stacked, and the `(nodes, q)` latent values at `unit`."""
 
@@ -204,7 +223,7 @@ def _smooth(smoother: Smoother, data: Observations, unit: Array) -> tuple[Smooth
     return smooths, latent.T
 
 
-@eqx.filter_jit
+@compiled
 def _functionals(
     smooths: Smooth, unit: Array, loadings: Array, sites: Array
 ) -> tuple[Array, Array]:

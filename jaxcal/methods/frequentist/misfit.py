@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxcal.numerics.arrays import Array, epsilon, float_type, namespace
+from jaxcal.numerics.compiling import compiled
 from jaxcal.numerics.families import Family, NegativeBinomial, Normal, Observations
 from jaxcal.numerics.optimise.descent import Box, Expansion
 from jaxcal.numerics.optimise.driver import Plan, minimise
@@ -77,7 +78,7 @@ class Likelihood(Misfit):
     data: Observations
     estimated: bool
 
-    @eqx.filter_jit
+    @compiled
     def scale(self, values: Array) -> Array:
         """The noise scale that `terms` uses for each output. A dispersion stays at 1."""
         data, eta = self.data, self._latent(values)
@@ -91,7 +92,7 @@ class Likelihood(Misfit):
             return _Concentration(self.family, data, eta).best_scale()
         return jnp.ones(values.shape[1])
 
-    @eqx.filter_jit
+    @compiled
     def terms(self, values: Array, jacobian: Array) -> Terms:
         family, data, scale = self.family, self.data, self.scale(values)
 

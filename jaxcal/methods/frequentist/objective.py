@@ -8,11 +8,12 @@ import numpy as np
 
 from jaxcal.methods.frequentist.misfit import Misfit, Terms
 from jaxcal.numerics.arrays import Array, to_host
+from jaxcal.numerics.compiling import compiled
 from jaxcal.numerics.optimise.descent import Expansion
 from jaxcal.numerics.optimise.driver import minimise
 from jaxcal.problem.model import Model
 
-search = eqx.filter_jit(minimise)
+search = compiled(minimise)
 
 
 class Spring(NamedTuple):

@@ -35,7 +35,7 @@ class LevenbergMarquardt(eqx.Module):
     ) -> Progress:
         memory = state.memory
         ratio = decrease(state, found) / memory.predicted
-        accepted = (ratio > 1e-4) & (memory.predicted > 0)
+        accepted = (ratio > 1e-4) & (memory.predicted > 0) & ~_evaporates(state, found)
         point, at = select(accepted, (state.trial, found), (state.point, state.at))
 
         relief = jnp.maximum(0.1, 1 - (2 * jnp.minimum(ratio, 1.0) - 1) ** 3)
@@ -52,6 +52,12 @@ class LevenbergMarquardt(eqx.Module):
         done = ~jnp.isfinite(at.loss) | ~(spoilt | is_worthwhile(predicted, at))
         trial = jnp.where(spoilt, point, trial)
         return Progress(point, at, trial, done, _Memory(damping, growth, scaling, predicted))
+
+
+def _evaporates(state: Progress, found: Expansion) -> Array:
+    """Whether a coordinate leapt to where it hardly matters: there is no way back from there."""
+    leapt = jnp.abs(state.trial - state.point) > jnp.maximum(jnp.abs(state.point), 1.0)
+    return jnp.any(leapt & (jnp.diag(found.curvature) < 1e-2 * jnp.diag(state.at.curvature)))
 
 
 def _damped_step(point: Array, at: Expansion, box: Box, scaling: Array, damping: Array) -> Array:

@@ -1,0 +1,105 @@
+"""Synthetic test problems whose target θ* is known. The tests use them too."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
+
+import jax.numpy as jnp
+import numpy as np
+from jax.scipy.stats import norm
+from scipy import special
+
+import jaxcal as jc
+
+
+@dataclass(frozen=True)
+class Case:
+    simulator: Callable
+    reality: Callable
+    sites: Callable  # rng -> x
+    scatter: Callable  # rng, x, mean -> y
+    parameters: dict
+    truth: dict
+    options: dict = field(default_factory=dict)
+
+    def generate(self, rng):
+        x = self.sites(rng)
+        return x, self.scatter(rng, x, self.reality(x))
+
+    def problem(self, seed=0, **options):
+        x, y = self.generate(np.random.default_rng(seed))
+        return jc.Problem(self.simulator, x, y, self.parameters, **self.options | options)
+
+
+def poisson(rng, x, mean):
+    return rng.poisson(mean)
+
+
+def gaussian(rng, x, mean):
+    return rng.normal(mean, 0.2)
+
+
+def hump(x):
+    return jnp.exp(x / 2) * jnp.sin(x / 2) + 3
+
+
+def wave(x, theta):
+    return jnp.sqrt(theta**2 - theta + 1) * (jnp.sin(theta * x) + jnp.cos(theta * x))
+
+
+def line(x, p):
+    return p["theta"] * x
+
+
+def quadratic(x, p):
+    return p["theta1"] + p["theta2"] * x + p["theta3"] * x**2
+
+
+# Sung and Hung (2020), section 4.
+COUNTS_1 = Case(
+    lambda x, p: hump(x) - wave(x, p["theta"]),
+    lambda x: np.asarray(hump(x)),
+    lambda rng: np.linspace(0, 2 * np.pi, 50),
+    poisson,
+    {"theta": (-0.8, 0.8)},
+    {"theta": -0.178925},
+    {"noise": "poisson", "domain": (0, 2 * np.pi)},
+)
+COUNTS_3 = Case(
+    quadratic,
+    lambda x: 3 * x + 3 * x * np.sin(5 * x) + 3,
+    lambda rng: rng.uniform(0, 2, 50),
+    poisson,
+    {"theta1": (0, 5), "theta2": (0, 5), "theta3": (0, 5)},
+    {"theta1": 3.57605, "theta2": 0.51596, "theta3": 1.78409},
+    {"noise": "poisson", "domain": (0, 2)},
+)
+# Plumlee (2017).
+LINEAR_BIAS = Case(
+    line,
+    lambda x: 4 * x + x * np.sin(5 * x),
+    lambda rng: rng.uniform(0, 1, 100),
+    gaussian,
+    {"theta": (0, 10)},
+    {"theta": 3.56528},
+    {"domain": (0, 1)},
+)
+UNEVEN_SITES = replace(LINEAR_BIAS, sites=lambda rng: rng.beta(1, 2, 100))
+# Ten times counts-3's mean, with a variance of ten times that.
+OVERDISPERSED = replace(
+    COUNTS_3,
+    reality=lambda x: 10 * COUNTS_3.reality(x),
+    scatter=lambda rng, x, mean: rng.negative_binomial(mean / 9, 0.1),
+    parameters=dict.fromkeys(COUNTS_3.parameters, (-100, 100)),
+    truth={name: 10 * value for name, value in COUNTS_3.truth.items()},
+)
+# The same overdispersion at counts-3's own small means, where a third of the counts are zero.
+SPARSE_OVERDISPERSED = replace(OVERDISPERSED, reality=COUNTS_3.reality, truth=COUNTS_3.truth)
+TWO_OUTPUT = Case(
+    lambda x, p: jnp.stack([line(x, p), norm.cdf(p["theta"] * (x - 0.5))], axis=1),
+    lambda x: np.column_stack([LINEAR_BIAS.reality(x), special.expit(6 * (x - 0.5))]),
+    LINEAR_BIAS.sites,
+    lambda rng, x, mean: mean + rng.multivariate_normal([0, 0], [[0.04, 0.012], [0.012, 0.04]], 100),
+    {"theta": (0, 10)},
+    {"theta": 3.56534},
+    {"domain": (0, 1)},
+)
