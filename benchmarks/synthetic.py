@@ -98,7 +98,9 @@ TWO_OUTPUT = Case(
     lambda x, p: jnp.stack([line(x, p), norm.cdf(p["theta"] * (x - 0.5))], axis=1),
     lambda x: np.column_stack([LINEAR_BIAS.reality(x), special.expit(6 * (x - 0.5))]),
     LINEAR_BIAS.sites,
-    lambda rng, x, mean: mean + rng.multivariate_normal([0, 0], [[0.04, 0.012], [0.012, 0.04]], 100),
+    lambda rng, x, mean: (
+        mean + rng.multivariate_normal([0, 0], [[0.04, 0.012], [0.012, 0.04]], 100)
+    ),
     {"theta": (0, 10)},
     {"theta": 3.56534},
     {"domain": (0, 1)},

@@ -24,11 +24,11 @@ _HOMES = {
     "Problem": "problem.problem",
     "Profile": "results.profile",
     "calibrate": "calibration",
-    "calibrate_many": "studies",
-    "compare": "studies",
+    "calibrate_many": "studies.comparison",
+    "compare": "studies.comparison",
     "estimate": "calibration",
     "external": "simulators.external",
-    "replicate_study": "studies",
+    "replicate_study": "studies.replicates",
 }
 __all__ = [*_MODULES, *_HOMES]
 
@@ -51,9 +51,9 @@ if _typing.TYPE_CHECKING:
     from jaxcal.simulators.compartments import Compartments as Compartments
     from jaxcal.simulators.external import external as external
     from jaxcal.simulators.ode import ODE as ODE
-    from jaxcal.studies import calibrate_many as calibrate_many
-    from jaxcal.studies import compare as compare
-    from jaxcal.studies import replicate_study as replicate_study
+    from jaxcal.studies.comparison import calibrate_many as calibrate_many
+    from jaxcal.studies.comparison import compare as compare
+    from jaxcal.studies.replicates import replicate_study as replicate_study
 
 
 def __getattr__(name: str) -> _typing.Any:

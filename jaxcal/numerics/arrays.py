@@ -17,7 +17,8 @@ def is_traced(*trees: Any) -> bool:
 
 def namespace(*trees: Any) -> Any:
     """`jax.numpy` under a trace, else NumPy: each eager JAX call on a new shape compiles."""
-    return jnp if is_traced(*trees) else np
+    on_host = all(isinstance(tree, np.ndarray) for tree in trees) or not is_traced(*trees)
+    return np if on_host else jnp
 
 
 def float_type() -> np.dtype:

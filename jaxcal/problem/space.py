@@ -46,13 +46,13 @@ class Space(eqx.Module):
         self.has_start = np.array(not np.all(np.isnan(given)))
 
     def parameters(self, point: Array) -> dict[str, Array]:
-        xp = namespace(self, point)
+        xp = namespace(point)
         pairs = zip(self.names, self.log, point * self.unit, strict=True)
         return {name: xp.exp(value) if log else value for name, log, value in pairs}
 
     def reported(self, point: Array) -> dict[str, Array]:
         """As `parameters`, but a value on a bound is that bound exactly, whatever exp rounds to."""
-        xp = namespace(self, point)
+        xp = namespace(point)
         values = xp.stack(list(self.parameters(point).values()))
         values = xp.where(point <= self.box.low, self.bounds.low, values)
         values = xp.where(point >= self.box.high, self.bounds.high, values)

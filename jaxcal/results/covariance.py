@@ -46,7 +46,9 @@ class Covariance:
         variance = np.sum(response @ self.score_variance * response, axis=-1)
         # A negative variance has been lost to rounding, and must not pass for a small one.
         unknown = self.hessian.leans_on_flat(gradients) | (variance < 0)
-        return np.where(unknown | np.isnan(self.score_variance).any(), np.inf, np.abs(variance) ** 0.5)
+        return np.where(
+            unknown | np.isnan(self.score_variance).any(), np.inf, np.abs(variance) ** 0.5
+        )
 
     def loss_unit(self, direction: np.ndarray) -> float:
         """Twice the rise in the loss at one standard error along `direction`.

@@ -25,6 +25,8 @@ class Spread:
     shares: np.ndarray | None = None
     # Classical formulas take the expected curvature; honest ones take the full Hessian.
     observed_curvature: bool = True
+    # Added to the variance if the optimum proves irregular.
+    fragility: np.ndarray | None = None
     warnings: list[str] = field(default_factory=list)
     diagnostics: dict[str, Any] = field(default_factory=dict)
 

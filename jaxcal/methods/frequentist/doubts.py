@@ -11,7 +11,7 @@ from jaxcal.results.covariance import Covariance
 from jaxcal.results.intervals import Wald
 from jaxcal.results.profile import Stop
 
-_RIVAL = 6.63  # the 99% point of chi-square with one degree of freedom
+_RIVAL, _PLAUSIBLE = 3.84, 15.1  # the 95% and 99.99% points of chi-square(1)
 _WEAK = 1e-2  # the strength below which an axis is tested for being a ridge
 
 
@@ -110,7 +110,7 @@ class Doubts:
             k for k in np.argsort(ends.loss) if k != self.optimum.best and ends.loss[k] < np.inf
         ]
         stops = [Stop(ends.point[k].astype(float), float(ends.loss[k])) for k in rows]
-        return [stop for stop in stops if self._statistics(stop)[0] < _RIVAL]
+        return [stop for stop in stops if self._statistics(stop)[0] < _PLAUSIBLE]
 
     def _statistics(self, end: Stop) -> tuple[float, float]:
         """Chi-square statistics for `end`: from its loss, and from the curvature at the optimum."""
@@ -123,7 +123,7 @@ class Doubts:
         """Whether `end` fits far better than the optimum's own curvature says it can."""
         actual, quadratic = self._statistics(end)
         on_flat_ridge = bool(self.ridges) and np.any(self.optimum.gauss_newton.flat)
-        return quadratic > 2 * actual + 2 and not on_flat_ridge
+        return actual < _RIVAL and quadratic > 2 * actual + 2 and not on_flat_ridge
 
     def _quantities(self, point: np.ndarray) -> dict[str, float]:
         return {name: float(v) for name, v in self.optimum.problem._quantities(point).items()}

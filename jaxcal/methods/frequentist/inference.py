@@ -26,6 +26,9 @@ def infer(title: str, criterion: Criterion, optimum: Optimum) -> Fit:
     hessian = optimum.hessian if spread.observed_curvature else None
     covariance = Covariance(hessian or optimum.gauss_newton, variance)
     doubts = Doubts(optimum, covariance)
+    if doubts.irregular and spread.fragility is not None:
+        covariance = Covariance(covariance.hessian, variance + spread.fragility)
+        doubts = Doubts(optimum, covariance)
     intervals = _intervals(optimum, covariance, spread, doubts, noise)
     warnings = [
         *doubts.warnings(intervals.walds),

@@ -136,7 +136,21 @@ class _Distance(Criterion):
         ]
         freedom = float(np.min(noise.freedom)) if noise.estimated else np.inf
         diagnostics = {"smoother_freedom": per_output(seen.sum(axis=1) - noise.freedom)}
-        return Spread(variance, freedom, warnings=warnings, diagnostics=diagnostics)
+        fragility = self._fragility(optimum)
+        return Spread(
+            variance, freedom, fragility=fragility, warnings=warnings, diagnostics=diagnostics
+        )
+
+    def _fragility(self, optimum: Optimum) -> np.ndarray:
+        """The gradient's variance if the sites, drawn at random, stood in for the domain.
+
+        On a ridge or a bound, a slight change of domain moves θ* far more than the noise does. The
+        simulator's error then counts as scatter too, as it does for least squares.
+        """
+        pulls = np.sum(optimum.terms.slope[..., None] * optimum.terms.jacobian, axis=1)
+        shares = self.misfit.weights.sum(axis=1) / self.misfit.weights.sum()
+        pulls = pulls[shares > 0] / np.sqrt(shares[shares > 0, None])
+        return pulls.T @ pulls / len(self.layout.sites)
 
     def _posterior_variance(self, optimum: Optimum, precision: Array) -> tuple[Array, Array]:
         """The smoother's posterior covariance, carried to the gradient of the distance.
@@ -145,7 +159,9 @@ class _Distance(Criterion):
         """
         # Work along the principal axes, equally scaled, or rounding swamps the weak ones.
         curvature = optimum.gauss_newton
-        axes = curvature.unit[:, None] * curvature.axes / np.maximum(curvature.strengths, 1e-13) ** 0.5
+        axes = (
+            curvature.unit[:, None] * curvature.axes / np.maximum(curvature.strengths, 1e-13) ** 0.5
+        )
         back = np.linalg.inv(axes)
         stretch = optimum.terms.weight * self.family.slope(self.latent, self.sizes)
         loadings = (stretch[..., None] * optimum.terms.jacobian @ axes).swapaxes(0, 1)

@@ -17,18 +17,21 @@ from jaxcal.numerics.optimise.descent import (
     is_worthwhile,
 )
 
+_LONGEST_CRAWL = 40
+
 
 class _Memory(NamedTuple):
     damping: Array
     growth: Array  # the damping's factor at the next rejection
     scaling: Array  # the largest curvature seen per coordinate, which makes steps unit-free
     predicted: Array  # the decrease expected at the trial point
+    crawling: Array  # how many steps have promised next to nothing
 
 
 class LevenbergMarquardt(eqx.Module):
     def remember(self, start: Array) -> _Memory:
         one = jnp.ones((), start.dtype)
-        return _Memory(3e-2 * one, 2 * one, jnp.zeros_like(start), one)
+        return _Memory(3e-2 * one, 2 * one, jnp.zeros_like(start), one, jnp.array(0))
 
     def advance(
         self, state: Progress, found: Expansion, objective: Objective, box: Box
@@ -50,8 +53,11 @@ class LevenbergMarquardt(eqx.Module):
         # A step that the bounds spoilt predicts no gain; more damping turns it downhill.
         spoilt = ~(predicted >= 0) & (damping < 1 / epsilon())
         done = ~jnp.isfinite(at.loss) | ~(spoilt | is_worthwhile(predicted, at))
+        # Along a nearly flat ridge, such steps could go on for thousands and change nothing.
+        crawling = jnp.where(predicted < 1e-7 * at.size, memory.crawling + 1, 0)
+        memory = _Memory(damping, growth, scaling, predicted, crawling)
         trial = jnp.where(spoilt, point, trial)
-        return Progress(point, at, trial, done, _Memory(damping, growth, scaling, predicted))
+        return Progress(point, at, trial, done | (crawling > _LONGEST_CRAWL), memory)
 
 
 def _evaporates(state: Progress, found: Expansion) -> Array:

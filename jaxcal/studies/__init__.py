@@ -1,0 +1,1 @@
+"""Many calibrations at once. Private."""

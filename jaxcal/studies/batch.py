@@ -1,0 +1,79 @@
+"""Running independent calibrations on all cores, without losing any to another's failure."""
+
+import os
+import warnings
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any
+
+import jax
+from tqdm.auto import tqdm
+
+from jaxcal.calibration import read_method
+from jaxcal.methods.method import Method
+from jaxcal.problem.model import HostSimulator
+from jaxcal.problem.problem import Problem
+
+Methods = Iterable[Method] | Mapping[str, Method]
+_MOST_THREADS = 8  # beyond this, the Python around each compiled call is the limit
+
+
+def run_all(
+    work: Callable[..., Any],
+    jobs: Sequence[tuple[Any, Problem, Method, int]],
+    progress: bool | None,
+) -> list[Any]:
+    """`work(label, problem, method, seed)` for each job: its result, or the exception it raised."""
+    x64, device = jax.config.jax_enable_x64, jax.config.jax_default_device  # set per thread
+    bar = tqdm(total=len(jobs), disable=None if progress is None else not progress, leave=False)
+
+    def attempt(index: int) -> Any:
+        try:
+            with jax.enable_x64(x64), jax.default_device(device):
+                return work(*jobs[index])
+        except Exception as error:  # a user's simulator may raise anything
+            return error
+        finally:
+            bar.update()
+
+    # Each method's first job runs alone, so that it compiles for the rest. External code may not
+    # be safe in threads.
+    first = {id(job[2]): index for index, job in reversed(list(enumerate(jobs)))}.values()
+    external = [k for k, job in enumerate(jobs) if isinstance(job[1].simulator, HostSimulator)]
+    pool = ThreadPoolExecutor(min(_cores(), _MOST_THREADS))
+    try:
+        outcomes = {index: attempt(index) for index in sorted({*first, *external})}
+        rest = [index for index in range(len(jobs)) if index not in outcomes]
+        outcomes |= dict(zip(rest, pool.map(attempt, rest), strict=True))
+    finally:
+        pool.shutdown(cancel_futures=True)
+        bar.close()
+    _report_failures([(job[0], outcomes[index]) for index, job in enumerate(jobs)])
+    return [outcomes[index] for index in range(len(jobs))]
+
+
+def _cores() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+def _report_failures(outcomes: list[tuple[Any, Any]]) -> None:
+    errors = [pair for pair in outcomes if isinstance(pair[1], Exception)]
+    if len(errors) == len(outcomes):
+        raise errors[0][1]
+    for label, error in dict(errors).items():
+        warnings.warn(f"Calibration of {label!r} failed: {error}", RuntimeWarning, stacklevel=2)
+
+
+def label_methods(methods: Methods) -> dict[str, Method]:
+    if isinstance(methods, Mapping):
+        labelled = {label: read_method(method) for label, method in methods.items()}
+    else:
+        each = [read_method(m) for m in (methods if isinstance(methods, Iterable) else [methods])]
+        names = [type(method).__name__ for method in each]
+        labelled = {
+            name if names.count(name) == 1 else f"{name} {names[: k + 1].count(name)}": method
+            for k, (name, method) in enumerate(zip(names, each, strict=True))
+        }
+    if not labelled:
+        raise ValueError("methods is empty. Give a list such as [jc.LeastSquares(), jc.L2()].")
+    return labelled

@@ -1,0 +1,55 @@
+import os
+from contextlib import contextmanager
+from pathlib import Path
+
+import hypothesis
+import jax
+import matplotlib
+import pytest
+
+import jaxcal as jc
+
+matplotlib.use("agg")
+hypothesis.settings.register_profile("quick", max_examples=25, derandomize=True, deadline=None)
+hypothesis.settings.load_profile("quick")
+
+
+@pytest.fixture(scope="session")
+def reference_data():
+    if "JAXCAL_DATA" not in os.environ:
+        pytest.skip("JAXCAL_DATA does not name the folder of reference data")
+    return Path(os.environ["JAXCAL_DATA"])
+
+
+@pytest.fixture(scope="session")
+def influenza():
+    flu = jc.datasets.boarding_school()
+    return jc.Problem(
+        jc.models.sir().ode(observe="I"),
+        x=flu["day"],
+        y=flu["in_bed"],
+        parameters={"beta": (0.1, 5), "gamma": (0.05, 2), "N": 763, "I_init": 1},
+        noise="poisson",
+        derived={"R0": lambda p: p["beta"] / p["gamma"]},
+    )
+
+
+@pytest.fixture
+def compilations():
+    """A context manager that lists the programs compiled inside it."""
+
+    @contextmanager
+    def watch():
+        names = []
+
+        def listen(event, duration, **details):
+            if event.endswith("backend_compile_duration"):
+                names.append(details.get("fun_name"))
+
+        jax.monitoring.register_event_duration_secs_listener(listen)
+        try:
+            yield names
+        finally:
+            jax.monitoring.unregister_event_duration_listener(listen)
+
+    return watch

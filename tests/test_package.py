@@ -1,0 +1,79 @@
+import json
+import os
+import re
+import subprocess
+import sys
+from pathlib import Path
+
+import pandas as pd
+import pytest
+from click.testing import CliRunner
+
+import jaxcal as jc
+from jaxcal.cli import main
+
+ROOT = Path(__file__).parent.parent
+SETTINGS = ("JAX_ENABLE_X64", "XLA_FLAGS", "JAXCAL_XLA_FLAGS")
+
+
+def fresh_python(program, **settings):
+    environment = {k: v for k, v in os.environ.items() if k not in SETTINGS} | settings
+    done = subprocess.run(
+        [sys.executable, "-c", program], env=environment, capture_output=True, text=True
+    )
+    assert done.returncode == 0, done.stderr
+    return done.stdout.strip()
+
+
+def test_every_public_name_loads():
+    assert all(getattr(jc, name).__doc__ for name in jc.__all__)
+
+
+def test_demo(tmp_path, influenza):
+    result = CliRunner().invoke(main, ["demo", "--out", str(tmp_path / "new")])
+    assert str(jc.calibrate(influenza)) in result.output
+    assert (tmp_path / "new" / "jaxcal-demo.png").read_bytes().startswith(b"\x89PNG")
+
+
+def test_importing_is_light_and_keeps_the_users_flags():
+    program = "import jaxcal.cli, os, sys; print('jax' in sys.modules, os.environ.get('XLA_FLAGS'))"
+    assert re.match("False --own --xla_backend_extra", fresh_python(program, XLA_FLAGS="--own"))
+    assert fresh_python(program, JAXCAL_XLA_FLAGS="0") == "False None"
+
+
+@pytest.mark.parametrize("imports", ["jax, jaxcal", "jaxcal, jax"])
+def test_float64_is_on(imports):
+    assert fresh_python(f"import {imports}; print(jax.config.jax_enable_x64)") == "True"
+
+
+def test_float32_lands_near_float64(influenza):
+    program = """
+import json, jax, jaxcal as jc
+assert not jax.config.jax_enable_x64
+flu = jc.datasets.boarding_school()
+parameters = {"beta": (0.1, 5), "gamma": (0.05, 2), "N": 763, "I_init": 1}
+fit = jc.calibrate(jc.Problem(jc.models.sir().ode("I"), flu.day, flu.in_bed, parameters, noise="poisson"))
+print(json.dumps([fit.estimate, fit.stderr, fit.warnings]))
+"""
+    estimate, stderr, warnings = json.loads(fresh_python(program, JAX_ENABLE_X64="0"))
+    fit = jc.calibrate(influenza)
+    for name in ("beta", "gamma"):
+        assert abs(estimate[name] - fit.estimate[name]) < fit.stderr[name] / 5
+        assert stderr[name] == pytest.approx(fit.stderr[name], rel=0.05)
+    assert warnings == []
+
+
+def test_covid_fits_match_scipy_and_own_up_to_their_ridges(reference_data):
+    import covid
+
+    fits = jc.calibrate_many(covid.problems(), jc.LeastSquares())
+    best = pd.read_csv(
+        reference_data / "reference" / "covid_least_squares.csv", index_col="country"
+    )
+    assert list(fits) == list(best.index)
+    for country, fit in fits.items():
+        assert fit.diagnostics["rmse"] < 1.005 * best["rmse"][country]
+        assert fit.diagnostics["on_bound"]
+    low, high = fits["India"].interval("R0")
+    assert low < 1.25 < 3.4 < high
+    assert fits["India"].diagnostics["ridges"]
