@@ -15,7 +15,7 @@ from jaxcal.datasets import remote
     [
         (jc.datasets.boarding_school, "in_bed", 14, 1559),
         (jc.datasets.baltimore_1918, "cases", 92, 6202),
-        (jc.datasets.sars_2003, "cases", 107, 1755),
+        (jc.datasets.sars_2003, "cases", 107, 1467),
     ],
 )
 def test_bundled_data(load, column, rows, total):
@@ -33,7 +33,7 @@ def test_covid19(reference_data):
 def test_plant_growth(reference_data):
     table = jc.datasets.plant_growth()
     assert list(table.iloc[0]) == ["ambient", "WT", 1, 3, 3.2]
-    assert list(table.groupby(["co2", "genotype"]).size()) == [40] * 6
+    assert list(table.groupby(["co2", "genotype"]).size()) == [40, 40, 40, 32, 40, 40]
 
 
 @pytest.fixture

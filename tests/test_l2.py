@@ -1,5 +1,3 @@
-from dataclasses import replace
-
 import jax
 import numpy as np
 import pytest
@@ -129,5 +127,6 @@ def test_a_given_length_scale_is_kept():
 def test_doubts_about_the_smoother():
     assert warned(jc.calibrate(line_problem(domain=(0, 5))), "extrapolation", "a and b")
     assert warned(jc.calibrate(jc.Problem(line, X, noisy(X**3, sd=0.01), BOX)), "misses the data")
-    fanning = replace(synthetic.LINEAR_BIAS, scatter=lambda rng, x, mean: rng.normal(mean, x**6))
-    assert warned(jc.calibrate(fanning.problem()), "too narrow", "theta")
+    x = np.repeat(X, 20)
+    fanning = jc.Problem(line, x, noisy(x, sd=(x / 2) ** 6), BOX)
+    assert warned(jc.calibrate(fanning), "too narrow", "b")

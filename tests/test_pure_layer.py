@@ -20,7 +20,7 @@ def check_gradient(problem, method, name):
         step = 1e-3 * np.random.default_rng(seed).normal(size=y.shape) * (y != 0)
         expected = (estimate(y + step) - estimate(y - step)) / 2
         size = np.linalg.norm(gradient * step)
-        assert gradient @ step == pytest.approx(expected, abs=1e-3 * size)
+        assert gradient @ step == pytest.approx(float(expected), abs=1e-4 * size)
 
 
 @pytest.mark.parametrize(
@@ -51,7 +51,7 @@ def test_second_derivatives_and_fixed_parameters():
     def exact(power):
         return X**power @ y / (X**power @ X**power)
 
-    assert jax.hessian(slope)(1.3) == pytest.approx(jax.hessian(exact)(1.3), rel=1e-6)
+    assert jax.hessian(slope)(1.3) == pytest.approx(float(jax.hessian(exact)(1.3)), rel=1e-6)
 
 
 @pytest.mark.parametrize("method", [jc.LeastSquares(), jc.L2()], ids=["ls", "l2"])

@@ -102,4 +102,4 @@ def test_large_overdispersed_counts_are_not_interpolated():
     assert fit.freedom > 85
     assert fit.scale == pytest.approx(60, rel=3 * np.sqrt(2 / 90))
     pearson = np.sum((y - np.exp(fit.at_sites)) ** 2 / np.exp(fit.at_sites)) / fit.freedom
-    assert fit.scale == pytest.approx(pearson, rel=1e-3)
+    assert fit.scale == pytest.approx(float(pearson), rel=1e-3)

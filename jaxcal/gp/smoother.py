@@ -146,7 +146,7 @@ class Smoother(eqx.Module):
 
         def tune(plan: Plan, _: None) -> tuple[Plan, Smooth]:
             search = minimise(tuning, plan, LBFGS())
-            fit = tuning.smooth(search.point, search.ends.converged[jnp.argmin(search.ends.loss)])
+            fit = tuning.smooth(search.point, search.ends.converged[search.best])
             if rounds == 1:
                 return plan, fit
             eta = fit.at_sites[self.layout.site]

@@ -1,5 +1,6 @@
 """Where the simulator should match reality."""
 
+from datetime import datetime
 from typing import Any
 
 import numpy as np
@@ -17,7 +18,7 @@ def read_domain(domain: Any, inputs: Inputs) -> Box | None:
         return None
     try:
         pairs = [domain] * inputs.dimension if np.ndim(domain[0]) == 0 else domain
-        corners = [list(corner) for corner in zip(*pairs, strict=True)]
+        corners = [list(map(_date_if_text, corner)) for corner in zip(*pairs, strict=True)]
         low, high = inputs.like(corners).reshape(2, inputs.dimension)
     except (TypeError, ValueError, LookupError) as error:
         raise ValueError(
@@ -27,3 +28,7 @@ def read_domain(domain: Any, inputs: Inputs) -> Box | None:
     if not np.all(low < high):
         raise ValueError(f"Each low in domain must be below its high; got {domain!r}.")
     return Box(low, high)
+
+
+def _date_if_text(end: Any) -> Any:
+    return datetime.fromisoformat(end) if isinstance(end, str) else end

@@ -26,7 +26,7 @@ class Optimum:
     ) -> None:
         self.problem, self.objective, self.plan, self.found = problem, objective, plan, found
         self.space, self.point = problem._space, found.point.astype(float)
-        self.best = int(np.argmin(found.ends.loss))
+        self.best = int(found.best)
         self.loss = float(found.ends.loss[self.best])
         self.values, self.jacobian = objective.simulate(self.point)
         self.terms = objective.terms(self.values, self.jacobian)

@@ -48,7 +48,7 @@ def scatter_warnings(
     names: tuple[str, ...], influence: np.ndarray, residuals: np.ndarray, remedy: str
 ) -> list[str]:
     """Name the parameters whose influential points scatter more than the noise model says."""
-    squares = (influence / (np.max(np.abs(influence), axis=0) + 1e-300)) ** 2
+    squares = (influence / (np.max(np.abs(influence), axis=0, initial=0.0) + 1e-300)) ** 2
     with np.errstate(all="ignore"):
         ratio = residuals**2 @ squares / np.sum(squares, axis=0)
         freedom = np.sum(squares, axis=0) ** 2 / np.sum(squares**2, axis=0)

@@ -41,6 +41,14 @@ class Box(NamedTuple):
         """Which coordinates sit on a bound that `direction` points through."""
         return ((point <= self.low) & (direction <= 0)) | ((point >= self.high) & (direction >= 0))
 
+    def walk(self, point: Array, step: Array) -> tuple[Array, Array]:
+        """Take `step`, but only up to the first bound in the way; and the coordinates that met it."""
+        bound = jnp.where(step > 0, self.high, self.low)
+        room = jnp.where(step == 0, jnp.inf, (bound - point) / step)
+        share = jnp.minimum(jnp.min(room), 1.0)
+        meets = (room <= share) & (share < 1)
+        return self.clip(jnp.where(meets, bound, point + share * step)), meets
+
     def free_gradient(self, point: Array, gradient: Array) -> Array:
         return jnp.where(self.blocks(point, -gradient), 0.0, gradient)
 

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from jaxcal.numerics.arrays import Array
+from jaxcal.numerics.arrays import Array, epsilon
 from jaxcal.numerics.autodiff import frozen, implicit
 from jaxcal.numerics.optimise.descent import (
     Box,
@@ -33,6 +33,7 @@ class Ends(NamedTuple):
 
     point: Array
     loss: Array
+    size: Array
     converged: Array
     evaluations: Array
     rejected: Array  # evaluations that were not finite
@@ -40,6 +41,7 @@ class Ends(NamedTuple):
 
 class Search(NamedTuple):
     point: Array  # the best end, differentiable in the objective and the box; NaN if none
+    best: Array  # its row
     screening: Ends
     ends: Ends
 
@@ -47,9 +49,12 @@ class Search(NamedTuple):
 def minimise(objective: Objective, plan: Plan, descent: Descent) -> Search:
     """Minimise `objective`, a pytree, inside the plan's box."""
     screening, ends = _run(frozen(objective), frozen(plan), descent)
-    best = jnp.argmin(ends.loss)
+    # Of ends that tie, take the first. Left to rounding, the choice would flicker as the data
+    # change, and the result could not be differenced.
+    ties = ends.loss <= jnp.min(ends.loss) + min(1e5 * epsilon(), 1e-6) * ends.size
+    best = jnp.argmax(ties * (1 + ends.converged))
     point = jnp.where(jnp.isfinite(ends.loss[best]), ends.point[best], jnp.nan)
-    return Search(implicit(_optimality, (objective, plan.box), point), screening, ends)
+    return Search(implicit(_optimality, (objective, plan.box), point), best, screening, ends)
 
 
 def _optimality(inputs: tuple[Objective, Box], point: Array) -> Array:
@@ -65,7 +70,9 @@ def _run(objective: Objective, plan: Plan, descent: Descent) -> tuple[Ends, Ends
     candidates = plan.box.clip(jnp.asarray(plan.candidates))
     count = len(candidates)
     nothing = jnp.zeros(count, int)
-    unvisited = Ends(candidates, jnp.full(count, jnp.inf), nothing > 0, nothing, nothing)
+    unvisited = Ends(
+        candidates, jnp.full(count, jnp.inf), nothing * 0.0, nothing > 0, nothing, nothing
+    )
     if count == 1:
         end = _descend(objective, descent, plan.box, candidates[0], plan.max_steps)
         return unvisited, jax.tree.map(lambda part: part[None], end)
@@ -129,4 +136,4 @@ def _descend(objective: Objective, descent: Descent, box: Box, start: Array, lim
         lambda carry: ~carry[0].done & (carry[1] < limit), step, (state, jnp.array(0), jnp.array(0))
     )
     converged = jnp.isfinite(state.at.loss) & is_stationary(state.point, state.at, box)
-    return Ends(state.point, state.at.loss, converged, evaluations, rejected)
+    return Ends(state.point, state.at.loss, state.at.size, converged, evaluations, rejected)

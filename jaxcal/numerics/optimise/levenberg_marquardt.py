@@ -82,13 +82,8 @@ def _damped_step(point: Array, at: Expansion, box: Box, scaling: Array, damping:
         right = jnp.where(held, 0.0, unit * (at.gradient + at.curvature @ forced))
         free_matrix = jnp.where(held[:, None] | held, identity, matrix)
         wanted = point - unit * cho_solve(cho_factor(free_matrix, lower=True), right)
-        # Go only as far as the first bound in the way.
-        path = jnp.where(held, 0.0, wanted - trial)
-        bound = jnp.where(path > 0, box.high, box.low)
-        room = jnp.where(path == 0, jnp.inf, (bound - trial) / path)
-        share = jnp.minimum(jnp.min(room), 1.0)
-        meets = (room <= share) & (share < 1)
-        return jnp.where(meets, bound, trial + share * path), held | meets, jnp.any(meets)
+        trial, meets = box.walk(trial, jnp.where(held, 0.0, wanted - trial))
+        return trial, held | meets, jnp.any(meets)
 
     start = (point, box.blocks(point, -at.gradient), jnp.array(True))
-    return box.clip(jax.lax.while_loop(lambda carry: carry[2], solve_again, start)[0])
+    return jax.lax.while_loop(lambda carry: carry[2], solve_again, start)[0]

@@ -17,13 +17,12 @@ from jaxcal.numerics.optimise.descent import (
 )
 
 _DIRECTIONS = optax.scale_by_lbfgs(memory_size=10)
-_LONGEST_STEP = 2.0
+_FIRST_STEP, _LONGEST_STEP = 0.1, 2.0
 
 
 class _LBFGSMemory(NamedTuple):
     history: Any
     held: Array  # coordinates on their bounds when the history was started
-    stride: Array  # the length of a step with no history to go by
 
 
 class LBFGS(eqx.Module):
@@ -35,7 +34,7 @@ class LBFGS(eqx.Module):
 
     def remember(self, start: Array) -> _LBFGSMemory:
         nothing_held = jnp.zeros(start.shape, bool)
-        return _LBFGSMemory(_DIRECTIONS.init(start), nothing_held, jnp.asarray(0.1, start.dtype))
+        return _LBFGSMemory(_DIRECTIONS.init(start), nothing_held)
 
     def advance(
         self, state: Progress, found: Expansion, objective: Objective, box: Box
@@ -45,35 +44,28 @@ class LBFGS(eqx.Module):
         accepted = gain > 1e-4 * promised
         # The minimum of the parabola through the two losses and the first slope.
         shrink = jnp.clip(promised / (2 * (promised - gain)), 0.1, 0.5)
-        retreat = state._replace(trial=state.point + shrink * step)
-        state = select(accepted, self._move_on(state, found, box), retreat)
-        promised = state.at.gradient @ (state.point - state.trial)
-        return state._replace(
-            done=~jnp.isfinite(state.at.loss) | ~is_worthwhile(promised, state.at)
-        )
+        done = ~jnp.isfinite(state.at.loss) | ~is_worthwhile(shrink * promised, state.at)
+        retreat = state._replace(trial=state.point + shrink * step, done=done)
+        return select(accepted, self._move_on(state, found, box), retreat)
 
     def _move_on(self, state: Progress, at: Expansion, box: Box) -> Progress:
         point, memory = state.trial, state.memory
         held = box.blocks(point, -at.gradient)
-        gradient = jnp.where(held, 0.0, at.gradient)
-        step = point - state.point
-        convex = step @ (at.gradient - state.at.gradient) > 0
-        direction, history = _DIRECTIONS.update(gradient, memory.history, point)
-        length = jnp.linalg.norm(direction)
-        trial = box.clip(
-            point - jnp.where(held, 0.0, direction) * jnp.minimum(1, _LONGEST_STEP / length)
-        )
-        downhill = is_worthwhile(gradient @ (point - trial), at) | (
-            ~is_worthwhile(gradient @ direction, at)
-        )
-        usable = convex & downhill & jnp.all(held == memory.held)
+        gradient, last = jnp.where(held, 0.0, at.gradient), point - state.point
+        ahead, history = _DIRECTIONS.update(gradient, memory.history, point)
+        ahead *= jnp.minimum(1.0, _LONGEST_STEP / jnp.linalg.norm(ahead))
+        convex = last @ (at.gradient - state.at.gradient) > 0
 
-        # Otherwise forget the history, and step straight downhill, further each time.
-        stride = jnp.clip(2 * jnp.linalg.norm(step), memory.stride, _LONGEST_STEP)
-        steepest = box.clip(point - stride * gradient / (jnp.linalg.norm(gradient) + 1e-30))
+        # Where the history misleads, forget it and step straight downhill, further each time.
+        stride = jnp.clip(2 * jnp.linalg.norm(last), _FIRST_STEP, _LONGEST_STEP)
+        steepest = stride * gradient / (jnp.linalg.norm(gradient) + 1e-30)
         fresh = _DIRECTIONS.update(gradient, _DIRECTIONS.init(point), point)[1]
-        trial, history = select(usable, (trial, history), (steepest, fresh))
-        return Progress(point, at, trial, state.done, _LBFGSMemory(history, held, memory.stride))
+        usable = convex & jnp.all(held == memory.held)
+        ahead, history = select(usable, (ahead, history), (steepest, fresh))
+
+        step = jnp.where(held | box.blocks(point, -ahead), 0.0, -ahead)
+        done = ~is_worthwhile(-gradient @ step, at)
+        return Progress(point, at, box.walk(point, step)[0], done, _LBFGSMemory(history, held))
 
 
 class _OptaxMemory(NamedTuple):
