@@ -1,6 +1,6 @@
 """Least squares against the NIST Statistical Reference Datasets, from both starts.
 
-Reads the .dat files in $JAXCAL_DATA/nist, and prints the digits that agree with the certified values.
+Reads the .dat files in $JAXCAL_DATA/nist, and prints how many digits are right.
 """
 
 import os

@@ -21,7 +21,7 @@ __all__ = ["kernel_poisson", "l2", "least_squares"]
 def least_squares(
     p: Mapping[str, Any], simulator: Callable[..., Any], x: Any, y: Any, weights: Any = 1.0
 ) -> jax.Array:
-    """Σ weights · (y − simulator(x, p))². `weights` is one number, one per row, or shaped like y."""
+    """Σ weights · (y − simulator(x, p))². Give one weight, one per row, or one per value."""
     return _squares(as_floats(p), simulator, floats(x), floats(y), floats(weights))
 
 

@@ -3,7 +3,6 @@ import os
 import re
 import subprocess
 import sys
-from pathlib import Path
 
 import pandas as pd
 import pytest
@@ -12,7 +11,6 @@ from click.testing import CliRunner
 import jaxcal as jc
 from jaxcal.cli import main
 
-ROOT = Path(__file__).parent.parent
 SETTINGS = ("JAX_ENABLE_X64", "XLA_FLAGS", "JAXCAL_XLA_FLAGS")
 
 
@@ -52,7 +50,8 @@ import json, jax, jaxcal as jc
 assert not jax.config.jax_enable_x64
 flu = jc.datasets.boarding_school()
 parameters = {"beta": (0.1, 5), "gamma": (0.05, 2), "N": 763, "I_init": 1}
-fit = jc.calibrate(jc.Problem(jc.models.sir().ode("I"), flu.day, flu.in_bed, parameters, noise="poisson"))
+sir = jc.models.sir().ode("I")
+fit = jc.calibrate(jc.Problem(sir, flu.day, flu.in_bed, parameters, noise="poisson"))
 print(json.dumps([fit.estimate, fit.stderr, fit.warnings]))
 """
     estimate, stderr, warnings = json.loads(fresh_python(program, JAX_ENABLE_X64="0"))

@@ -23,7 +23,8 @@ def sars_2003() -> pd.DataFrame:
     """New SARS cases in Hong Kong, 2003: `day`, `cases`."""
     return _read(
         "sars2003.csv",
-        "Cori et al. (2009), PLoS Computational Biology 5(8); as tabulated in the R package EpiEstim",
+        "Cori et al. (2009), PLoS Computational Biology 5(8); as tabulated in the R package "
+        "EpiEstim",
     )
 
 

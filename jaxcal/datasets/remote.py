@@ -35,7 +35,8 @@ def covid19() -> pd.DataFrame:
     table["active"] = table["confirmed"] - table["recovered"] - table["deaths"]
     table["population"] = table["country"].map(countries["Population"])
     table.attrs["source"] = (
-        "Johns Hopkins CSSE (Dong, Du and Gardner 2020), as packaged in github.com/datasets/covid-19"
+        "Johns Hopkins CSSE (Dong, Du and Gardner 2020), as packaged in "
+        "github.com/datasets/covid-19"
     )
     return table
 

@@ -22,7 +22,8 @@ def compiled(function: _Function) -> _Function:
 
     @functools.cache
     def direct() -> Callable[..., Any]:
-        return eqx.filter_jit(nested, compiler_options=_quick_options())
+        jit: Any = eqx.filter_jit  # its signature omits the options that it hands to jax.jit
+        return jit(nested, compiler_options=_quick_options())
 
     @functools.wraps(function)
     def call(*args: Any) -> Any:

@@ -71,7 +71,7 @@ class Inputs:
 def read_outputs(y: Any, rows: int) -> tuple[Array, tuple[str, ...]]:
     """y as an `(n, q)` array with NaN where missing, and a label per output."""
     if is_traced(y):
-        values = jnp.asarray(y, dtype=float)
+        values: Array = jnp.asarray(y, dtype=float)
         if values.ndim not in (1, 2):
             raise ValueError(f"y must have shape (n,) or (n, q); got {values.shape}.")
         values = values.reshape(len(values), -1)

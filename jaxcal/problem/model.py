@@ -60,9 +60,9 @@ class Model(eqx.Module):
         wanted = (len(x), self.outputs)
         if values.shape != wanted and not (self.outputs == 1 and values.shape == wanted[:1]):
             raise ValueError(
-                f"For x of shape {x.shape} the simulator returned shape {values.shape}, but y needs "
-                f"{wanted if self.outputs > 1 else wanted[:1]}: a row per x and a column per output. "
-                "It must accept any x, and an ODE's outputs are chosen with observe=."
+                f"For x of shape {x.shape} the simulator returned shape {values.shape}, but y "
+                f"needs {wanted if self.outputs > 1 else wanted[:1]}: a row per x and a column per "
+                "output. It must accept any x, and an ODE's outputs are chosen with observe=."
             )
         return values.reshape(wanted).astype(float_type())
 

@@ -26,11 +26,12 @@ class Scatter(NamedTuple):
         return families.Observations(xp.where(observed, y, 1.0), observed, self.size)
 
     def draw(self, rng: np.random.Generator, mean: np.ndarray) -> np.ndarray:
-        """Synthetic data. An unknown dispersion counts as 1; any other unknown level is an error."""
+        """Synthetic data. An unknown dispersion counts as 1; other noise levels must be known."""
         if self.estimated and not isinstance(self.family, families.Poisson | families.Binomial):
             raise ValueError(
-                "Simulating data needs a known noise level, such as noise=jc.noise.Gaussian(sd=0.2). "
-                "Give one, or make the data yourself with generate=."
+                "Simulating data needs a known noise level, such as "
+                "noise=jc.noise.Gaussian(sd=0.2). Give one, or make the data yourself with "
+                "generate=."
             )
         if self.covariance is not None:
             return mean + rng.standard_normal(mean.shape) @ np.linalg.cholesky(self.covariance).T

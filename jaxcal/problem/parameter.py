@@ -48,7 +48,8 @@ class Parameter:
             low, high = max(low, least), min(high, most)
         if not low < high:
             raise ValueError(
-                f"low must be below high; got ({low:g}, {high:g}). To fix a parameter, give a number."
+                f"low must be below high; got ({low:g}, {high:g}). To fix a parameter, give a "
+                "number."
             )
         if self.log and low < 0:
             raise ValueError(f"log=True needs a positive parameter, but low is {low:g}.")

@@ -47,8 +47,8 @@ class Landscape(Protocol):
 class Profiler:
     """Walks outwards from each optimum, until the data reject the quantity's value.
 
-    A spring, not a constraint, holds the quantity. Wherever the point settles it has the lowest loss
-    for the value it has there, and one compiled search serves parameters and derived quantities.
+    A spring, not a constraint, holds the quantity. Wherever the point settles it has the lowest
+    loss for the value it has there, so one compiled search serves derived quantities too.
     """
 
     landscape: Landscape
@@ -131,5 +131,5 @@ class Profiler:
 
 def _lower_envelope(trails: list[np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
     values = np.unique(np.concatenate([trail[:, 0] for trail in trails]))
-    losses = [np.interp(values, *trail.T, left=np.inf, right=np.inf) for trail in trails]
+    losses = [np.interp(values, trail[:, 0], trail[:, 1], np.inf, np.inf) for trail in trails]
     return values, np.min(losses, axis=0)

@@ -40,7 +40,7 @@ class ODE(eqx.Module):
     observe: Callable[..., Any] | None
     t0: float
     jumps: tuple[float | str, ...]
-    solver: diffrax.AbstractSolver
+    solver: Any
     rtol: float | None
     atol: float | None
     max_steps: int

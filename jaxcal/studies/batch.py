@@ -24,7 +24,7 @@ def run_all(
     progress: bool | None,
 ) -> list[Any]:
     """`work(label, problem, method, seed)` for each job: its result, or the exception it raised."""
-    x64, device = jax.config.jax_enable_x64, jax.config.jax_default_device  # set per thread
+    x64, device = jax.enable_x64.value, jax.default_device.value  # these are set per thread
     bar = tqdm(total=len(jobs), disable=None if progress is None else not progress, leave=False)
 
     def attempt(index: int) -> Any:

@@ -43,15 +43,15 @@ class Doubts:
         }
 
     def warnings(self, walds: Mapping[str, Wald]) -> list[str]:
-        sentences = [self._bound(k, walds) for k in np.flatnonzero(self.on_bound)]
+        sentences = [self._bound(k, walds) for k in np.flatnonzero(self.on_bound).tolist()]
         sentences += [
-            f"{name} has no effect on the simulator at the estimate, so the data say nothing of it. "
-            "Check its spelling and its bounds, or fix it."
+            f"{name} has no effect on the simulator at the estimate, so the data say nothing of "
+            "it. Check its spelling and its bounds, or fix it."
             for name in self.names[self.idle]
         ]
         sentences += [
-            f"{listed(ridge)} trade off along a ridge, so the data do not identify them separately. "
-            "Fix one of them, or report a combination through derived=."
+            f"{listed(ridge)} trade off along a ridge, so the data do not identify them "
+            "separately. Fix one of them, or report a combination through derived=."
             for ridge in self.ridges
         ]
         if self.rivals:
@@ -77,7 +77,7 @@ class Doubts:
     def _find_ridges(self) -> list[tuple[str, ...]]:
         curvature = self.optimum.gauss_newton
         ridges = []
-        for k in np.flatnonzero(curvature.strengths < _WEAK):
+        for k in np.flatnonzero(curvature.strengths < _WEAK).tolist():
             share = np.abs(curvature.axes[:, k]) * ~self.idle
             involved = tuple(self.names[share > 0.1 * share.max()]) if share.max() > 0.1 else ()
             if len(involved) > 1 and (curvature.flat[k] or not self._is_quadratic(k)):

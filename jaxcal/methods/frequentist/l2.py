@@ -98,6 +98,7 @@ class _Distance(Criterion):
     """The squared L2 distance from the simulator to the smoothed data."""
 
     misfit: SumOfSquares
+    smooths: Smooth
 
     def __init__(
         self, problem: Problem, smoother: Smoother, nodes: np.ndarray, weights: Array
@@ -206,7 +207,8 @@ class _Distance(Criterion):
         ):
             warnings.append(
                 f"The smoother passes almost through the data, so the noise level, and with it the "
-                f"intervals of {names}, is a guess. Add data or replicates, or give the noise level."
+                f"intervals of {names}, is a guess. Add data or replicates, or give the noise "
+                "level."
             )
         if self._unobserved_share() > 0.25:
             warnings.append(

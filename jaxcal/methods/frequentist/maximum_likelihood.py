@@ -76,7 +76,7 @@ class _Likelihood(Criterion):
             )
         if np.ptp(self.problem._output_weights) > 0:
             spread.warnings.append(
-                f"The likelihood weighs outputs by their noise, so output_weights played no part in "
-                f"{listed(optimum.space.names)}. Use jc.L2() or jc.LeastSquares() to apply them."
+                "The likelihood weighs outputs by their noise, so output_weights played no part "
+                f"in {listed(optimum.space.names)}. Use jc.L2() or jc.LeastSquares() to apply them."
             )
         return spread

@@ -43,7 +43,7 @@ class Optimum:
     def hessian(self) -> Curvature | None:
         """The full Hessian, or None on a bound or a ridge, where it describes no sampling law.
 
-        The simulator's second derivatives are differences of its Jacobian, which is compiled already.
+        The simulator's second derivatives are differences of its already compiled Jacobian.
         """
         if np.any(self.at_low | self.at_high | self.gauss_newton.flat):
             return None

@@ -51,7 +51,8 @@ def _unused_fixed(optimum: Optimum) -> list[str]:
 
     p = problem._fixed | optimum.space.reported(point)
     return [
-        f"The fixed parameter {name} has no effect on the simulator. Check its spelling, or remove it."
+        f"The fixed parameter {name} has no effect on the simulator. Check its spelling, or remove "
+        "it."
         for name, value in problem._fixed.items()
         if not any(matters(name, other) for other in (0.9 * value + 0.01, value + 1, 0 * value))
     ]
@@ -85,6 +86,7 @@ def _impossible_means(optimum: Optimum) -> list[str]:
     return [
         f"At the estimate the simulator gives {values[row, column]:.4g} at x = "
         f"{np.round(optimum.objective.x[row], 6)}, which is "
-        f"{'negative' if values[row, column] < 0 else 'above the trials'} and impossible under this "
-        f"noise model. Restrict the bounds of {', '.join(optimum.space.names)}, or change the model."
+        f"{'negative' if values[row, column] < 0 else 'above the trials'} and impossible under "
+        f"this noise model. Restrict the bounds of {', '.join(optimum.space.names)}, or change the "
+        "model."
     ]

@@ -16,7 +16,7 @@ class Expansion(NamedTuple):
 
     loss: Array
     gradient: Array
-    curvature: Array | None  # Gauss-Newton, for a sum of squares
+    curvature: Array  # Gauss-Newton for a sum of squares, else None
     size: Array  # changes in the loss are judged relative to this
 
     def is_finite(self) -> Array:
@@ -42,7 +42,7 @@ class Box(NamedTuple):
         return ((point <= self.low) & (direction <= 0)) | ((point >= self.high) & (direction >= 0))
 
     def walk(self, point: Array, step: Array) -> tuple[Array, Array]:
-        """Take `step`, but only up to the first bound in the way; and the coordinates that met it."""
+        """Take `step` up to the first bound in the way. Also gives the coordinates that met it."""
         bound = jnp.where(step > 0, self.high, self.low)
         room = jnp.where(step == 0, jnp.inf, (bound - point) / step)
         share = jnp.minimum(jnp.min(room), 1.0)
