@@ -1,4 +1,4 @@
-"""Replicate studies of L2 against least squares, on synthetic data with a wrong simulator."""
+"""Replicate studies of L2 against least squares, on synthetic data."""
 
 import argparse
 
@@ -13,6 +13,9 @@ CASES = {
     "uneven-sites": synthetic.UNEVEN_SITES,
     "overdispersed": synthetic.OVERDISPERSED,
     "sparse-overdispersed": synthetic.SPARSE_OVERDISPERSED,
+    "weak-slope": synthetic.WEAK_SLOPE,
+    "weak-wave": synthetic.WEAK_WAVE,
+    "rare-counts": synthetic.RARE_COUNTS,
     "two-output": synthetic.TWO_OUTPUT,
 }
 

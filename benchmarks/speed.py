@@ -1,9 +1,10 @@
-"""Speed beside lmfit and SciPy, the demo's start-up, and L2's growth with the number of sites."""
+"""Speed beside lmfit and SciPy, the demo's start-up, and growth with sites and replicates."""
 
 import argparse
 import resource
 import sysconfig
 import tempfile
+from dataclasses import replace
 from pathlib import Path
 
 import covid
@@ -85,13 +86,40 @@ def sites():
         problem = case.problem().with_data(x, case.scatter(rng, x, case.reality(x)))
         first = seconds(lambda problem=problem: jc.calibrate(problem))
         times += side_by_side([lambda problem=problem: jc.calibrate(problem)], 3)
-        peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6  # kilobytes on Linux
+        peak = peak_gigabytes()
         print(f"L2, {count} sites: first call {first:.1f} s, warm {times[-1]:.2f} s, {peak:.2f} GB")
     print(f"ten times the sites take {times[1] / times[0]:.1f} times as long")
 
 
+def discrepancy():
+    """Against the 3.1 s stated for the R package HetCalibrate on hetero-1."""
+    case = synthetic.HETERO_1
+    many = replace(case, sites=lambda rng: np.repeat(case.sites(rng), 100))
+    few, many = ([one.problem(seed) for seed in range(20)] for one in (case, many))
+
+    def fits(problems, test_noise):
+        return lambda: [jc.calibrate(p, jc.DiscrepancyGP(test_noise=test_noise)) for p in problems]
+
+    first = seconds(fits(few[:1], True))
+    runs = [fits(few, False), fits(few, True), fits(many, False), fits(many, True)]
+    bare, tested, many_bare, many_tested = np.array(side_by_side(runs, 5)) / 20
+    print(f"hetero-1: first call {first:.1f} s")
+    for label, warm, more in [("without", bare, many_bare), ("with", tested, many_tested)]:
+        print(
+            f"  {label} the test: warm {warm * 1e3:.0f} ms, 1/{3.1 / warm:.0f} of HetCalibrate's; "
+            f"100 times the replicates take {more / warm:.2f} times as long"
+        )
+    large = replace(case, sites=lambda rng: rng.uniform(0, 2 * np.pi, 1000)).problem()
+    first = seconds(lambda: print(jc.calibrate(large, jc.DiscrepancyGP())))
+    print(f"1,000 sites without replicates: first call {first:.0f} s, {peak_gigabytes():.2f} GB")
+
+
+def peak_gigabytes():
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6  # kilobytes on Linux
+
+
 if __name__ == "__main__":
-    parts = {part.__name__: part for part in (influenza, countries, demo, sites)}
+    parts = {part.__name__: part for part in (influenza, countries, demo, sites, discrepancy)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("part", nargs="?", choices=parts, help="by default all, a process each")
     if part := parser.parse_args().part:

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.scipy.stats import norm
 from scipy import special
+from scipy.stats import qmc
 
 import jaxcal as jc
 
@@ -94,6 +95,29 @@ OVERDISPERSED = replace(
 )
 # The same overdispersion at counts-3's own small means, where a third of the counts are zero.
 SPARSE_OVERDISPERSED = replace(OVERDISPERSED, reality=COUNTS_3.reality, truth=COUNTS_3.truth)
+# Right simulators, whose effects are barely above the noise.
+WEAK_SLOPE = Case(
+    lambda x, p: p["a"] + p["b"] * x,
+    lambda x: 1 + x,
+    lambda rng: np.linspace(0, 1, 20),
+    lambda rng, x, mean: rng.normal(mean, 1),
+    {"a": (-50, 50), "b": (-50, 50)},
+    {"a": 1, "b": 1},
+)
+WEAK_WAVE = replace(
+    WEAK_SLOPE,
+    simulator=lambda x, p: p["a"] + p["b"] * jnp.cos(2 * np.pi * x),
+    reality=lambda x: 1 + 0.5 * np.cos(2 * np.pi * x),
+    truth={"a": 1, "b": 0.5},
+)
+RARE_COUNTS = replace(
+    WEAK_SLOPE,
+    simulator=lambda x, p: jnp.exp(p["a"] + p["b"] * x),
+    reality=lambda x: np.exp(2 * x - 1.2),
+    scatter=poisson,
+    truth={"a": -1.2, "b": 2},
+    options={"noise": "poisson"},
+)
 TWO_OUTPUT = Case(
     lambda x, p: jnp.stack([line(x, p), norm.cdf(p["theta"] * (x - 0.5))], axis=1),
     lambda x: np.column_stack([LINEAR_BIAS.reality(x), special.expit(6 * (x - 0.5))]),
@@ -105,3 +129,44 @@ TWO_OUTPUT = Case(
     {"theta": 3.56534},
     {"domain": (0, 1)},
 )
+
+
+def hetero_1_sd(x):
+    return 0.01 + 0.2 * (x - np.pi) ** 2
+
+
+def hetero_3_sd(x):
+    return 0.1 * np.exp(-5 * np.sin(np.pi * x[:, 0]) * np.cos(np.pi * x[:, 1]))
+
+
+def swell(x):
+    return jnp.exp(x / 10) * jnp.sin(x)
+
+
+def plane(x, p):
+    return p["theta1"] + p["theta2"] * x[:, 0] + p["theta3"] * x[:, 1]
+
+
+# Sung, Barber and Walker (2022), section 4.
+HETERO_1 = Case(
+    lambda x, p: swell(x) - wave(x, p["theta"]),
+    lambda x: np.exp(x / 10) * np.sin(x),
+    lambda rng: np.repeat(np.linspace(0, 2 * np.pi, 8), 5),
+    lambda rng, x, mean: rng.normal(mean, hetero_1_sd(x)),
+    {"theta": (-0.3, 0.3)},
+    {"theta": -0.178925},
+    {"domain": (0, 2 * np.pi)},
+)
+CONSTANT_1 = replace(HETERO_1, scatter=lambda rng, x, mean: rng.normal(mean, 0.5))
+
+
+def hetero_3(replicates):
+    return Case(
+        plane,
+        lambda x: 4 * x[:, 0] + x[:, 0] * np.sin(5 * x[:, 1]),
+        lambda rng: np.repeat(qmc.LatinHypercube(2, rng=rng).random(30), replicates, axis=0),
+        lambda rng, x, mean: rng.normal(mean, hetero_3_sd(x)),
+        dict.fromkeys(["theta1", "theta2", "theta3"], (-5, 5)),
+        {"theta1": 0.50017, "theta2": 4.14327, "theta3": -1.00034},
+        {"domain": (0, 1)},
+    )

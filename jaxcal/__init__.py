@@ -14,6 +14,7 @@ _startup.compile_small_loops_whole()
 _MODULES = ("datasets", "kernels", "models", "noise", "objectives")
 _HOMES = {
     "Compartments": "simulators.compartments",
+    "DiscrepancyGP": "methods.frequentist.discrepancy_gp.method",
     "Fit": "results.fit",
     "L2": "methods.frequentist.l2",
     "LeastSquares": "methods.frequentist.least_squares",
@@ -23,6 +24,7 @@ _HOMES = {
     "Prediction": "results.prediction",
     "Problem": "problem.problem",
     "Profile": "results.profile",
+    "Region": "results.region",
     "calibrate": "calibration",
     "calibrate_many": "studies.comparison",
     "compare": "studies.comparison",
@@ -40,6 +42,7 @@ if _typing.TYPE_CHECKING:
     from jaxcal import objectives as objectives
     from jaxcal.calibration import calibrate as calibrate
     from jaxcal.calibration import estimate as estimate
+    from jaxcal.methods.frequentist.discrepancy_gp.method import DiscrepancyGP as DiscrepancyGP
     from jaxcal.methods.frequentist.l2 import L2 as L2
     from jaxcal.methods.frequentist.least_squares import LeastSquares as LeastSquares
     from jaxcal.methods.frequentist.maximum_likelihood import MaximumLikelihood as MaximumLikelihood
@@ -48,6 +51,7 @@ if _typing.TYPE_CHECKING:
     from jaxcal.results.fit import Fit as Fit
     from jaxcal.results.prediction import Prediction as Prediction
     from jaxcal.results.profile import Profile as Profile
+    from jaxcal.results.region import Region as Region
     from jaxcal.simulators.compartments import Compartments as Compartments
     from jaxcal.simulators.external import external as external
     from jaxcal.simulators.ode import ODE as ODE

@@ -10,19 +10,28 @@ from typing import Any
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 
+from jaxcal.gp.kernels import Kernel
+from jaxcal.gp.regression import Replicates
 from jaxcal.methods.frequentist.misfit import SumOfSquares
 from jaxcal.numerics.arrays import Array, as_floats, floats
-from jaxcal.numerics.families import Poisson
+from jaxcal.numerics.families import Normal, Poisson
+from jaxcal.numerics.fingerprint import Fingerprint
+from jaxcal.problem.columns import Inputs, read_outputs
+from jaxcal.problem.noise import Scatter, per_observation
+from jaxcal.problem.orthogonal import Orthogonal
 
-__all__ = ["kernel_poisson", "l2", "least_squares"]
+__all__ = ["gp", "kernel_poisson", "l2", "least_squares", "orthogonal_gp"]
 
 
 def least_squares(
     p: Mapping[str, Any], simulator: Callable[..., Any], x: Any, y: Any, weights: Any = 1.0
 ) -> jax.Array:
     """Σ weights · (y − simulator(x, p))². Give one weight, one per row, or one per value."""
-    return _squares(as_floats(p), simulator, floats(x), floats(y), floats(weights))
+    return _squares(
+        as_floats(p), simulator, floats(x), floats(y), floats(weights), Fingerprint(simulator)
+    )
 
 
 def l2(
@@ -52,14 +61,103 @@ def kernel_poisson(
     return jnp.mean(losses, where=seen) + penalty * coefficients @ process
 
 
-@eqx.filter_jit
-def _squares(p: dict, simulator: Callable[..., Any], x: Array, y: Array, weights: Array) -> Array:
-    values = simulator(x, p)
-    if values.size != y.size or values.shape[:1] != y.shape[:1]:
+def gp(
+    p: Mapping[str, Any],
+    simulator: Callable[..., Any],
+    x: Any,
+    y: Any,
+    kernel: Kernel,
+    discrepancy_sd: Any,
+    noise_sd: Any,
+) -> jax.Array:
+    """Minus the log density of y = simulator(x, p) + a Gaussian process + noise.
+
+    The process has covariance discrepancy_sd² · kernel, independently for each output. `noise_sd`
+    is a number, one per output, or a function of x. `x` must be concrete: replicates are found in
+    it, so that the cost depends on the distinct sites alone.
+    """
+    return _gp(as_floats(p), simulator, x, y, discrepancy_sd, noise_sd, kernel)
+
+
+def orthogonal_gp(
+    p: Mapping[str, Any],
+    simulator: Callable[..., Any],
+    x: Any,
+    y: Any,
+    kernel: Kernel,
+    discrepancy_sd: Any,
+    noise_sd: Any,
+    domain: Any,
+    *,
+    fixed: Mapping[str, Any] | None = None,
+) -> jax.Array:
+    """As `gp`, with `jc.kernels.Orthogonal(kernel, simulator, p, domain, fixed=fixed)`."""
+    free, held = as_floats(p), as_floats(fixed or {})
+    ends = np.asarray(domain, dtype=float).tolist()  # plain numbers, so that they are not traced
+    orthogonal = _orthogonal(kernel, simulator, free, ends, held, Fingerprint(simulator))
+    return _gp(free | held, simulator, x, y, discrepancy_sd, noise_sd, orthogonal)
+
+
+def _gp(
+    p: dict, simulator: Callable[..., Any], x: Any, y: Any, sd: Any, noise_sd: Any, kernel: Any
+) -> jax.Array:
+    inputs = Inputs.read(x, None)
+    y = read_outputs(y, len(inputs.x))[0]
+    data = Scatter(Normal(), np.ones(y.shape), False).observations(y)
+    replicates = Replicates.of(data, inputs.site, len(inputs.sites))
+    if np.ndim(sd) or not (callable(noise_sd) or np.shape(noise_sd) in ((), y.shape[1:])):
         raise ValueError(
-            f"The simulator returned shape {values.shape}, but the data have {y.shape}."
+            "discrepancy_sd must be one number, and noise_sd one number, one per output, or a "
+            "function of x."
         )
-    values, y = values.reshape(len(y), -1), y.reshape(len(y), -1)
+    noise_sd = (
+        noise_sd(inputs.sites)
+        if callable(noise_sd)
+        else floats(noise_sd) * np.ones(replicates.mean.shape)
+    )
+    noise = per_observation("noise_sd", noise_sd, replicates.mean.shape) ** 2
+    return _gp_loss(
+        p, simulator, inputs.sites, replicates, kernel, floats(sd), noise, Fingerprint(simulator)
+    )
+
+
+@eqx.filter_jit
+def _orthogonal(
+    kernel: Kernel, simulator: Callable[..., Any], p: dict, ends: list, fixed: dict, _: Fingerprint
+) -> Orthogonal:
+    return Orthogonal(kernel, simulator, p, ends, fixed=fixed)
+
+
+@eqx.filter_jit
+def _gp_loss(
+    p: dict,
+    simulator: Callable[..., Any],
+    sites: Array,
+    replicates: Replicates,
+    kernel: Kernel | Orthogonal,
+    sd: Array,
+    noise: Array,
+    _: Fingerprint,
+) -> Array:
+    values, prior = _shaped_like(simulator(sites, p), replicates.mean), sd**2 * kernel(sites)
+    if isinstance(kernel, Kernel):
+        prior = jnp.kron(jnp.eye(values.shape[1]), prior)
+    return replicates.loss(values, prior, noise)
+
+
+def _shaped_like(values: Array, data: Array) -> Array:
+    if values.size != data.size or values.shape[:1] != data.shape[:1]:
+        raise ValueError(
+            f"The simulator returned shape {values.shape}, but the data have {data.shape}."
+        )
+    return values.reshape(len(data), -1)
+
+
+@eqx.filter_jit
+def _squares(
+    p: dict, simulator: Callable[..., Any], x: Array, y: Array, weights: Array, _: Fingerprint
+) -> Array:
+    values, y = _shaped_like(simulator(x, p), y), y.reshape(len(y), -1)
     weights = weights[:, None] if weights.ndim == 1 else weights
     misfit = SumOfSquares(jnp.nan_to_num(y), jnp.where(jnp.isnan(y), 0.0, weights))
     return misfit.terms(values, jnp.zeros((*y.shape, 0))).loss

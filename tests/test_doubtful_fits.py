@@ -5,6 +5,7 @@ import math
 import diffrax
 import jax.numpy as jnp
 import numpy as np
+import pandas as pd
 import pytest
 from curves import BOX, X, growth, line, line_problem, noisy, vector, warned
 from scipy import optimize, stats
@@ -25,6 +26,10 @@ def product(x, p):
 
 def mirror(x, p):
     return p["a"] + p["b"] ** 2 * x
+
+
+def separate_outputs(x, p):
+    return jnp.stack([p["a"] * x, p["b"] * x], axis=1)
 
 
 def fit_of(simulator, parameters=BOX, method=LS, y=Y, **options):
@@ -58,7 +63,7 @@ def test_a_bound_is_reported(method):
     low, high = fit.interval("b")
     assert fit.estimate["b"] == low == 2.05
     assert 2.08 < high < 2.3
-    assert "profile interval" in str(fit)
+    assert ") profile" in str(fit)
 
 
 def test_the_interval_on_a_bound_is_the_exact_profile_one():
@@ -192,3 +197,71 @@ def test_a_simulator_with_reverse_mode_only():
         ]
 
     assert fit_of(by_diffrax).estimate == pytest.approx(fit_of(line).estimate, rel=1e-6)
+
+
+def test_a_changed_variable_is_not_served_from_the_old_program():
+    def helper(x):
+        return factor * x
+
+    def plain(x, p):
+        return p["a"] + p["b"] * helper(x)
+
+    ode = jc.Compartments([(None, "A", lambda t, s, p: factor)], lambda p: {"A": 0}).ode()
+    for factor in (1.0, 4.0):
+        assert fit_of(plain).estimate["b"] == pytest.approx(np.polyfit(X, Y, 1)[0] / factor)
+        assert ode([2.0], {}) == pytest.approx([2 * factor])
+
+
+def test_a_function_that_counts_its_own_traces_is_traced_once():
+    traces = 0
+
+    def counting(x, p):
+        nonlocal traces
+        traces += 1
+        return line(x, p)
+
+    fit_of(counting)
+    fit_of(counting, y=Y + 1)
+    assert traces == 1
+
+
+@pytest.mark.parametrize("method", [LS, CLASSICAL, jc.MaximumLikelihood()])
+def test_an_output_seen_once_gives_no_false_interval(method):
+    y = np.column_stack([Y, np.where(X[-1] == X, 3.0, np.nan)])
+    fit = fit_of(separate_outputs, method=method, y=y)
+    assert warned(fit, "y[1]", "noise is unknown")
+    assert fit.interval("b") == (-10, 10)
+
+
+def test_a_derivative_that_fails_where_the_value_does_not_is_named():
+    def hill(x, p):
+        return 5 / (1 + ((x - 0.1) / p["a"]) ** p["b"])
+
+    assert warned(fit_of(hill, {"a": (0.1, 5), "b": (0.2, 5)}), "derivative at x = 0.1")
+
+
+def test_a_profile_runs_through_a_pole():
+    fit = fit_of(line, y=noisy(0.05 * X), derived={"time": lambda p: 1 / p["b"]})
+    low, high = fit.profile("b").interval
+    assert low < 0 < fit.estimate["b"]
+    assert fit.interval("time") == pytest.approx((1 / high, np.inf), rel=0.02)
+
+
+def test_weekly_counts_need_a_week_before_the_first_date():
+    arrivals = jc.Compartments([(None, "A", lambda t, s, p: p["a"])], lambda p: {"A": 0})
+    stated = (arrivals.ode("->A", period=7), pd.date_range("2020-01-08", periods=5, freq="7D"))
+    data = ([69, 72, 70, 68, 71], {"a": (0, 99)})
+    assert warned(jc.calibrate(jc.Problem(*stated, *data), LS), "earlier origin")
+    fit = jc.calibrate(jc.Problem(*stated, *data, origin="2020-01-01"), LS)
+    assert not fit.warnings
+    assert fit.predict(["2020-03-01"]).mean == pytest.approx([70])
+    with pytest.raises(ValueError, match="starts at time 0"):
+        fit.predict(["2019-12-01"])
+
+
+def test_binomial_pitfalls():
+    trials, y = np.arange(20, 50), np.round(5 + 6 * X)
+    fit = fit_of(line, method=jc.MaximumLikelihood(), y=y, noise=jc.noise.Binomial(trials))
+    assert list(fit.predict([X[0], 1.0]).upper < 20) == [True, False]  # trials unknown at x = 1
+    tiny = {"a": (0, 0.3), "b": (0, 0.3)}
+    assert warned(fit_of(line, tiny, y=y, noise=jc.noise.Binomial(trials)), "probability")

@@ -5,7 +5,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from curves import BOX, X, growth, line, line_problem, noisy, two_lines
-from scipy import optimize
+from scipy import optimize, stats
 
 import jaxcal as jc
 
@@ -87,6 +87,19 @@ def test_several_inputs_are_plotted_and_predicted_by_name():
     x = pd.DataFrame({"u": X, "v": X**2})
     problem = jc.Problem(lambda x, p: p["a"] * x[:, 0] + p["b"] * x[:, 1], x, noisy(X + X**2), BOX)
     fit = jc.calibrate(problem, jc.LeastSquares())
+    np.testing.assert_array_equal(problem.with_data(x=x[["v", "u"]]).x, problem.x)
     figure = fit.plot()
     np.testing.assert_allclose(figure.axes[0].lines[0].get_ydata(), fit.predict(x[["v", "u"]]).mean)
     plt.close(figure)
+
+
+def test_the_region_is_the_exact_f_test(fit):
+    region, y = fit.region(level=0.9), line_problem().y
+    limit = fit.diagnostics["loss"] * (1 + 2 / 28 * stats.f(2, 28).ppf(0.9))
+    outline = region.boundary()
+    np.testing.assert_allclose([np.sum((y - a - b * X) ** 2) for a, b in outline], limit)
+    for share, inside in [(0.99, True), (1.01, False)]:
+        a, b = region.centre + share * (outline[30] - region.centre)
+        assert region.contains({"b": b, "a": a}) == inside
+    with pytest.raises(ValueError, match="determine the others"):
+        fit.region(["a", "b", "ratio"])

@@ -37,11 +37,11 @@ def test_stderr_reaches_the_efficiency_bound_with_even_sites():
 
 @pytest.mark.parametrize(
     "case",
-    [synthetic.UNEVEN_SITES, synthetic.OVERDISPERSED, synthetic.TWO_OUTPUT],
-    ids=["uneven", "overdispersed", "two-output"],
+    [synthetic.UNEVEN_SITES, synthetic.OVERDISPERSED, synthetic.TWO_OUTPUT, synthetic.WEAK_SLOPE],
+    ids=["uneven", "overdispersed", "two-output", "weak-slope"],
 )
 def test_errors_are_the_size_that_stderr_says(case):
-    count, name = 40, next(iter(case.truth))
+    count, name = 40, list(case.truth)[-1]
     problem, rng = case.problem(), np.random.default_rng(0)
     fits = [jc.calibrate(problem.with_data(*case.generate(rng))) for _ in range(count)]
     scores = np.array([(f.estimate[name] - case.truth[name]) / f.stderr[name] for f in fits])
@@ -127,6 +127,7 @@ def test_a_given_length_scale_is_kept():
 def test_doubts_about_the_smoother():
     assert warned(jc.calibrate(line_problem(domain=(0, 5))), "extrapolation", "a and b")
     assert warned(jc.calibrate(jc.Problem(line, X, noisy(X**3, sd=0.01), BOX)), "misses the data")
+    assert warned(jc.calibrate(line_problem(noise=jc.noise.Gaussian(0.01))), "through the data")
     x = np.repeat(X, 20)
     fanning = jc.Problem(line, x, noisy(x, sd=(x / 2) ** 6), BOX)
     assert warned(jc.calibrate(fanning), "too narrow", "b")

@@ -78,6 +78,7 @@ def test_weights_from_replicates():
     x = np.repeat(np.arange(1.0, 7), 5)
     y = noisy(1 + 2 * x, sd=x)
     fit = jc.calibrate(jc.Problem(line, x, y, BOX), jc.LeastSquares("replicates"))
+    assert warned(fit, "as few as 5 replicates")
     sds = np.repeat(y.reshape(6, 5).std(axis=1, ddof=1), 5)
     np.testing.assert_allclose(
         vector(fit.estimate, "ba"), np.polyfit(x, y, 1, w=1 / sds), rtol=1e-6

@@ -162,6 +162,7 @@ def test_bad_input_is_named(options, message):
         (lambda: jc.L2(starts=0), "at least 1"),
         (lambda: jc.L2(optimizer="adam"), "optax"),
         (lambda: jc.calibrate(state(), jc.L2), r"jc\.L2\(\)"),
+        (lambda: jc.calibrate(state(y=[0, 0, 0], noise="poisson")), "Every count is zero"),
         (lambda: jc.calibrate(state(x=[1], y=[1])), "fewer observations"),
         (lambda: jc.calibrate(state(parameters={"a": dist.Poisson(3.0)})), "whole numbers"),
         (lambda: jc.calibrate(state(noise="poisson").with_data(y=[1, 1.5, 2])), "whole"),

@@ -69,9 +69,9 @@ def test_posterior_matches_dense_gp_regression():
     new, loadings = np.linspace(-0.1, 1.1, 7), np.random.default_rng(2).normal(size=(7, 2))
 
     def prior(a, b):
-        return np.asarray(
-            fit.basis.amplitude**2 * fit.basis.kernel(a, b) + fit.basis.intercept_sd**2
-        )
+        intercept, slope = fit.basis.trend_sds**2
+        trend = intercept + slope * np.outer(a - 0.5, b - 0.5)
+        return np.asarray(fit.basis.amplitude**2 * fit.basis.kernel(a, b) + trend)
 
     gain = np.linalg.solve(prior(x, x) + fit.scale * np.eye(24), prior(x, new)).T
     covariance = prior(new, new) - gain @ prior(x, new)
@@ -88,7 +88,7 @@ def test_low_rank_smoother_recovers_the_mean_and_the_noise(options):
     x = rng.uniform(size=1500)
     fit, layout = fitted(families.Normal(), x, rng.normal(np.sin(8 * x), 0.3), rank=30, **options)
     mean, variance = fit.moments(layout.to_unit(X))
-    assert fit.factor.shape == (31, 31)
+    assert fit.factor.shape == (32, 32)
     assert np.all(np.abs(mean - np.sin(8 * X)) < 4 * np.sqrt(variance))
     assert np.max(variance) < 0.1**2
     assert fit.scale == pytest.approx(0.09, rel=4 * np.sqrt(2 / 1500))

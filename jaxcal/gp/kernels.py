@@ -84,3 +84,9 @@ class Gaussian(Kernel):
 
     def _of_squared_distance(self, squared: Array) -> Array:
         return jnp.exp(-squared / 2)
+
+
+def read_kernel(kernel: Kernel | None) -> Kernel:
+    if not isinstance(kernel, Kernel | None):
+        raise TypeError(f"kernel must be an object such as jc.kernels.Matern32(); got {kernel!r}.")
+    return kernel or Matern52()

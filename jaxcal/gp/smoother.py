@@ -13,6 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.scipy.linalg import solve_triangular
 
+from jaxcal.gp.hyperprior import FLEXIBLE, WEAK
 from jaxcal.gp.kernels import Kernel
 from jaxcal.gp.laplace import Laplace, LatentModel
 from jaxcal.numerics import designs
@@ -22,9 +23,8 @@ from jaxcal.numerics.optimise.descent import Box, Expansion
 from jaxcal.numerics.optimise.driver import Plan, minimise
 from jaxcal.numerics.optimise.optax_descents import LBFGS
 
-_INTERCEPT_SD = 30.0  # in spreads of the data: as good as flat
-_HYPERPRIOR_SD = 2.0
-_AMPLITUDES = (1e-2, 1e3)
+_INTERCEPT_SD, _TREND_SD = 30.0, 3.0  # in spreads of the data: as good as flat
+_LEAST_AMPLITUDE = 0.75
 _LONGEST = 100.0
 _SCREENED, _STARTS, _MAX_STEPS = 16, 2, 200
 _PEARSON_ROUNDS = 3
@@ -72,19 +72,21 @@ class Basis(eqx.Module):
     knots: Array
     root: Array  # Cholesky factor of the knots' correlations
     amplitude: Array
-    intercept_sd: Array
+    trend_sds: Array  # of the intercept, then the slope in each input
 
-    def __init__(self, layout: Layout, hyper: Array, spread: Array) -> None:
+    def __init__(self, layout: Layout, hyper: Array, spread: Array, trend: bool) -> None:
         self.kernel = type(layout.kernel)(jnp.exp(hyper[:-2]))
         self.knots = layout.knots
         count = len(self.knots)
         jitter = max(1e-10, count * epsilon()) * jnp.eye(count)
         self.root = jnp.linalg.cholesky(self.kernel(self.knots) + jitter, symmetrize_input=False)
-        self.amplitude, self.intercept_sd = spread * jnp.exp(hyper[-2]), spread * _INTERCEPT_SD
+        self.amplitude = spread * jnp.exp(hyper[-2])
+        self.trend_sds = spread * np.array([_INTERCEPT_SD, *[_TREND_SD * trend] * len(hyper[:-2])])
 
     def __call__(self, unit: Array) -> Array:
         process = solve_triangular(self.root, self.kernel(self.knots, unit), lower=True).T
-        return jnp.column_stack([jnp.full(len(unit), self.intercept_sd), self.amplitude * process])
+        trend = jnp.column_stack([jnp.ones(len(unit)), unit - 0.5]) * self.trend_sds
+        return jnp.column_stack([self.amplitude * process, trend])
 
 
 class Smooth(eqx.Module):
@@ -106,7 +108,9 @@ class Smooth(eqx.Module):
         """The latent function's mean and variance, point by point."""
         features = self.basis(unit)
         explained = jnp.sum(self._whiten(features.T) ** 2, axis=0)
-        unseen = self.basis.amplitude**2 - jnp.sum(features[:, 1:] ** 2, axis=1)
+        unseen = self.basis.amplitude**2 - jnp.sum(
+            features[:, : len(self.basis.knots)] ** 2, axis=1
+        )
         return self.offset + features @ self.coefficients, explained + jnp.maximum(unseen, 0.0)
 
     def functionals(self, unit: Array, loadings: Array, sites: Array) -> tuple[Array, Array]:
@@ -117,7 +121,8 @@ class Smooth(eqx.Module):
         correlated = jax.lax.map(
             lambda point: self.basis.kernel(point[None], unit)[0] @ loadings, unit, batch_size=256
         )
-        unseen = self.basis.amplitude**2 * loadings.T @ correlated - projected[1:].T @ projected[1:]
+        seen = projected[: len(self.basis.knots)]
+        unseen = self.basis.amplitude**2 * loadings.T @ correlated - seen.T @ seen
         # That difference cannot be negative, except by rounding.
         sizes, axes = jnp.linalg.eigh(unseen)
         unseen = axes * jnp.maximum(sizes, 0.0) @ axes.T
@@ -135,6 +140,10 @@ class Smoother(eqx.Module):
     family: Family
     estimates_scale: bool
     cross_validate: bool = False
+    # Whether weak structure may be flattened away. That suits prediction, but a calibration would
+    # then be sure of a flatness that the data cannot show. Otherwise there is a linear trend, and
+    # the amplitude cannot fall far below the spread of the data.
+    shrinks: bool = False
 
     def __call__(self, data: Observations) -> Smooth:
         tuning = _Tuning(self, data, _units(self.family, data, self.estimates_scale))
@@ -199,7 +208,7 @@ class _Tuning(eqx.Module):
 
     def posterior(self, hyper: Array) -> tuple[Basis, Laplace]:
         layout, units = self.smoother.layout, self.units
-        basis = Basis(layout, hyper, units.spread)
+        basis = Basis(layout, hyper, units.spread, not self.smoother.shrinks)
         scale = units.scale * jnp.exp(hyper[-1])
         features = basis(layout.sites)
         model = LatentModel(
@@ -210,9 +219,7 @@ class _Tuning(eqx.Module):
     def loss(self, hyper: Array) -> Array:
         laplace = self.posterior(hyper)[1]
         loss = laplace.held_out_loss() if self.smoother.cross_validate else laplace.marginal_loss()
-        # A weak prior on length scales and amplitude: with little signal in the data, a zero
-        # amplitude would claim to know that the mean is flat, and give falsely narrow intervals.
-        return loss + jnp.sum((hyper[:-1] / _HYPERPRIOR_SD) ** 2) / 2
+        return loss + (WEAK if self.smoother.shrinks else FLEXIBLE).loss(hyper)
 
     def expand(self, point: Array) -> Expansion:
         loss, gradient = jax.value_and_grad(self.loss)(point)
@@ -224,9 +231,10 @@ class _Tuning(eqx.Module):
         def corner(length: Array, amplitude: float, scale: Array) -> Array:
             return jnp.concatenate([length, jnp.array([np.log(amplitude), scale])])
 
-        box = Box(*map(corner, lengths, _AMPLITUDES, scales))
+        least = 1e-2 if self.smoother.shrinks else _LEAST_AMPLITUDE
+        box = Box(*map(corner, lengths, (least, 1e3), scales))
         # Screen the likely part of the box, with one length scale for all inputs.
-        near = corner(lengths.low, 0.3, jnp.maximum(scales.low, scales.high - 12))
+        near = corner(lengths.low, max(least, 0.3), jnp.maximum(scales.low, scales.high - 12))
         far = corner(jnp.minimum(lengths.high, 0.5), 5.0, jnp.maximum(scales.low, scales.high - 2))
         unit = designs.sobol(_SCREENED, 3)[:, [0] * len(lengths.low) + [1, 2]]
         return Plan(box, near + unit * (far - near), _SCREENED, _STARTS, False, _MAX_STEPS)

@@ -61,9 +61,8 @@ def in_blocks(function: Callable[[np.ndarray], Any], rows: np.ndarray, size: int
 
 
 def group_sums(values: Array, group: np.ndarray, count: int) -> Array:
-    """The sum of the rows of `values` in each of `count` groups."""
+    """The sum of the rows of an `(n, q)` array in each of `count` groups."""
     if is_traced(values):
         return jax.ops.segment_sum(values, group, count)
-    sums = np.zeros((count, *values.shape[1:]))
-    np.add.at(sums, group, values)
-    return sums
+    columns = [np.bincount(group, column, count) for column in values.T]
+    return np.stack(columns, axis=1)

@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax.flatten_util import ravel_pytree
 
-from jaxcal.numerics.arrays import Array, epsilon
+from jaxcal.numerics.arrays import Array, epsilon, is_traced
 
 
 def value_and_jacobian(function: Callable[[Array], Any], at: Array) -> tuple[Any, Any]:
@@ -78,7 +78,7 @@ def implicit(
 
 def frozen(tree: Any) -> Any:
     """`tree` with no derivative flowing through its arrays."""
-    return jax.tree.map(lambda a: jax.lax.stop_gradient(a) if eqx.is_array(a) else a, tree)
+    return jax.tree.map(lambda a: jax.lax.stop_gradient(a) if is_traced(a) else a, tree)
 
 
 def by_differences(

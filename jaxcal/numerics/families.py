@@ -102,7 +102,7 @@ class Normal(Family):
         return self.link(y, size)
 
     def loss(self, y: Array, eta: Array, size: Array, scale: Array) -> Array:
-        return (self.residual(y, eta, size) ** 2 * size / scale + jnp.log(scale)) / 2
+        return ((self.residual(y, eta, size) * scale**-0.5) ** 2 * size + jnp.log(scale)) / 2
 
     def residual(self, y: Array, eta: Array, size: Array) -> Array:
         return self.link(y, size) - eta
@@ -234,6 +234,20 @@ class Binomial(Family):
 
     def draw(self, rng: np.random.Generator, mean: Array, size: Array) -> np.ndarray:
         return rng.binomial(size.astype(np.int64), np.clip(mean / size, 0, 1))
+
+
+class ChiSquare(Family):
+    """A sample variance on `size` degrees of freedom."""
+
+    def guess(self, y: Array, size: Array) -> Array:
+        return jnp.log(y)
+
+    def loss(self, y: Array, eta: Array, size: Array, scale: Array) -> Array:
+        gap = jnp.log(y) - eta
+        return size / 2 * (jnp.expm1(gap) - gap)
+
+    def information(self, eta: Array, size: Array, scale: Array) -> Array:
+        return size / 2 * jnp.ones_like(eta)
 
 
 def _x_log_x(x: Array) -> Array:

@@ -1,6 +1,7 @@
 """Turning users' x and y into float arrays."""
 
 from dataclasses import dataclass
+from datetime import datetime
 from typing import Any
 
 import jax.numpy as jnp
@@ -19,7 +20,8 @@ class Inputs:
 
     x: np.ndarray  # (n,) or (n, d), as given
     origin: pd.Timestamp | None
-    labels: tuple[str, ...]
+    columns: tuple[str, ...]
+    labels: tuple[str, ...]  # for axes
     sites: np.ndarray
     site: np.ndarray  # each row's site
 
@@ -43,7 +45,7 @@ class Inputs:
             for label, column in zip(_labels("x", table), dates, strict=True)
         ]
         values.setflags(write=False)
-        return cls(values, origin, tuple(labels), sites, site.ravel())
+        return cls(values, origin, _labels("x", table), tuple(labels), sites, site.ravel())
 
     @property
     def dimension(self) -> int:
@@ -53,9 +55,10 @@ class Inputs:
         """Other points, dates included, in the shape that the simulator expects."""
         if np.ndim(x) == 0 or (np.ndim(x) == 1 and self.dimension > 1):
             x = [x]
-        if isinstance(x, pd.DataFrame) and sorted(map(str, x.columns)) == sorted(self.labels):
-            x = x.rename(columns=str)[list(self.labels)]
-        values = _to_numbers("x", _as_table("x", x), self.origin)
+        table = _as_table("x", self.aligned(x))
+        if self.origin is not None and not all(kind.kind in "biufM" for kind in table.dtypes):
+            table = table.map(_date_if_text)
+        values = _to_numbers("x", table, self.origin)
         if values.shape[1] != self.dimension:
             raise ValueError(
                 f"x has shape {values.shape}, but the problem has {self.dimension} input(s). "
@@ -63,6 +66,12 @@ class Inputs:
             )
         refuse_rows("x", values, ~np.isfinite(values), "Every x must be finite.")
         return self.shaped(values)
+
+    def aligned(self, x: Any) -> Any:
+        """A DataFrame with this problem's column names, put in their order."""
+        if isinstance(x, pd.DataFrame) and sorted(map(str, x.columns)) == sorted(self.columns):
+            return x.rename(columns=str)[list(self.columns)]
+        return x
 
     def shaped(self, columns: Array) -> Array:
         return columns.reshape(len(columns), *self.x.shape[1:])
@@ -131,6 +140,14 @@ def _as_dates(column: pd.Series) -> pd.Series | None:
     if isinstance(column.dtype, pd.PeriodDtype):
         return column.dt.to_timestamp()
     return pd.to_datetime(column).dt.tz_localize(None)
+
+
+def _date_if_text(value: Any) -> Any:
+    """Only ISO dates, such as 2020-03-01: other spellings are ambiguous."""
+    try:
+        return datetime.fromisoformat(value) if isinstance(value, str) else value
+    except ValueError:
+        return value
 
 
 def _read_origin(origin: Any) -> pd.Timestamp:

@@ -1,10 +1,12 @@
 """Where the simulator should match reality."""
 
-from datetime import datetime
 from typing import Any
 
 import numpy as np
 
+from jaxcal.numerics import designs
+from jaxcal.numerics.arrays import Array, group_sums
+from jaxcal.numerics.families import Observations
 from jaxcal.numerics.optimise.descent import Box
 from jaxcal.problem.columns import Inputs
 
@@ -18,7 +20,7 @@ def read_domain(domain: Any, inputs: Inputs) -> Box | None:
         return None
     try:
         pairs = [domain] * inputs.dimension if np.ndim(domain[0]) == 0 else domain
-        corners = [list(map(_date_if_text, corner)) for corner in zip(*pairs, strict=True)]
+        corners = [list(corner) for corner in zip(*pairs, strict=True)]
         low, high = inputs.like(corners).reshape(2, inputs.dimension)
     except (TypeError, ValueError, LookupError) as error:
         raise ValueError(
@@ -30,5 +32,33 @@ def read_domain(domain: Any, inputs: Inputs) -> Box | None:
     return Box(low, high)
 
 
-def _date_if_text(end: Any) -> Any:
-    return datetime.fromisoformat(end) if isinstance(end, str) else end
+def quadrature(
+    box: Box | None,
+    inputs: Inputs,
+    data: Observations,
+    nodes: int | None,
+    default_counts: tuple[int, int, int],
+) -> tuple[np.ndarray, Array]:
+    """Nodes over the domain, and each output's weights at them.
+
+    Unless the user asked for `nodes`, their number is the default for one, two or more inputs.
+    """
+    if box is None:
+        if nodes is not None:
+            raise ValueError("With domain='design' the sites are the nodes: leave nodes= out.")
+        seen = group_sums(data.observed * 1.0, inputs.site, len(inputs.sites)) > 0
+        return inputs.sites, seen / seen.sum(axis=0)
+    dimension = int(np.sum(box.high > box.low))
+    points, weights = box_quadrature(box, nodes or default_counts[min(dimension, 3) - 1])
+    return inputs.shaped(points), weights[:, None]
+
+
+def box_quadrature(box: Box, count: int) -> tuple[np.ndarray, np.ndarray]:
+    """`(nodes, d)` points and their weights. An input that never varies stays where it is."""
+    varying = box.high > box.low
+    if not np.any(varying):
+        return box.low[None], np.ones(1)
+    unit, weights = designs.quadrature(count, int(np.sum(varying)))
+    points = np.tile(box.low, (len(unit), 1))
+    points[:, varying] += unit * (box.high - box.low)[varying]
+    return points, weights

@@ -12,6 +12,7 @@ from jaxcal.numerics.arrays import Array, float_type, in_blocks
 from jaxcal.numerics.autodiff import by_differences, value_and_jacobian
 from jaxcal.numerics.checks import suggestion
 from jaxcal.numerics.compiling import compiled
+from jaxcal.numerics.fingerprint import Fingerprint
 from jaxcal.problem.space import Space
 
 _UNTRACEABLE = (
@@ -39,6 +40,7 @@ class Model(eqx.Module):
     space: Space
     fixed: dict[str, Array]
     outputs: int = eqx.field(static=True)
+    fingerprint: Fingerprint = eqx.field(static=True)
 
     def __call__(self, x: Array, point: Array) -> Array:
         """The `(n, q)` values."""

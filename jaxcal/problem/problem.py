@@ -14,6 +14,7 @@ import pandas as pd
 
 from jaxcal.numerics.arrays import Array, is_traced
 from jaxcal.numerics.families import Observations
+from jaxcal.numerics.fingerprint import Fingerprint
 from jaxcal.problem.columns import Inputs, read_outputs
 from jaxcal.problem.domain import read_domain
 from jaxcal.problem.model import Model, explained
@@ -67,7 +68,7 @@ class Problem:
         """A copy with other data and the same origin. `y` may be traced by jit, vmap or grad."""
         problem = copy.copy(self)
         if x is not None:
-            problem._set_x(x, self.origin)
+            problem._set_x(self._inputs.aligned(x), self.origin)
         # `calibrate` checks for whole counts, so that `estimate` can be differenced in y.
         problem._set_y(self._y if y is None else y, whole_counts=False)
         unlabelled = not isinstance(y, pd.Series | pd.DataFrame)
@@ -119,7 +120,8 @@ class Problem:
 
     @property
     def _model(self) -> Model:
-        return Model(self._simulator, self._space, self._fixed, self._y.shape[1])
+        simulator, outputs = self._simulator, self._y.shape[1]
+        return Model(simulator, self._space, self._fixed, outputs, Fingerprint(simulator))
 
     @property
     def _observations(self) -> Observations:

@@ -50,6 +50,11 @@ class Covariance:
             unknown | np.isnan(self.score_variance).any(), np.inf, np.abs(variance) ** 0.5
         )
 
+    def between(self, gradients: np.ndarray) -> np.ndarray:
+        """The covariance matrix of quantities with these gradients, a row each."""
+        response = gradients @ self.inverse
+        return response @ self.score_variance @ response.T
+
     def loss_unit(self, direction: np.ndarray) -> float:
         """Twice the rise in the loss at one standard error along `direction`.
 

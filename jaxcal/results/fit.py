@@ -1,6 +1,6 @@
 """The one kind of result."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from types import MappingProxyType
 from typing import TYPE_CHECKING, Any
 
@@ -12,6 +12,7 @@ from jaxcal.problem.problem import Problem
 from jaxcal.results.intervals import Intervals
 from jaxcal.results.prediction import Prediction, Predictor
 from jaxcal.results.profile import Profile
+from jaxcal.results.region import Region
 from jaxcal.results.report import report
 
 if TYPE_CHECKING:
@@ -57,6 +58,11 @@ class Fit:
         """`(low, high)`. On a bound, on a ridge or among rival optima, it is the profile's."""
         return self._intervals.interval(self._known(name), probability_level(level))
 
+    def region(self, names: Sequence[str] | None = None, level: float = 0.95) -> Region:
+        """A joint confidence region for these quantities; by default, the free parameters."""
+        names = [names] if isinstance(names, str) else names or list(self._problem._free)
+        return self._intervals.region(tuple(map(self._known, names)), probability_level(level))
+
     def profile(self, name: str, level: float = 0.95) -> Profile:
         """The objective along one parameter or derived quantity, the rest being re-estimated."""
         return self._intervals.profile(self._known(name), probability_level(level))
@@ -72,23 +78,14 @@ class Fit:
         return pd.DataFrame(rows, index, ["estimate", "stderr", "lower", "upper"])
 
     def plot(self) -> "Figure":
-        """The data, the calibrated simulator and the 95% band for new data, per output."""
-        from jaxcal.plots import fit as figures  # matplotlib is slow to import
+        """The data, the calibrated simulator and the 95% band for new data, per output.
 
-        problem, inputs = self._problem, self._problem._inputs
+        A discrepancy GP adds panels for the discrepancy and the noise.
+        """
+        from jaxcal.results.figure import fit_figure  # matplotlib is slow to import
+
         title = self._method + (" (doubtful: see its warnings)" if self.warnings else "")
-        if inputs.dimension > 1:
-            at_rows = self.predict(inputs.x)
-            return figures.agreement(problem._y, at_rows, problem._output_labels, title)
-        if problem._domain is None:  # the simulator may mean nothing between the sites
-            grid = inputs.sites.ravel()
-        else:
-            ends = np.concatenate([inputs.sites.ravel(), *problem._domain])
-            grid = np.linspace(ends.min(), ends.max(), 256)
-        labels = (inputs.labels[0], problem._output_labels)
-        return figures.curves(
-            inputs.x.ravel(), problem._y, grid, self.predict(grid), *labels, title
-        )
+        return fit_figure(self._problem, self._predictor, title)
 
     def __repr__(self) -> str:
         problem = self._problem
@@ -98,7 +95,7 @@ class Fit:
         )
         if self.origin is not None:
             heading += f", day 0 is {self.origin:%Y-%m-%d}"
-        profiled = any(map(self._intervals.is_profiled, self.estimate))
+        profiled = [name for name in self.estimate if name in self._intervals.profiled]
         return report(heading, self.summary(), profiled, self.diagnostics, self.warnings)
 
     def _known(self, name: str) -> str:

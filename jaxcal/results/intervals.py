@@ -1,12 +1,16 @@
 """Confidence intervals for frequentist fits."""
 
+import warnings
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 
 import numpy as np
 from scipy import special
 
+from jaxcal.numerics.checks import listed
+from jaxcal.results.covariance import Covariance, Curvature
 from jaxcal.results.profile import Profile, Profiler
+from jaxcal.results.region import Region
 
 
 def t_quantile(level: float, freedom: float) -> float:
@@ -48,18 +52,18 @@ class ScaleInterval(Wald):
 
 @dataclass(frozen=True, eq=False)
 class Intervals:
-    """Wald intervals; or profile intervals, found when first asked for, if the fit is irregular."""
+    """Wald intervals; or, where those would mislead, profile intervals, found when asked for."""
 
     walds: Mapping[str, Wald]
     profilers: Mapping[str, Profiler]
+    covariance: Covariance  # of the point in search space
+    gradients: Mapping[str, np.ndarray]
     irregular: bool
+    profiled: set[str]  # the names whose interval is their profile's
     _profiles: dict[tuple[str, float], Profile] = field(default_factory=dict)
 
-    def is_profiled(self, name: str) -> bool:
-        return self.irregular and name in self.profilers
-
     def interval(self, name: str, level: float) -> tuple[float, float]:
-        if self.is_profiled(name):
+        if name in self.profiled:
             return self.profile(name, level).interval
         return self.walds[name].interval(level)
 
@@ -75,3 +79,20 @@ class Intervals:
             low, high = np.clip(profile.interval, *wald.bounds)
             self._profiles[name, level] = replace(profile, interval=(float(low), float(high)))
         return self._profiles[name, level]
+
+    def region(self, names: tuple[str, ...], level: float) -> Region:
+        if unfit := [n for n in names if n not in self.gradients or np.isinf(self.walds[n].stderr)]:
+            raise ValueError(
+                f"A region cannot hold {listed(unfit)}: it takes parameters and derived quantities "
+                "with a finite standard error."
+            )
+        covariance = self.covariance.between(np.array([self.gradients[name] for name in names]))
+        if np.any(Curvature(covariance).flat):
+            raise ValueError(f"Some of {listed(names)} determine the others. Name fewer of them.")
+        if self.irregular:
+            message = "This fit is irregular (see its warnings), so an ellipsoid may mislead."
+            warnings.warn(message, RuntimeWarning, stacklevel=3)
+        count, freedom = len(names), min(self.walds[name].freedom for name in names)
+        radius = np.sqrt(count * special.fdtri(count, min(freedom, 1e9), level))
+        centre = np.array([self.walds[name].estimate for name in names])
+        return Region(names, centre, covariance, float(radius))

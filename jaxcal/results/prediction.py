@@ -1,18 +1,17 @@
 """Predictions, and the data a fit keeps in order to make them."""
 
 from dataclasses import dataclass
-from typing import Any
 
-import jax
 import numpy as np
 
+from jaxcal.gp.noise_field import expected_variance
 from jaxcal.gp.smoother import Layout, Smooth
 from jaxcal.numerics import designs
-from jaxcal.numerics.arrays import Array, in_blocks
-from jaxcal.numerics.compiling import compiled
-from jaxcal.numerics.families import Family
+from jaxcal.numerics.arrays import Array
+from jaxcal.numerics.families import Binomial, Family
 from jaxcal.problem.columns import Inputs
 from jaxcal.problem.model import Model
+from jaxcal.results.corrections import Correction, smoothed_moments
 from jaxcal.results.covariance import Covariance
 
 
@@ -47,6 +46,12 @@ class NoiseLevel:
     scale: Array  # (q,)
     freedom: Array  # (q,) degrees of freedom behind the scale
     estimated: bool
+    field: tuple[Layout, Smooth] | None = None  # of the log variance, if that varies with x
+
+    def sizes_at(self, x: np.ndarray, inputs: Inputs) -> np.ndarray:
+        if self.field is None:
+            return sizes_at(x, inputs, self.size)
+        return 1 / expected_variance(*smoothed_moments(*self.field, x))
 
 
 def sizes_at(x: np.ndarray, inputs: Inputs, size: np.ndarray) -> np.ndarray:
@@ -61,7 +66,7 @@ def sizes_at(x: np.ndarray, inputs: Inputs, size: np.ndarray) -> np.ndarray:
 
 @dataclass(frozen=True, eq=False)
 class Predictor:
-    """The simulator at a point estimate, corrected by a smoother if the method has one."""
+    """The simulator at a point estimate, corrected if the method models its error."""
 
     inputs: Inputs
     model: Model
@@ -69,35 +74,30 @@ class Predictor:
     traced_rows: int
     covariance: Covariance
     noise: NoiseLevel
-    smoothed: tuple[Layout, Smooth] | None
+    correction: Correction | None
 
     def __call__(self, x: np.ndarray, level: float) -> Prediction:
         noise = self.noise
-        size = sizes_at(x, self.inputs, noise.size)
+        size = noise.sizes_at(x, self.inputs)
         simulator, jacobian = self.model.evaluate(x, self.point, self.traced_rows)
-        if self.smoothed is None:
+        if not np.all(np.isfinite(simulator)):
+            self.model.simulate(x, self.point)  # with concrete x it can raise an error of its own
+        if self.correction is None:
             mean, sd = simulator, self.covariance.sd(jacobian)
         else:
-            eta, variance = smoothed_moments(*self.smoothed, x)
-            mean, sd = noise.family.mean(eta, size), noise.family.slope(eta, size) * variance**0.5
+            mean, sd = self.correction(x, simulator, jacobian, self.covariance, size)
         tails = np.array([(1 - level) / 2, (1 + level) / 2])[:, None, None]
         freedom = noise.freedom if noise.estimated else np.inf
         with np.errstate(all="ignore"):
             lower, upper = noise.family.band(mean, sd, size, noise.scale, tails, freedom)
             noise_sd = noise.family.noise_sd(mean, size, noise.scale)
+        if isinstance(noise.family, Binomial) and np.any(noise.size != noise.size[0]):
+            # Trials that change from row to row are known at those rows alone.
+            known, wanted = (rows.reshape(len(rows), -1) for rows in (self.inputs.x, x))
+            elsewhere = designs.nearest(known, wanted)[0][:, None] > 0
+            upper, noise_sd = (np.where(elsewhere, np.nan, part) for part in (upper, noise_sd))
         unknown = np.isnan(upper) & np.isfinite(mean)  # an infinite sd, or no noise estimate
         lower = np.where(unknown, 0.0 if noise.family.counts else -np.inf, lower)
         upper = np.where(unknown, np.inf, upper)
         parts = (mean, simulator, mean - simulator, sd, noise_sd, lower, upper)
         return Prediction(*(np.array(p[:, 0] if p.shape[1] == 1 else p, float) for p in parts))
-
-
-def smoothed_moments(layout: Layout, smooths: Smooth, x: np.ndarray) -> tuple[Array, Array]:
-    """The latent mean and variance, each `(n, q)`, of smooths stacked by output."""
-    return in_blocks(lambda block: _moments(smooths, block), layout.to_unit(x), 256)
-
-
-@compiled
-def _moments(smooths: Smooth, unit: Array) -> Any:
-    mean, variance = jax.lax.map(lambda smooth: smooth.moments(unit), smooths)
-    return mean.T, variance.T

@@ -89,6 +89,8 @@ class Profiler:
                 continue
             value = self.landscape.value(self.name, there.point)
             moved = np.linalg.norm(there.point - here.point) > 1e-4 * stride
+            if side * trail[-1][0] > 0 > side * value and self._root(there.loss) <= reach:
+                break  # through a pole, as 1 / rate is at a rate of zero
             if not (moved and side * (value - trail[-1][0]) > 0 and np.isfinite(there.loss)):
                 return trail[1:]  # against a bound
             trail.append((value, there.loss))

@@ -12,14 +12,15 @@ import pandas as pd
 def report(
     heading: str,
     table: pd.DataFrame,
-    profiled: bool,
+    profiled: Sequence[str],
     diagnostics: Mapping[str, Any],
     warnings: Sequence[str],
 ) -> str:
-    rows = [("", "estimate", "stderr", "95% profile interval" if profiled else "95% interval")]
+    rows = [("", "estimate", "stderr", "95% interval")]
     for name, (estimate, stderr, low, high) in table.iterrows():
         digits = _digits(estimate, stderr)
         interval = f"({low:.{digits}g}, {high:.{digits}g})"
+        interval += " profile" * (name in profiled)
         rows.append((str(name), f"{estimate:.{digits}g}", f"{stderr:.3g}", interval))
     widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
     lines = [f"{a:<{widths[0]}}  {b:>{widths[1]}}  {c:>{widths[2]}}  {d}" for a, b, c, d in rows]
@@ -41,6 +42,8 @@ def _notes(diagnostics: Mapping[str, Any]) -> list[str]:
         for key in ("dispersion", "concentration")
         if key in diagnostics
     ]
+    if "heteroscedasticity_p" in diagnostics:
+        notes.append(f"Test of constant noise: p = {diagnostics['heteroscedasticity_p']:.3f}")
     if diagnostics.get("missing"):
         notes.append(f"Missing values left out: {diagnostics['missing']}")
     if diagnostics.get("rejected"):

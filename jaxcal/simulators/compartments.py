@@ -1,7 +1,6 @@
 """Compartment models, defined by their flows."""
 
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import KW_ONLY, dataclass
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -10,6 +9,7 @@ import jax.numpy as jnp
 
 from jaxcal.numerics.arrays import Array, as_floats
 from jaxcal.numerics.checks import one_of, suggestion
+from jaxcal.numerics.fingerprint import Fingerprint
 from jaxcal.simulators.ode import ODE, as_outputs, read_jumps, read_times
 
 
@@ -36,8 +36,7 @@ class _Sizes(dict[str, Array]):
         raise ValueError(f"Unknown compartment {name!r}. {suggestion(name, self)}")
 
 
-@dataclass(frozen=True)
-class Compartments:
+class Compartments(eqx.Module):
     """A population split into compartments, with flows between them. Time starts at 0.
 
     Args:
@@ -48,18 +47,23 @@ class Compartments:
         jumps: Times at which a rate jumps: numbers, or names of parameters.
     """
 
-    flows: Sequence[Any]
+    flows: tuple[Flow, ...]
     initial: Callable[..., Mapping[str, Any]]
-    _: KW_ONLY
-    jumps: Sequence[float | str] = ()
+    jumps: tuple[float | str, ...]
 
-    def __post_init__(self) -> None:
-        if not callable(self.initial):
+    def __init__(
+        self,
+        flows: Sequence[Any],
+        initial: Callable[..., Mapping[str, Any]],
+        *,
+        jumps: Sequence[float | str] = (),
+    ) -> None:
+        if not callable(initial):
             raise TypeError("initial must be a function, such as lambda p: {'S': 99, 'I': 1}.")
-        if not self.flows:
+        if not flows:
             raise ValueError("A compartment model needs at least one flow.")
-        object.__setattr__(self, "flows", tuple(map(_read_flow, self.flows)))
-        object.__setattr__(self, "jumps", read_jumps(self.jumps))
+        self.flows, self.initial = tuple(map(_read_flow, flows)), initial
+        self.jumps = read_jumps(jumps)
 
     def ode(
         self, observe: Any = None, *, period: float = 1.0, **options: Any
@@ -129,7 +133,7 @@ def _tidy(name: Any) -> str:
 class _System(eqx.Module):
     """The ODE. Its state holds the compartments, and the running total of each counted flow."""
 
-    model: Compartments = eqx.field(static=True)
+    model: Compartments
     counted: tuple[str, ...] = eqx.field(static=True)
 
     def initial(self, p: dict[str, Array]) -> dict[str, Array]:
@@ -154,11 +158,16 @@ class _Deterministic(eqx.Module):
     observe: Any
     period: float
 
+    @property
+    def counting_period(self) -> float:
+        """How far back an observation reaches."""
+        return self.period if self.system.counted and not callable(self.observe) else 0.0
+
     def __call__(self, x: Any, p: Mapping[str, Any]) -> Array:
-        return self._observed(read_times(x, 0.0), as_floats(p))
+        return self._observed(read_times(x, 0.0), as_floats(p), Fingerprint(self))
 
     @eqx.filter_jit
-    def _observed(self, times: Array, p: dict[str, Array]) -> Array:
+    def _observed(self, times: Array, p: dict[str, Array], _: Fingerprint) -> Array:
         count, counted = len(times), self.system.counted
         earlier = [jnp.maximum(times - self.period, 0.0)] if counted else []
         states = self.ode._states(jnp.concatenate([times, *earlier]), p)

@@ -13,6 +13,7 @@ from jax.flatten_util import ravel_pytree
 from jaxcal.numerics.arrays import Array, as_floats, epsilon, floats, is_traced
 from jaxcal.numerics.autodiff import frozen, in_both_modes
 from jaxcal.numerics.checks import one_of, whole_number
+from jaxcal.numerics.fingerprint import Fingerprint
 
 _SOLVERS = {"nonstiff": diffrax.Tsit5, "stiff": diffrax.Kvaerno5}
 
@@ -72,10 +73,10 @@ class ODE(eqx.Module):
         self.rtol, self.atol, self.max_steps = rtol, atol, whole_number("max_steps", max_steps)
 
     def __call__(self, x: Any, p: Mapping[str, Any]) -> Array:
-        return self._observed(read_times(x, self.t0), as_floats(p))
+        return self._observed(read_times(x, self.t0), as_floats(p), Fingerprint(self))
 
     @eqx.filter_jit
-    def _observed(self, times: Array, p: dict[str, Array]) -> Array:
+    def _observed(self, times: Array, p: dict[str, Array], _: Fingerprint) -> Array:
         def at_one_time(state: Any) -> Array:
             if self.observe is not None:
                 return as_outputs(self.observe(state, p))

@@ -7,18 +7,12 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxcal.methods.frequentist.criterion import Criterion
-from jaxcal.methods.frequentist.inference import infer, noise_sds
-from jaxcal.methods.frequentist.objective import SimulatorLoss, Spring, search
-from jaxcal.methods.frequentist.optimum import Optimum
+from jaxcal.methods.frequentist.inference import infer
 from jaxcal.methods.frequentist.simulator_checks import refuse_total_failure
 from jaxcal.methods.method import Method
-from jaxcal.numerics.arrays import Array, is_traced, to_host
+from jaxcal.numerics.arrays import Array, is_traced
 from jaxcal.numerics.checks import whole_number
-from jaxcal.numerics.families import Normal
-from jaxcal.numerics.optimise.descent import Descent
 from jaxcal.numerics.optimise.driver import Plan
-from jaxcal.numerics.optimise.levenberg_marquardt import LevenbergMarquardt
-from jaxcal.numerics.optimise.optax_descents import OptaxDescent
 from jaxcal.problem.problem import Problem
 from jaxcal.results.fit import Fit
 
@@ -48,38 +42,28 @@ class Frequentist(Method):
     def _estimate(self, problem: Problem, key: Array | None) -> dict[str, Array]:
         count = len(problem._free)
         shift = _shift(0, count) if key is None else jax.random.uniform(key, (count,))
-        criterion, objective, plan = self._prepare(problem, shift)
-        point = search(objective, plan, self._descent()).point
-        point = point if is_traced(point) else np.asarray(point)
-        estimates = problem._quantities(point)
-        if problem._scatter.estimated and isinstance(problem._scatter.family, Normal):
-            noise = criterion.noise_level(lambda: objective.model.linearise(objective.x, point)[0])
-            estimates |= noise_sds(noise)
+        criterion, point = self._solve(problem, shift)
+        sds = criterion.noise_sds(lambda: problem._model.linearise(criterion.x, point)[0])
+        estimates = problem._quantities(point) | sds
+        if is_traced(problem._y):  # traced data cannot be refused
+            enough = jnp.sum(~jnp.isnan(problem._y)) >= count
+            estimates = {name: jnp.where(enough, v, jnp.nan) for name, v in estimates.items()}
         return {name: jnp.asarray(value, dtype=float) for name, value in estimates.items()}
 
     def _fit(self, problem: Problem, seed: int, progress: bool | None) -> Fit:
         problem._quantities(problem._space.start)  # a faulty derived quantity fails before the wait
-        criterion, objective, plan = self._prepare(problem, _shift(seed, len(problem._free)))
-        found = to_host(search(objective, plan, self._descent()))
-        if np.any(np.isnan(found.point)):
-            refuse_total_failure(objective, found)
-        return infer(self._title, criterion, Optimum(problem, objective, plan, found))
+        criterion, _ = self._solve(problem, _shift(seed, len(problem._free)))
+        if np.any(np.isnan(criterion.found.point)):
+            refuse_total_failure(criterion.objective, criterion.found)
+        return infer(self._title, criterion, seed)
 
-    def _prepare(self, problem: Problem, shift: Array) -> tuple[Criterion, SimulatorLoss, Plan]:
+    def _solve(self, problem: Problem, shift: Array) -> tuple[Criterion, Array]:
         self._refuse_unfit(problem)
         criterion, space = self._criterion(problem), problem._space
-        slack = Spring.of(np.zeros(len(space.names)))
-        objective = SimulatorLoss(problem._model, criterion.x, criterion.misfit, slack)
         screened = _SCREENED_PER_START * self.starts if self.starts > 1 else 0
         counts = map(np.array, (screened, self.starts, space.has_start, self.max_steps))
-        return (
-            criterion,
-            objective,
-            Plan(space.box, space.candidates(screened or 1, shift), *counts),
-        )
-
-    def _descent(self) -> Descent:
-        return LevenbergMarquardt() if self.optimizer is None else OptaxDescent(self.optimizer)
+        plan = Plan(space.box, space.candidates(screened or 1, shift), *counts)
+        return criterion, criterion.solve(plan, self.optimizer)
 
     def _refuse_unfit(self, problem: Problem) -> None:
         for name, parameter in problem._free.items():
@@ -88,6 +72,15 @@ class Frequentist(Method):
                     f"{name!r} takes whole numbers, but {type(self).__name__} follows derivatives. "
                     "Give it bounds (low, high), or fix it at each value in turn."
                 )
+        if (
+            problem._scatter.family.counts
+            and not is_traced(problem._y)
+            and not np.nansum(problem._y)
+        ):
+            raise ValueError(
+                "Every count is zero, which shows only that the mean is small, and locates no "
+                "estimate. Add data that include a case."
+            )
         count = problem._y.size if is_traced(problem._y) else np.sum(~np.isnan(problem._y))
         if count < len(problem._free):
             raise ValueError(

@@ -6,12 +6,16 @@ from typing import Any
 
 import numpy as np
 
-from jaxcal.gp.smoother import Layout, Smooth
 from jaxcal.methods.frequentist.misfit import Misfit
-from jaxcal.methods.frequentist.optimum import Optimum
-from jaxcal.numerics.arrays import Array, namespace
-from jaxcal.numerics.families import Observations
+from jaxcal.methods.frequentist.objective import SimulatorLoss, Spring, search
+from jaxcal.methods.frequentist.optimum import MisfitOptimum, Optimum
+from jaxcal.numerics.arrays import Array, is_traced, namespace, to_host
+from jaxcal.numerics.families import Normal, Observations
+from jaxcal.numerics.optimise.driver import Plan
+from jaxcal.numerics.optimise.levenberg_marquardt import LevenbergMarquardt
+from jaxcal.numerics.optimise.optax_descents import OptaxDescent
 from jaxcal.problem.problem import Problem
+from jaxcal.results.corrections import Correction
 from jaxcal.results.prediction import NoiseLevel
 
 
@@ -21,8 +25,8 @@ class Spread:
 
     variance: np.ndarray
     freedom: float
-    # If the variance is a sum of squared residuals: each one's share in the gradient, `(rows, p)`.
-    shares: np.ndarray | None = None
+    # Fewer degrees of freedom may stand behind the variance in one direction.
+    freedom_along: Callable[[np.ndarray], float] = lambda direction: np.inf
     # Classical formulas take the expected curvature; honest ones take the full Hessian.
     observed_curvature: bool = True
     # Added to the variance if the optimum proves irregular.
@@ -30,33 +34,48 @@ class Spread:
     warnings: list[str] = field(default_factory=list)
     diagnostics: dict[str, Any] = field(default_factory=dict)
 
-    def freedom_along(self, direction: np.ndarray) -> float:
-        """Satterthwaite's degrees of freedom: few, if a few residuals decide the variance."""
-        if self.shares is None:
-            return self.freedom
-        squares = (self.shares @ direction) ** 2
-        if not np.max(squares) > 0:
-            return self.freedom
-        squares /= np.max(squares)
-        return min(self.freedom, float(np.sum(squares) ** 2 / np.sum(squares**2)))
-
 
 class Criterion:
     """One method applied to one problem: minimise `misfit` of the simulator's values at `x`.
 
-    The constructor and `noise_level` must work with a traced y; `spread` runs on the host.
+    The constructor, `solve` and `noise_sds` must work with a traced y. The rest run on the host.
     """
 
+    problem: Problem
     x: np.ndarray
     misfit: Misfit
-    smoothed: tuple[Layout, Smooth] | None = None
+    correction: Correction | None = None
+
+    def solve(self, plan: Plan, optimizer: Any) -> Array:
+        """The best point, or NaN if the simulator failed everywhere."""
+        slack = Spring.of(np.zeros(len(self.problem._free)))
+        self.objective = SimulatorLoss(self.problem._model, self.x, self.misfit, slack)
+        descent = LevenbergMarquardt() if optimizer is None else OptaxDescent(optimizer)
+        found = search(self.objective, plan, descent)
+        self.plan, self.found = plan, found if is_traced(found) else to_host(found)
+        return self.found.point
+
+    def optimum(self) -> Optimum:
+        return MisfitOptimum(self.problem, self.objective, self.plan, self.found)
 
     def noise_level(self, simulate: Callable[[], Array]) -> NoiseLevel:
         """The fitted noise. `simulate()` gives the values at the estimate, if they are needed."""
         raise NotImplementedError
 
-    def spread(self, optimum: Optimum, noise: NoiseLevel) -> Spread:
+    def noise_sds(self, simulate: Callable[[], Array]) -> dict[str, Array]:
+        """The estimated standard deviations, by the names that fits give them."""
+        scatter = self.problem._scatter
+        estimated = scatter.estimated and isinstance(scatter.family, Normal)
+        return named_sds(self.noise_level(simulate).scale) if estimated else {}
+
+    def spread(self, optimum: Any, noise: NoiseLevel, seed: int) -> Spread:
         raise NotImplementedError
+
+
+def named_sds(variances: Array) -> dict[str, Array]:
+    if len(variances) == 1:
+        return {"noise_sd": variances[0] ** 0.5}
+    return {f"noise_sd[{k}]": variance**0.5 for k, variance in enumerate(variances)}
 
 
 def residual_freedom(problem: Problem, data: Observations) -> Array:

@@ -98,10 +98,10 @@ class Doubts:
         step = (
             2 * direction * np.sqrt(unit / (direction @ self.covariance.hessian.matrix @ direction))
         )
-        ends, box = [optimum.point + step, optimum.point - step], optimum.space.box
-        inside = [end for end in ends if np.all((box.low <= end) & (end <= box.high))]
-        rises = [(optimum.loss_at(end) - optimum.loss) / (2 * unit) for end in inside]
-        return bool(inside) and all(1 / 3 < rise < 3 for rise in rises)
+        ends, box = optimum.point + np.array([step, -step]), optimum.space.box
+        if not np.all((box.low <= ends) & (box.high >= ends)):
+            return False
+        return all(0.5 < (optimum.loss_at(end) - optimum.loss) / (2 * unit) < 2 for end in ends)
 
     def _other_ends(self) -> list[Stop]:
         """Where other descents ended with a loss that the data cannot tell from the best."""

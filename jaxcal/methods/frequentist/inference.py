@@ -1,5 +1,6 @@
 """From an optimum to a `Fit`."""
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -10,7 +11,7 @@ from jaxcal.methods.frequentist.optimum import Optimum
 from jaxcal.methods.frequentist.simulator_checks import simulator_warnings
 from jaxcal.numerics.arrays import Array, to_host
 from jaxcal.numerics.checks import listed
-from jaxcal.numerics.families import NegativeBinomial, Normal, Poisson
+from jaxcal.numerics.families import NegativeBinomial, Poisson
 from jaxcal.results.covariance import Covariance
 from jaxcal.results.fit import Fit
 from jaxcal.results.intervals import Intervals, ScaleInterval, Wald
@@ -18,10 +19,10 @@ from jaxcal.results.prediction import NoiseLevel, Predictor
 from jaxcal.results.profile import Profiler, Stop
 
 
-def infer(title: str, criterion: Criterion, optimum: Optimum) -> Fit:
-    problem = optimum.problem
+def infer(title: str, criterion: Criterion, seed: int) -> Fit:
+    problem, optimum = criterion.problem, criterion.optimum()
     noise = criterion.noise_level(lambda: optimum.values)
-    spread = criterion.spread(optimum, noise)
+    spread = criterion.spread(optimum, noise, seed)
     variance = spread.variance if spread.freedom > 0 else np.full_like(spread.variance, np.nan)
     hessian = optimum.hessian if spread.observed_curvature else None
     covariance = Covariance(hessian or optimum.gauss_newton, variance)
@@ -29,7 +30,8 @@ def infer(title: str, criterion: Criterion, optimum: Optimum) -> Fit:
     if doubts.irregular and spread.fragility is not None:
         covariance = Covariance(covariance.hessian, variance + spread.fragility)
         doubts = Doubts(optimum, covariance)
-    intervals = _intervals(optimum, covariance, spread, doubts, noise)
+    scales = _scale_intervals(criterion.noise_sds(lambda: optimum.values), noise)
+    intervals = _intervals(optimum, covariance, spread, doubts, scales)
     warnings = [
         *doubts.warnings(intervals.walds),
         *_interval_warnings(intervals, spread, doubts),
@@ -48,53 +50,62 @@ def infer(title: str, criterion: Criterion, optimum: Optimum) -> Fit:
             rows,
             covariance,
             noise,
-            criterion.smoothed,
+            criterion.correction,
         ),
         warnings=warnings,
         diagnostics=doubts.diagnostics() | _diagnostics(optimum, noise) | spread.diagnostics,
     )
 
 
-def noise_names(outputs: int) -> list[str]:
-    return ["noise_sd"] if outputs == 1 else [f"noise_sd[{k}]" for k in range(outputs)]
-
-
-def noise_sds(noise: NoiseLevel) -> dict[str, Array]:
-    """The estimated standard deviations, by the names that fits give them."""
-    if not (noise.estimated and isinstance(noise.family, Normal)):
-        return {}
-    return dict(zip(noise_names(len(noise.scale)), noise.scale**0.5, strict=True))
-
-
 def _intervals(
-    optimum: Optimum, covariance: Covariance, spread: Spread, doubts: Doubts, noise: NoiseLevel
+    optimum: Optimum,
+    covariance: Covariance,
+    spread: Spread,
+    doubts: Doubts,
+    scales: dict[str, Wald],
 ) -> Intervals:
-    walds: dict[str, Wald] = {}
-    profilers = {}
+    walds, profilers, gradients, profiled = {}, {}, {}, set()
     optima = [Stop(optimum.point, optimum.loss), *doubts.others]
     for name, value in optimum.problem._quantities(optimum.point).items():
-        gradient = optimum.gradient(name, optimum.point)
+        gradient = gradients[name] = optimum.gradient(name, optimum.point)
         stderr, response = float(covariance.sd(gradient)), covariance.inverse @ gradient
-        walds[name] = Wald(float(value), stderr, spread.freedom_along(response))
+        wald = Wald(float(value), stderr, min(spread.freedom, spread.freedom_along(response)))
         if (parameter := optimum.problem._free.get(name)) is not None:
-            bounds = (parameter.low, parameter.high)
-            walds[name] = Wald(float(value), stderr, walds[name].freedom, bounds, parameter.log)
-        unit = doubts.loss_unit(response)
+            wald = replace(wald, bounds=(parameter.low, parameter.high), log=parameter.log)
+        walds[name], unit = wald, doubts.loss_unit(response)
         if np.isfinite(unit) and np.isfinite(value) and np.all(np.isfinite(gradient)):
             profilers[name] = Profiler(optimum, name, optima, unit, stderr)
-    for (name, sd), freedom in zip(noise_sds(noise).items(), noise.freedom, strict=False):
-        stderr = sd / np.sqrt(2 * freedom) if freedom > 0 else np.inf
-        walds[name] = ScaleInterval(float(sd), float(stderr), float(freedom))
-    return Intervals(walds, profilers, doubts.irregular)
+            if doubts.irregular or _is_curved(optimum, covariance, name, gradient):
+                profiled.add(name)
+    return Intervals(walds | scales, profilers, covariance, gradients, doubts.irregular, profiled)
+
+
+def _is_curved(optimum: Optimum, covariance: Covariance, name: str, gradient: Array) -> bool:
+    """Whether a derived quantity bends, within two standard errors, past what a slope describes."""
+    stderr = covariance.sd(gradient)
+    if name in optimum.space.names or not 0 < stderr < np.inf:
+        return False
+    step = 2 * covariance.between(np.eye(len(gradient))) @ gradient / stderr
+    ends = np.clip(optimum.point + np.array([step, -step]), *optimum.space.box)
+    linear = optimum.value(name, optimum.point) + (ends - optimum.point) @ gradient
+    return not np.all(np.abs([optimum.value(name, end) for end in ends] - linear) < stderr)
+
+
+def _scale_intervals(sds: dict[str, Array], noise: NoiseLevel) -> dict[str, Wald]:
+    return {
+        name: ScaleInterval(float(sd), float(sd / np.sqrt(2 * df)) if df > 0 else np.inf, float(df))
+        for (name, sd), df in zip(sds.items(), noise.freedom, strict=False)
+    }
 
 
 def _interval_warnings(intervals: Intervals, spread: Spread, doubts: Doubts) -> list[str]:
     names = list(doubts.names)
     if not spread.freedom > 0:
-        return [
+        no_residuals = (
             f"There are no more observations than parameters, so nothing shows how uncertain "
             f"{listed(names)} are. Add data, or fix a parameter."
-        ]
+        )
+        return [] if spread.warnings else [no_residuals]
     warnings = [
         f"{name} or its derivative is not finite at the estimate. Check its definition in derived=."
         for name, wald in intervals.walds.items()
@@ -113,7 +124,7 @@ def _diagnostics(optimum: Optimum, noise: NoiseLevel) -> dict[str, Any]:
     screening, ends = optimum.found.screening, optimum.found.ends
     diagnostics = {
         "loss": optimum.loss,
-        "start_losses": tuple(ends.loss[: int(optimum.plan.starts)].tolist()),
+        "start_losses": tuple(ends.loss[: optimum.starts].tolist()),
         "simulations": int(screening.evaluations.sum() + ends.evaluations.sum()),
         "rejected": int(screening.rejected.sum() + ends.rejected.sum()),
         "missing": int(np.isnan(optimum.problem._y).sum()),

@@ -6,19 +6,20 @@ from typing import Any, ClassVar
 import jax
 import numpy as np
 
-from jaxcal.gp.kernels import Kernel, Matern52
+from jaxcal.gp.kernels import Kernel, read_kernel
 from jaxcal.gp.smoother import Layout, Smooth, Smoother
 from jaxcal.methods.frequentist.base import MAX_STEPS, STARTS, Frequentist
 from jaxcal.methods.frequentist.criterion import Criterion, Spread, per_output
 from jaxcal.methods.frequentist.misfit import SumOfSquares
-from jaxcal.methods.frequentist.optimum import Optimum
-from jaxcal.methods.frequentist.residuals import scatter_warnings
-from jaxcal.numerics import designs
-from jaxcal.numerics.arrays import Array, group_sums, is_traced, to_host
+from jaxcal.methods.frequentist.optimum import MisfitOptimum
+from jaxcal.methods.frequentist.residuals import extrapolation_warnings, scatter_warnings
+from jaxcal.numerics.arrays import Array, is_traced, to_host
 from jaxcal.numerics.checks import listed, one_of, whole_number
 from jaxcal.numerics.compiling import compiled
 from jaxcal.numerics.families import Binomial, Observations
+from jaxcal.problem.domain import quadrature
 from jaxcal.problem.problem import Problem
+from jaxcal.results.corrections import SmoothedMean
 from jaxcal.results.prediction import NoiseLevel, sizes_at
 
 
@@ -54,11 +55,7 @@ class L2(Frequentist):
         optimizer: Any = None,
         max_steps: int = MAX_STEPS,
     ) -> None:
-        if not isinstance(kernel, Kernel | None):
-            raise TypeError(
-                f"kernel must be an object such as jc.kernels.Matern32(); got {kernel!r}."
-            )
-        self.kernel = kernel or Matern52()
+        self.kernel = read_kernel(kernel)
         self.tuning = one_of("tuning", tuning, ["marginal_likelihood", "cross_validation"])
         self.rank = whole_number("rank", rank, least=2)
         self.nodes = None if nodes is None else whole_number("nodes", nodes, least=2)
@@ -71,27 +68,9 @@ class L2(Frequentist):
         smoother = Smoother(
             layout, scatter.family, scatter.estimated, self.tuning == "cross_validation"
         )
-        return _Distance(problem, smoother, *self._quadrature(problem))
-
-    def _quadrature(self, problem: Problem) -> tuple[np.ndarray, Array]:
-        """Nodes, and each output's weights at them."""
-        inputs, box = problem._inputs, problem._domain
-        if box is None:
-            if self.nodes is not None:
-                raise ValueError("With domain='design' the sites are the nodes: leave nodes= out.")
-            seen = (
-                group_sums(problem._observations.observed * 1.0, inputs.site, len(inputs.sites)) > 0
-            )
-            return inputs.sites, seen / seen.sum(axis=0)
-        varying = box.high > box.low
-        dimension, knots = int(np.sum(varying)), min(len(inputs.sites), self.rank)
-        if dimension == 0:
-            return inputs.sites, np.ones((1, 1))
-        count = self.nodes or {1: max(64, 2 * knots), 2: 1024}.get(dimension, 4096)
-        unit, weights = designs.quadrature(count, dimension)
-        nodes = np.tile(box.low, (len(unit), 1))
-        nodes[:, varying] += unit * (box.high - box.low)[varying]
-        return inputs.shaped(nodes), weights[:, None]
+        counts = (max(64, 2 * len(layout.knots)), 1024, 4096)
+        rule = quadrature(problem._domain, inputs, problem._observations, self.nodes, counts)
+        return _Distance(problem, smoother, *rule)
 
 
 class _Distance(Criterion):
@@ -113,7 +92,7 @@ class _Distance(Criterion):
                 "The smoother failed on these data. Look for extreme values in y or in the noise "
                 "settings, try another kernel, or use jc.LeastSquares()."
             )
-        self.smoothed = (self.layout, self.smooths)
+        self.correction = SmoothedMean(self.layout, self.smooths, self.family)
         target = self.family.mean(self.latent, self.sizes)
         self.misfit = SumOfSquares(target, weights * problem._output_weights)
 
@@ -121,7 +100,7 @@ class _Distance(Criterion):
         smooths, estimated = self.smooths, self.problem._scatter.estimated
         return NoiseLevel(self.family, self.data.size, smooths.scale, smooths.freedom, estimated)
 
-    def spread(self, optimum: Optimum, noise: NoiseLevel) -> Spread:
+    def spread(self, optimum: MisfitOptimum, noise: NoiseLevel, seed: int) -> Spread:
         residuals, precision = self._residuals()
         variance, influence = self._posterior_variance(optimum, precision)
         between = self._noise_correlation(residuals) - np.eye(len(influence))
@@ -142,7 +121,7 @@ class _Distance(Criterion):
             variance, freedom, fragility=fragility, warnings=warnings, diagnostics=diagnostics
         )
 
-    def _fragility(self, optimum: Optimum) -> np.ndarray:
+    def _fragility(self, optimum: MisfitOptimum) -> np.ndarray:
         """The gradient's variance if the sites, drawn at random, stood in for the domain.
 
         On a ridge or a bound, a slight change of domain moves θ* far more than the noise does. The
@@ -153,7 +132,7 @@ class _Distance(Criterion):
         pulls = pulls[shares > 0] / np.sqrt(shares[shares > 0, None])
         return pulls.T @ pulls / len(self.layout.sites)
 
-    def _posterior_variance(self, optimum: Optimum, precision: Array) -> tuple[Array, Array]:
+    def _posterior_variance(self, optimum: MisfitOptimum, precision: Array) -> tuple[Array, Array]:
         """The smoother's posterior covariance, carried to the gradient of the distance.
 
         Also each observation's `(q, n, p)` effect on it, per standard deviation of its noise.
@@ -171,7 +150,7 @@ class _Distance(Criterion):
         influence = np.sqrt(precision.T)[..., None] * with_sites[:, self.layout.site] @ back
         return back.T @ own.sum(axis=0) @ back, influence
 
-    def _gross_error_warnings(self, optimum: Optimum, noise: NoiseLevel) -> list[str]:
+    def _gross_error_warnings(self, optimum: MisfitOptimum, noise: NoiseLevel) -> list[str]:
         noise_sd = self.family.noise_sd(self.misfit.target, self.sizes, noise.scale)
         ratio = np.sqrt(optimum.loss / np.sum(self.misfit.weights * noise_sd**2))
         if not (ratio > 10 and optimum.loss > 1e-3 * optimum.signal / 2):
@@ -202,31 +181,13 @@ class _Distance(Criterion):
                 f"The smoother's tuning did not converge, which makes {names} doubtful. "
                 "Try another kernel, and compare with jc.LeastSquares()."
             )
-        if noise.estimated and np.any(
-            noise.freedom < np.maximum(2, 0.1 * self.data.observed.sum(0))
-        ):
+        if np.any(noise.freedom < np.maximum(2, 0.1 * self.data.observed.sum(axis=0))):
             warnings.append(
-                f"The smoother passes almost through the data, so the noise level, and with it the "
-                f"intervals of {names}, is a guess. Add data or replicates, or give the noise "
-                "level."
+                f"The smoother passes almost through the data, so they cannot confirm the noise "
+                f"level, on which the intervals of {names} rest. Add data or replicates, and check "
+                "any noise level that you gave."
             )
-        if self._unobserved_share() > 0.25:
-            warnings.append(
-                f"Over a quarter of the domain lies outside the data, where the smoother, and so "
-                f"{names}, rest on extrapolation. Narrow the domain, or add data there."
-            )
-        return warnings
-
-    def _unobserved_share(self) -> float:
-        """The largest share of any input's domain that lies beyond an output's observations."""
-        box, x = self.problem._domain, self.problem.x.reshape(len(self.problem.x), -1)
-        if box is None:
-            return 0.0
-        varying, shares = box.high > box.low, []
-        for rows in self.data.observed.T:
-            overlap = np.minimum(x[rows].max(0), box.high) - np.maximum(x[rows].min(0), box.low)
-            shares.append(np.max(1 - overlap[varying] / (box.high - box.low)[varying], initial=0.0))
-        return max(shares)
+        return warnings + extrapolation_warnings(self.problem)
 
 
 @compiled

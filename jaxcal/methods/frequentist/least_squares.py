@@ -14,8 +14,8 @@ from jaxcal.methods.frequentist.criterion import (
     per_output,
 )
 from jaxcal.methods.frequentist.misfit import SumOfSquares
-from jaxcal.methods.frequentist.optimum import Optimum
-from jaxcal.methods.frequentist.residuals import sandwich, trusting_warnings
+from jaxcal.methods.frequentist.optimum import MisfitOptimum
+from jaxcal.methods.frequentist.residuals import sandwich, trusting_warnings, unless_starved
 from jaxcal.numerics.arrays import Array, epsilon, group_sums, is_traced, namespace
 from jaxcal.numerics.checks import listed, one_of
 from jaxcal.numerics.families import LogNormal, Normal
@@ -61,13 +61,14 @@ class LeastSquares(Frequentist):
         self._set_search(starts, optimizer, max_steps)
 
     def _criterion(self, problem: Problem) -> Criterion:
-        return _Squares(problem, _read_weights(self.weights, problem), self.covariance)
+        return _Squares(problem, self.weights, self.covariance)
 
 
 class _Squares(Criterion):
     misfit: SumOfSquares
 
-    def __init__(self, problem: Problem, weights: Array, covariance: str) -> None:
+    def __init__(self, problem: Problem, weights: Any, covariance: str) -> None:
+        self.from_replicates, weights = isinstance(weights, str), _read_weights(weights, problem)
         self.problem, self.covariance, self.x = problem, covariance, problem.x
         data, xp = problem._observations, namespace(problem._y, weights)
         data = data._replace(observed=data.observed & (weights > 0))
@@ -88,7 +89,7 @@ class _Squares(Criterion):
             values = np.maximum(values, np.minimum(self.data.y, 1.0))
         return noise_from_residuals(self.problem, self.data, values)
 
-    def spread(self, optimum: Optimum, noise: NoiseLevel) -> Spread:
+    def spread(self, optimum: MisfitOptimum, noise: NoiseLevel, seed: int) -> Spread:
         freedom = float(np.sum(self.misfit.weights > 0) - len(optimum.point))
         if self.covariance == "sandwich":
             spread = sandwich(optimum, freedom)
@@ -97,9 +98,11 @@ class _Squares(Criterion):
         squares = np.where(self.data.observed, optimum.values - self.data.y, 0.0) ** 2
         rmse = np.sqrt(squares.sum(axis=0) / self.data.observed.sum(axis=0))
         warnings = spread.warnings + _median_warning(optimum, noise)
+        if self.from_replicates:
+            warnings += _few_replicates_warning(self.problem)
         return replace(spread, warnings=warnings, diagnostics={"rmse": per_output(rmse)})
 
-    def _classical(self, optimum: Optimum, noise: NoiseLevel, freedom: float) -> Spread:
+    def _classical(self, optimum: MisfitOptimum, noise: NoiseLevel, freedom: float) -> Spread:
         terms, scatter = optimum.terms, self.problem._scatter
         if type(scatter.family) is Normal and not scatter.estimated:
             expected, freedom = terms.weight / scatter.size, np.inf
@@ -111,10 +114,11 @@ class _Squares(Criterion):
             pulls = terms.weight[..., None] * terms.jacobian
             variance = np.einsum("nki,kl,nlj->ij", pulls, scatter.covariance, pulls)
         warnings = trusting_warnings(optimum, expected, "Use covariance='sandwich', or jc.L2().")
-        return Spread(variance, freedom, observed_curvature=False, warnings=warnings)
+        spread = Spread(variance, freedom, observed_curvature=False, warnings=warnings)
+        return spread if freedom == np.inf else unless_starved(spread, optimum)
 
 
-def _median_warning(optimum: Optimum, noise: NoiseLevel) -> list[str]:
+def _median_warning(optimum: MisfitOptimum, noise: NoiseLevel) -> list[str]:
     if not isinstance(noise.family, LogNormal):
         return []
     excess = np.expm1(min(np.max(noise.scale / noise.size) / 2, 50))
@@ -124,6 +128,18 @@ def _median_warning(optimum: Optimum, noise: NoiseLevel) -> list[str]:
         f"Least squares matches the mean of the data, which under this log-normal noise is "
         f"{excess:.0%} above the median that the simulator gives. That biases "
         f"{listed(optimum.space.names)}: use jc.L2() or jc.MaximumLikelihood()."
+    ]
+
+
+def _few_replicates_warning(problem: Problem) -> list[str]:
+    inputs = problem._inputs
+    counts = group_sums(~np.isnan(problem._y), inputs.site, len(inputs.sites))
+    fewest = int(np.min(counts[counts > 0]))
+    if fewest >= 10:
+        return []
+    return [
+        f"Weights from as few as {fewest} replicates are erratic, which makes the intervals of "
+        f"{listed(problem._free)} too narrow. Use jc.DiscrepancyGP(), which smooths the noise."
     ]
 
 

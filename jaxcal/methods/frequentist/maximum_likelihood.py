@@ -9,8 +9,8 @@ import numpy as np
 from jaxcal.methods.frequentist.base import MAX_STEPS, STARTS, Frequentist
 from jaxcal.methods.frequentist.criterion import Criterion, Spread, noise_from_residuals
 from jaxcal.methods.frequentist.misfit import CorrelatedSquares, Likelihood
-from jaxcal.methods.frequentist.optimum import Optimum
-from jaxcal.methods.frequentist.residuals import sandwich, trusting_warnings
+from jaxcal.methods.frequentist.optimum import MisfitOptimum
+from jaxcal.methods.frequentist.residuals import sandwich, trusting_warnings, unless_starved
 from jaxcal.numerics.arrays import Array
 from jaxcal.numerics.checks import listed, one_of
 from jaxcal.numerics.families import NegativeBinomial
@@ -60,7 +60,7 @@ class _Likelihood(Criterion):
             return replace(noise, scale=np.asarray(self.likelihood.scale(values)))
         return noise
 
-    def spread(self, optimum: Optimum, noise: NoiseLevel) -> Spread:
+    def spread(self, optimum: MisfitOptimum, noise: NoiseLevel, seed: int) -> Spread:
         freedom = float(np.sum(self.data.observed) - len(optimum.point))
         if self.covariance == "sandwich":
             spread = sandwich(optimum, freedom)
@@ -74,6 +74,8 @@ class _Likelihood(Criterion):
                     optimum, inflation, "Use jc.L2(), or covariance='sandwich'."
                 ),
             )
+            if noise.estimated and not noise.family.counts:
+                spread = unless_starved(spread, optimum)
         if np.ptp(self.problem._output_weights) > 0:
             spread.warnings.append(
                 "The likelihood weighs outputs by their noise, so output_weights played no part "

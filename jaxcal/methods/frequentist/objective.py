@@ -9,8 +9,8 @@ import numpy as np
 from jaxcal.methods.frequentist.misfit import Misfit, Terms
 from jaxcal.numerics.arrays import Array, to_host
 from jaxcal.numerics.compiling import compiled
-from jaxcal.numerics.optimise.descent import Expansion
-from jaxcal.numerics.optimise.driver import minimise
+from jaxcal.numerics.optimise.descent import Descent, Expansion, Objective
+from jaxcal.numerics.optimise.driver import Plan, minimise
 from jaxcal.problem.model import Model
 
 search = compiled(minimise)
@@ -27,6 +27,23 @@ class Spring(NamedTuple):
     def of(cls, normal: np.ndarray, level: float = 0.0, pull: float = 0.0) -> "Spring":
         return cls(*(np.asarray(part, dtype=float) for part in (normal, level, pull)))
 
+    def energy(self, point: Array) -> Array:
+        return self.pull * (self.normal @ point - self.level) ** 2 / 2
+
+
+def descend_from(
+    start: np.ndarray, objective: Objective, plan: Plan, descent: Descent
+) -> tuple[np.ndarray, float]:
+    """One descent's end and loss, by the program that was compiled for `plan`."""
+    plan = plan._replace(
+        candidates=np.broadcast_to(start, plan.candidates.shape),
+        screened=np.array(0),
+        starts=np.array(1),
+        max_steps=np.array(200),
+    )
+    ends = search(objective, plan, descent).ends
+    return np.asarray(ends.point, float)[0], float(np.asarray(ends.loss)[0])
+
 
 class SimulatorLoss(eqx.Module):
     """A misfit of the simulator's values at the inputs `x`."""
@@ -40,17 +57,12 @@ class SimulatorLoss(eqx.Module):
     def expand(self, point: Array) -> Expansion:
         terms = self.misfit.terms(*self.model.linearise(self.x, point))
         normal, level, pull = self.spring
-        stretch = normal @ point - level
         return Expansion(
-            loss=terms.loss + pull * stretch**2 / 2,
-            gradient=terms.gradient() + pull * stretch * normal,
+            loss=terms.loss + self.spring.energy(point),
+            gradient=terms.gradient() + pull * (normal @ point - level) * normal,
             curvature=terms.gram(terms.weight) + pull * jnp.outer(normal, normal),
             size=terms.size,
         )
-
-    def simulate(self, point: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Values and Jacobian, on the host."""
-        return self.model.evaluate(self.x, point, len(self.x))
 
     def terms(self, values: np.ndarray, jacobian: np.ndarray) -> Terms:
         return Terms(*(part.astype(float) for part in to_host(self.misfit.terms(values, jacobian))))

@@ -1,22 +1,26 @@
 """What residuals say about a fit's variance, and about its assumptions."""
 
+from dataclasses import replace
+from functools import partial
+
 import numpy as np
 from scipy import special
 
 from jaxcal.methods.frequentist.criterion import Spread
-from jaxcal.methods.frequentist.optimum import Optimum
+from jaxcal.methods.frequentist.optimum import MisfitOptimum
 from jaxcal.numerics import designs
 from jaxcal.numerics.arrays import epsilon, group_sums
 from jaxcal.numerics.checks import listed
+from jaxcal.problem.problem import Problem
 
 _RARE = 0.002  # how seldom a check may fire by chance
 
 
-def sandwich(optimum: Optimum, freedom: float) -> Spread:
+def sandwich(optimum: MisfitOptimum, freedom: float) -> Spread:
     """The gradient's variance from the residuals themselves (HC2), a row's outputs together."""
     terms = optimum.terms
     weighted = np.sqrt(terms.weight)[..., None] * terms.jacobian
-    kept = 1 - np.sum(weighted @ optimum.gauss_newton.inverse() * weighted, axis=-1)
+    kept = 1 - _leverages(optimum)
     # A point that the fit must pass through shows no residual: credit it with the average one.
     pinned = kept < 1e-4
     residuals = np.where(pinned, 0.0, _standardised(optimum) / np.sqrt(np.maximum(kept, 1e-4)))
@@ -24,10 +28,39 @@ def sandwich(optimum: Optimum, freedom: float) -> Spread:
     pooled = np.sum(residuals**2, axis=0) / np.maximum(np.sum(~pinned & (terms.weight > 0), 0), 1)
     variance = scores.T @ scores + terms.gram(pinned * pooled * terms.weight)
     shares = np.sqrt(pooled)[:, None] * weighted * ~pinned[..., None]
-    return Spread(variance, freedom, shares.reshape(-1, shares.shape[-1]))
+    return unless_starved(Spread(variance, freedom, partial(_satterthwaite, shares)), optimum)
 
 
-def trusting_warnings(optimum: Optimum, expected: np.ndarray, remedy: str) -> list[str]:
+def unless_starved(spread: Spread, optimum: MisfitOptimum) -> Spread:
+    """For a variance that comes from residuals: unknown, if the fit leaves an output with none."""
+    used = optimum.terms.weight > 0
+    starved = np.any(used, axis=0) & (np.sum(used - _leverages(optimum), axis=0) < 1e-3)
+    if not np.any(starved) or not spread.freedom > 0:
+        return spread
+    outputs = listed(np.array(optimum.problem._output_labels)[starved])
+    warning = (
+        f"The fit passes exactly through every value of {outputs}, so its noise is unknown. Give "
+        "the noise level, with covariance='classical', for intervals on "
+        f"{listed(optimum.space.names)}."
+    )
+    return replace(spread, freedom=0.0, warnings=[warning])
+
+
+def _leverages(optimum: MisfitOptimum) -> np.ndarray:
+    weighted = np.sqrt(optimum.terms.weight)[..., None] * optimum.terms.jacobian
+    return np.sum(weighted @ optimum.gauss_newton.inverse() * weighted, axis=-1)
+
+
+def _satterthwaite(shares: np.ndarray, direction: np.ndarray) -> float:
+    """Degrees of freedom of a sum of squared residuals: few, if a few residuals decide it."""
+    squares = (shares @ direction) ** 2
+    if not np.max(squares) > 0:
+        return np.inf
+    squares /= np.max(squares)
+    return float(np.sum(squares) ** 2 / np.sum(squares**2))
+
+
+def trusting_warnings(optimum: MisfitOptimum, expected: np.ndarray, remedy: str) -> list[str]:
     """Doubts on intervals that trust the model; `expected` is each weighted residual's variance."""
     terms, names = optimum.terms, optimum.space.names
     if not terms.size > epsilon() * optimum.signal or not np.all(np.isfinite(expected)):
@@ -62,12 +95,29 @@ def scatter_warnings(
     ]
 
 
-def _standardised(optimum: Optimum) -> np.ndarray:
+def extrapolation_warnings(problem: Problem) -> list[str]:
+    """For methods that target θ*, which depends on reality all over the domain."""
+    box, x = problem._domain, problem.x.reshape(len(problem.x), -1)
+    if box is None:
+        return []
+    overlaps = [
+        np.minimum(x[rows].max(axis=0), box.high) - np.maximum(x[rows].min(axis=0), box.low)
+        for rows in ~np.isnan(problem._y.T)
+    ]
+    if np.all(np.array(overlaps) >= 0.75 * (box.high - box.low)):
+        return []
+    return [
+        f"Over a quarter of the domain lies outside the data, so the fit of "
+        f"{listed(problem._free)} rests on extrapolation. Narrow the domain, or add data there."
+    ]
+
+
+def _standardised(optimum: MisfitOptimum) -> np.ndarray:
     weight = optimum.terms.weight
     return optimum.terms.slope / np.sqrt(np.where(weight > 0, weight, np.inf))
 
 
-def _has_pattern(optimum: Optimum, residuals: np.ndarray, used: np.ndarray) -> bool:
+def _has_pattern(optimum: MisfitOptimum, residuals: np.ndarray, used: np.ndarray) -> bool:
     """Whether neighbouring sites err in the same direction more often than chance allows."""
     inputs = optimum.problem._inputs
     totals, counts = group_sums(

@@ -8,6 +8,7 @@ import numpy as np
 from jaxcal.methods.frequentist.objective import SimulatorLoss
 from jaxcal.methods.frequentist.optimum import Optimum
 from jaxcal.numerics.arrays import epsilon
+from jaxcal.numerics.checks import listed
 from jaxcal.numerics.families import Binomial, LogNormal
 from jaxcal.numerics.optimise.driver import Search
 
@@ -32,18 +33,46 @@ def refuse_total_failure(objective: SimulatorLoss, found: Search) -> NoReturn:
 
 
 def simulator_warnings(optimum: Optimum) -> list[str]:
-    return [*_unused_fixed(optimum), *_not_pointwise(optimum), *_impossible_means(optimum)]
+    checks = (_lost_derivative, _unused_fixed, _not_pointwise, _short_period, _impossible_means)
+    return [warning for check in checks for warning in check(optimum)]
+
+
+def _lost_derivative(optimum: Optimum) -> list[str]:
+    """Points rejected for their derivative alone may well have been the best ones."""
+    screening = optimum.found.screening
+    for point in screening.point[screening.rejected > 0][:3]:
+        values, jacobian = optimum.simulate(point.astype(float))
+        lost = np.any(np.isnan(jacobian), axis=(1, 2))
+        if np.all(np.isfinite(values)) and np.any(lost):
+            return [
+                f"For some values of {listed(optimum.space.names)} the simulator is finite, but "
+                f"its derivative at x = {optimum.x[lost][0]} is not, so they could not be tried. "
+                "Keep powers, roots and logarithms away from zero, or use jc.external(simulator)."
+            ]
+    return []
+
+
+def _short_period(optimum: Optimum) -> list[str]:
+    """The default origin suits daily counts. Weekly ones need a week before the first date."""
+    problem = optimum.problem
+    period, first = getattr(problem.simulator, "counting_period", 0.0), np.min(problem.x)
+    if problem.origin is None or not 0 < first < period:
+        return []
+    return [
+        f"Each count covers {period:g} days, but the model starts only {first:g} before the first "
+        f"date, which biases {listed(optimum.space.names)}. Give the problem an earlier origin=."
+    ]
 
 
 def _unused_fixed(optimum: Optimum) -> list[str]:
     """A fixed parameter that nothing reads is most likely a misspelling."""
-    problem, objective, point = optimum.problem, optimum.objective, optimum.point
+    problem, x, point = optimum.problem, optimum.x, optimum.point
 
     def matters(name: str, value: np.ndarray) -> bool:
         moved = {name: np.asarray(value)}
-        model = replace(objective.model, fixed=problem._fixed | moved)
+        model = replace(optimum.model, fixed=problem._fixed | moved)
         try:
-            values = model.evaluate(objective.x, point, len(objective.x))[0]
+            values = model.evaluate(x, point, len(x))[0]
             same = np.array_equal(values, optimum.values, equal_nan=True)
             return not same or problem._derive(p | moved) != problem._derive(p)
         except (RuntimeError, ValueError):  # the user's code read the value, and refused it
@@ -60,8 +89,8 @@ def _unused_fixed(optimum: Optimum) -> list[str]:
 
 def _not_pointwise(optimum: Optimum) -> list[str]:
     """Ask for every other x, backwards: a cumulative sum or a fixed grid gives other answers."""
-    x, values = optimum.objective.x, optimum.values
-    again = optimum.objective.model.evaluate(x[::-2], optimum.point, len(x))[0]
+    x, values = optimum.x, optimum.values
+    again = optimum.model.evaluate(x[::-2], optimum.point, len(x))[0]
     size = np.max(np.abs(values), axis=0, initial=0.0, where=np.isfinite(values))
     if not np.any(np.abs(again - values[::-2]) > max(1e-3, 30 * epsilon() ** 0.5) * size):
         return []
@@ -80,13 +109,18 @@ def _impossible_means(optimum: Optimum) -> list[str]:
         wrong = values < (-slack if family.counts else 0.0)
     if isinstance(family, Binomial):
         wrong |= values > size.max(axis=0) + slack
+        if np.nanmax(values) <= 1 and np.nanmean(optimum.problem._y) > 2:
+            return [
+                f"The simulator seems to give a probability, so {listed(optimum.space.names)} are "
+                "wrong. Binomial noise needs the mean count: multiply by the trials."
+            ]
     if not np.any(wrong):
         return []
     row, column = np.unravel_index(np.argmax(np.where(wrong, np.abs(values), -1)), values.shape)
     return [
         f"At the estimate the simulator gives {values[row, column]:.4g} at x = "
-        f"{np.round(optimum.objective.x[row], 6)}, which is "
+        f"{np.round(optimum.x[row], 6)}, which is "
         f"{'negative' if values[row, column] < 0 else 'above the trials'} and impossible under "
-        f"this noise model. Restrict the bounds of {', '.join(optimum.space.names)}, or change the "
+        f"this noise model. Restrict the bounds of {listed(optimum.space.names)}, or change the "
         "model."
     ]

@@ -48,7 +48,11 @@ class Search(NamedTuple):
 
 def minimise(objective: Objective, plan: Plan, descent: Descent) -> Search:
     """Minimise `objective`, a pytree, inside the plan's box."""
-    screening, ends = _run(frozen(objective), frozen(plan), descent)
+    return choose(objective, plan, *_run(frozen(objective), frozen(plan), descent))
+
+
+def choose(objective: Objective, plan: Plan, screening: Ends, ends: Ends) -> Search:
+    """The best of the ends."""
     # Of ends that tie, take the first. Left to rounding, the choice would flicker as the data
     # change, and the result could not be differenced.
     ties = ends.loss <= jnp.min(ends.loss) + min(1e5 * epsilon(), 1e-6) * ends.size

@@ -1,0 +1,50 @@
+"""Noise that varies with x: the smoother, fitted to each site's sample variance."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxcal.gp.kernels import Matern52
+from jaxcal.gp.regression import Replicates
+from jaxcal.gp.smoother import Layout, Smooth, Smoother
+from jaxcal.numerics.arrays import Array, namespace
+from jaxcal.numerics.families import ChiSquare, Observations
+
+_RANK = 100
+
+
+def variance_smoother(sites: np.ndarray) -> Smoother:
+    layout = Layout(Matern52(), sites, np.arange(len(sites)), _RANK)
+    return Smoother(layout, ChiSquare(), estimates_scale=False, shrinks=True)
+
+
+def sample_variances(replicates: Replicates, lone_squares: Array, least: Array) -> Observations:
+    """Each site's variance estimate, with its degrees of freedom as its size.
+
+    A site with one observation takes `lone_squares`, on one degree of freedom. `least` is a
+    negligible variance for each output.
+    """
+    xp = namespace(replicates, lone_squares)
+    observed, freedom = replicates.count > 0, xp.maximum(replicates.count - 1, 1)
+    variances = xp.where(replicates.count > 1, replicates.squares, lone_squares) / freedom
+    # Equal replicates come from rounding. Taken at their word, they would claim no noise at all.
+    positive = observed & (variances > least)
+    smallest = xp.min(xp.where(positive, variances, np.inf), axis=0)
+    floor = xp.where(xp.any(positive, axis=0), smallest, least)
+    return Observations(xp.where(positive, variances, floor), observed, freedom)
+
+
+def fit_noise_field(smoother: Smoother, variances: Observations) -> tuple[Smooth, Array]:
+    """Each output's smooth of the log variance, stacked, and the `(sites, q)` variances."""
+
+    def one_output(column: Observations) -> tuple[Smooth, Array]:
+        smooth = smoother(column)
+        return smooth, expected_variance(*smooth.moments(smoother.layout.sites))
+
+    smooths, noise = jax.lax.map(one_output, jax.tree.map(jnp.transpose, variances))
+    return smooths, noise.T
+
+
+def expected_variance(log_mean: Array, log_variance: Array) -> Array:
+    """The posterior mean of a variance whose logarithm is normal."""
+    return namespace(log_mean).exp(log_mean + log_variance / 2)

@@ -1,0 +1,1 @@
+"""Calibration with a Gaussian process for the simulator's error. Private."""

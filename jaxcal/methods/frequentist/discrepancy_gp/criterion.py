@@ -1,0 +1,197 @@
+"""A discrepancy GP applied to one problem."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from jaxcal.gp import noise_test
+from jaxcal.gp.kernels import Kernel
+from jaxcal.gp.noise_field import sample_variances, variance_smoother
+from jaxcal.gp.regression import Replicates
+from jaxcal.gp.smoother import Layout
+from jaxcal.methods.frequentist.criterion import Criterion, Spread, named_sds, per_output
+from jaxcal.methods.frequentist.discrepancy_gp import fitting
+from jaxcal.methods.frequentist.discrepancy_gp.likelihood import DiscrepancyLoss, natural_units
+from jaxcal.methods.frequentist.discrepancy_gp.optimum import DiscrepancyOptimum
+from jaxcal.methods.frequentist.discrepancy_gp.uncertainty import (
+    Uncertainty,
+    expand_locally,
+    log_noise_roots,
+)
+from jaxcal.methods.frequentist.misfit import SumOfSquares
+from jaxcal.methods.frequentist.residuals import extrapolation_warnings
+from jaxcal.numerics.arrays import Array, is_traced, namespace, to_host
+from jaxcal.numerics.checks import listed
+from jaxcal.numerics.optimise.driver import Plan
+from jaxcal.numerics.optimise.optax_descents import LBFGS, OptaxDescent
+from jaxcal.problem.problem import Problem
+from jaxcal.results.corrections import FittedDiscrepancy
+from jaxcal.results.prediction import NoiseLevel
+
+
+class DiscrepancyCriterion(Criterion):
+    """Least squares on the site means gives starts and scales; the likelihood takes over there."""
+
+    misfit: SumOfSquares
+    last: fitting.Round
+    constant: fitting.Round | None
+
+    def __init__(
+        self,
+        problem: Problem,
+        kernel: Kernel,
+        rule: tuple[np.ndarray, Array] | None,
+        heteroscedastic: bool,
+        test_noise: bool,
+    ) -> None:
+        inputs = problem._inputs
+        self.problem, self.test_noise = problem, test_noise
+        self.varies = heteroscedastic and problem._scatter.estimated
+        self.replicates = Replicates.of(problem._observations, inputs.site, len(inputs.sites))
+        self.layout = Layout(kernel, inputs.sites, inputs.site, len(inputs.sites))
+        self.noise_smoother = variance_smoother(inputs.sites)
+        self.node_weights = None if rule is None else rule[1] * problem._output_weights
+        self.x = inputs.sites if rule is None else np.concatenate([inputs.sites, rule[0]])
+        # The nodes ride along with no weight, so that both stages share one trace of the simulator.
+        xp, padding = namespace(problem._y), ((0, len(self.x) - len(inputs.sites)), (0, 0))
+        weights = (self.replicates.count > 0) * problem._output_weights
+        self.misfit = SumOfSquares(xp.pad(self.replicates.mean, padding), xp.pad(weights, padding))
+
+    def solve(self, plan: Plan, optimizer: Any) -> Array:
+        start = super().solve(plan, None)
+        if not is_traced(start) and np.any(np.isnan(start)):
+            return start
+        xp, ends = namespace(start), self.found.ends
+        # Every other seed is where a descent ended, best first; the rest are from the whole box.
+        rows = np.arange(16)
+        finished = ends.point[xp.argsort(ends.loss)[rows // 2 % plan.starts]]
+        seeds = xp.stack([finished, plan.candidates[rows % len(plan.candidates)]], axis=1)
+        seeds = seeds.reshape(-1, len(start)) if plan.starts > 1 else finished[:1]
+        fitter = fitting.Fitter(
+            objective=self._likelihood(start),
+            lengths=self.layout.lengths,
+            seeds=plan._replace(candidates=seeds),
+            smoother=self.noise_smoother if self.varies else None,
+            estimates_noise=self.problem._scatter.estimated,
+            descent=LBFGS() if optimizer is None else OptaxDescent(optimizer),
+        )
+        if self.varies and is_traced(fitter):
+            return fitter.objective.split(fitting.traced_fit(fitter))[0]
+        rounds = fitting.fit(fitter)
+        self.last, self.constant = rounds if is_traced(rounds) else to_host(rounds)
+        return self.last.objective.split(self.last.found.point)[0]
+
+    def _likelihood(self, start: Array) -> DiscrepancyLoss:
+        """The objective, in units taken from the least-squares fit at `start`."""
+        estimated, sites = self.problem._scatter.estimated, len(self.replicates.count)
+        linear = self.objective.model.linearise(self.x, start)
+        values, jacobian = linear if is_traced(linear) else to_host(linear)
+        spread, stretch = natural_units(
+            self.replicates, values[:sites], jacobian[:sites], estimated
+        )
+        return DiscrepancyLoss(
+            model=self.objective.model,
+            x=self.x,
+            node_weights=self.node_weights,
+            replicates=self.replicates,
+            kernel=self.layout.kernel,
+            width=self.layout.width,
+            spread=spread,
+            noise=np.ones(self.replicates.count.shape) * (spread**2 if estimated else 1.0),
+            stretch=stretch,
+            spring=self.objective.spring,
+        )
+
+    def optimum(self) -> DiscrepancyOptimum:
+        objective, plan, found, _, field, *_ = self.last
+        if np.any(np.isnan(found.point)):
+            raise RuntimeError(
+                "The discrepancy likelihood is not finite at any point tried. The orthogonal "
+                "kernel needs finite second derivatives over the whole domain: narrow it, or use "
+                "jc.L2()."
+            )
+        local = to_host(expand_locally(objective, found.point))
+        free = (plan.box.low < plan.box.high) & (
+            np.arange(len(found.point)) >= len(objective.stretch)
+        )
+        unit = self.noise_smoother.layout.sites
+        roots = None if field is None else np.asarray(log_noise_roots(field, unit))
+        self.uncertainty = Uncertainty(objective, local, free, roots)
+        self.correction = FittedDiscrepancy(
+            local.prior, objective.sites, self.replicates, local.root, local.pull, local.response
+        )
+        return DiscrepancyOptimum(self.problem, self.last, self.uncertainty)
+
+    def noise_sds(self, simulate: Callable[[], Array]) -> dict[str, Array]:
+        estimated = self.problem._scatter.estimated and not self.varies
+        return named_sds(self._noise_scale()) if estimated else {}
+
+    def noise_level(self, simulate: Callable[[], Array]) -> NoiseLevel:
+        family, size, estimated, _ = self.problem._scatter
+        if self.last.field is None:
+            freedom = self.uncertainty.noise_freedom()
+            return NoiseLevel(family, size, self._noise_scale(), freedom, estimated)
+        field, freedom = (self.noise_smoother.layout, self.last.field), self.replicates.count.sum(0)
+        return NoiseLevel(family, size, np.ones(size.shape[1]), freedom, estimated, field)
+
+    def _noise_scale(self) -> Array:
+        objective, joint = self.last.objective, self.last.found.point
+        return objective.noise[0] * namespace(joint).exp(objective.split(joint)[1][:, -1])
+
+    def spread(self, optimum: DiscrepancyOptimum, noise: NoiseLevel, seed: int) -> Spread:
+        prior = self.uncertainty.local.prior
+        diagnostics: dict[str, Any] = {"discrepancy_sd": per_output(prior.sds)}
+        if self.test_noise:
+            diagnostics["heteroscedasticity_p"] = self._test(np.random.default_rng(seed))
+        return Spread(
+            self.uncertainty.score_variance(),
+            float(self.replicates.count.sum() - len(optimum.point)),
+            self.uncertainty.freedom_along,
+            warnings=self._warnings(diagnostics.get("heteroscedasticity_p", 1.0)),
+            diagnostics=diagnostics,
+        )
+
+    def _test(self, rng: np.random.Generator) -> float:
+        count = self.replicates.count
+        squares = np.ones(count.shape) if self.constant is None else self.constant.lone_squares
+        observed = sample_variances(
+            self.replicates, squares, fitting.negligible_variance(self.last.objective)
+        )
+        lone = count == 1
+        root = self.constant.root if self.constant is not None and np.any(lone) else None
+        resampled = noise_test.resample(rng, observed.size, lone, root)
+        return noise_test.heteroscedasticity_p(self.noise_smoother.layout, observed, resampled)
+
+    def _warnings(self, p_value: float) -> list[str]:
+        names, warnings = listed(self.problem._free), []
+        if self.node_weights is None:
+            warnings.append(
+                f"With orthogonal=False the discrepancy can stand in for the simulator, so the fit "
+                f"of {names} does not estimate θ*, the best-fitting value. Use it for prediction "
+                "only, or set orthogonal=True."
+            )
+        else:
+            warnings += extrapolation_warnings(self.problem)
+        if self.last.beaten:
+            warnings.append(
+                f"Other values of {names} bring the simulator closer to the corrected mean, so "
+                "this fit is not θ*. Compare with jc.L2(), and narrow the bounds around its "
+                "estimate."
+            )
+        if p_value < 0.01 and not self.varies:
+            remedy = (
+                "Set heteroscedastic=True"
+                if self.problem._scatter.estimated
+                else "Leave sd to be estimated"
+            )
+            warnings.append(
+                f"The noise varies with x (p = {p_value:.3f}) in a way that this fit ignores, so "
+                f"the intervals of {names} may mislead. {remedy}."
+            )
+        if self.last.field is not None and not np.all(self.last.field.converged):
+            warnings.append(
+                f"The noise curve's tuning did not converge, which makes {names} doubtful. "
+                "Compare with heteroscedastic=False."
+            )
+        return warnings

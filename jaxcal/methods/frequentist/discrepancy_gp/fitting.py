@@ -1,0 +1,144 @@
+"""Maximising the likelihood, in turn with fitting the noise field."""
+
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.scipy.linalg import cho_solve
+
+from jaxcal.gp import regression
+from jaxcal.gp.noise_field import fit_noise_field, sample_variances
+from jaxcal.gp.smoother import Smooth, Smoother
+from jaxcal.methods.frequentist.discrepancy_gp.likelihood import DiscrepancyLoss
+from jaxcal.numerics import designs
+from jaxcal.numerics.arrays import Array, epsilon, select
+from jaxcal.numerics.autodiff import frozen
+from jaxcal.numerics.compiling import compiled
+from jaxcal.numerics.optimise.descent import Box, Descent
+from jaxcal.numerics.optimise.driver import Plan, Search, choose, minimise
+
+_SCREENED, _MOST_STARTS = 32, 4
+_CONSTANT = (True, False, False, False)  # whether each round has constant noise
+
+
+class Fitter(eqx.Module):
+    objective: DiscrepancyLoss
+    lengths: Box  # bounds on the log length scales
+    seeds: Plan  # the simulator's box, and its points to start from
+    smoother: Smoother | None  # of the noise, if it varies
+    estimates_noise: bool
+    descent: Descent
+
+
+class Round(NamedTuple):
+    objective: DiscrepancyLoss
+    plan: Plan
+    found: Search
+    beaten: Array  # whether no descent ended at a minimum of the distance
+    field: Smooth | None
+    root: Array  # the Cholesky factor of the site means' covariance
+    lone_squares: Array  # (sites, q) squared leave-one-out residuals, scaled to the noise
+
+
+def fit(fitter: Fitter) -> tuple[Round, Round | None]:
+    """The last round; and one with constant noise, if there was one.
+
+    With replicates everywhere, they alone give the noise field. A site with one observation adds
+    its leave-one-out residual, which takes earlier rounds to find.
+    """
+    squares, constant = fitter.objective.noise, None
+    if fitter.smoother is None:
+        last = _round(fitter, squares, np.array(True))
+        return last, last
+    for flag in _CONSTANT if np.any(fitter.objective.replicates.count == 1) else _CONSTANT[-1:]:
+        last = _round(fitter, squares, np.array(flag))
+        squares, constant = last.lone_squares, last if flag else constant
+    return last, constant
+
+
+def traced_fit(fitter: Fitter) -> Array:
+    """The joint point that `fit` finds with a noise field, when the missing values are traced."""
+    objective = fitter.objective
+
+    def run(carry: tuple[Array, Array], flag: Array) -> tuple[Array, Array]:
+        latest = _round(fitter, carry[0], flag)
+        return latest.lone_squares, latest.found.point
+
+    def step(carry: tuple[Array, Array], flags: tuple[Array, Array]) -> tuple[Any, None]:
+        return jax.lax.cond(flags[0], run, lambda carry, _: carry, carry, flags[1]), None
+
+    is_last = np.arange(len(_CONSTANT)) == len(_CONSTANT) - 1
+    needed = is_last | jnp.any(objective.replicates.count == 1)
+    size = len(objective.stretch) + len(objective.spread) * (len(objective.width) + 2)
+    return jax.lax.scan(step, (objective.noise, jnp.zeros(size)), (needed, np.array(_CONSTANT)))[0][
+        1
+    ]
+
+
+def negligible_variance(objective: DiscrepancyLoss) -> Array:
+    return 1e-4 * epsilon() ** 0.5 * objective.spread**2
+
+
+@compiled
+def _round(fitter: Fitter, lone_squares: Array, constant: Array) -> Round:
+    objective, field = fitter.objective, None
+    replicates = objective.replicates
+    if fitter.smoother is not None:
+        variances = sample_variances(replicates, lone_squares, negligible_variance(objective))
+        field, noise = fit_noise_field(fitter.smoother, variances)
+        objective = replace(objective, noise=jnp.where(constant, objective.noise, noise))
+    plan = _plan(fitter, constant & fitter.estimates_noise)
+    found, beaten = minimise(objective, plan, fitter.descent), jnp.array(False)
+    if objective.node_weights is not None:
+        found, beaten = _among_minima(objective, plan, found, fitter.seeds.candidates[:1])
+
+    values, prior, noise = objective.parts(found.point)
+    root = regression.cholesky(replicates.covariance(prior(objective.sites), noise))
+    pull = cho_solve((root, True), replicates.gaps(values))
+    standardised = pull**2 / jnp.diag(regression.inverse(root))
+    lone_squares = noise * standardised.reshape(noise.shape[::-1]).T
+    return Round(objective, plan, found, beaten, field, root, lone_squares)
+
+
+def _among_minima(
+    objective: DiscrepancyLoss, plan: Plan, found: Search, seed: Array
+) -> tuple[Search, Array]:
+    """Choose again without the ends that cannot be θ*, unless that is all of them."""
+    joints, losses = found.ends.point[:_MOST_STARTS], found.ends.loss[:_MOST_STARTS]
+    fixed, finished = frozen(objective), jnp.isfinite(losses)
+    others = frozen(jnp.concatenate([seed, joints[:, : seed.size] * fixed.stretch]))
+    beaten = jax.lax.map(lambda joint: fixed.is_beaten(joint, others), joints)
+    all_beaten = jnp.all(beaten | ~finished)
+    losses = jnp.where(beaten & ~all_beaten, jnp.inf, losses)
+    ends = found.ends._replace(loss=found.ends.loss.at[:_MOST_STARTS].set(losses))
+    return choose(objective, plan, found.screening, ends), all_beaten
+
+
+def _plan(fitter: Fitter, free_noise: Array) -> Plan:
+    objective, seeds, (shortest, longest) = fitter.objective, fitter.seeds, fitter.lengths
+    outputs = len(objective.spread)
+
+    def hyper(length: Array, amplitude: float, noise: float) -> Array:
+        noise = select(free_noise, np.log(noise), 0.0)
+        return jnp.tile(jnp.concatenate([length, jnp.array([np.log(amplitude), noise])]), outputs)
+
+    box = Box(
+        jnp.concatenate(
+            [seeds.box.low / objective.stretch, hyper(shortest, 1e-3, epsilon() ** 0.6)]
+        ),
+        jnp.concatenate([seeds.box.high / objective.stretch, hyper(longest, 1e3, 1e2)]),
+    )
+    near, far = (
+        hyper(jnp.maximum(shortest, -2.5), 0.5, 1e-2),
+        hyper(jnp.minimum(longest, 0.0), 3, 1),
+    )
+    unit = designs.sobol(_SCREENED, 3)[:, ([0] * len(shortest) + [1, 2]) * outputs]
+    points = seeds.candidates[np.arange(_SCREENED) % len(seeds.candidates)]
+    candidates = jnp.column_stack([points / objective.stretch, near + unit * (far - near)])
+    starts = jnp.minimum(seeds.starts, _MOST_STARTS)
+    return Plan(
+        box, frozen(candidates), jnp.array(_SCREENED), starts, jnp.array(False), seeds.max_steps
+    )

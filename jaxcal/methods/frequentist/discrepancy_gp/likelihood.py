@@ -1,0 +1,106 @@
+"""The likelihood of the parameters and the discrepancy's hyperparameters together."""
+
+from typing import ClassVar
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax.scipy.linalg import cho_solve
+
+from jaxcal.gp.discrepancy import DiscrepancyPrior
+from jaxcal.gp.hyperprior import WEAK
+from jaxcal.gp.kernels import Kernel
+from jaxcal.gp.regression import Replicates, cholesky
+from jaxcal.methods.frequentist.objective import Spring
+from jaxcal.numerics.arrays import Array, epsilon, namespace
+from jaxcal.numerics.autodiff import frozen
+from jaxcal.numerics.optimise.descent import Expansion
+from jaxcal.problem.model import Model
+
+
+class DiscrepancyLoss(eqx.Module):
+    """Minus the log likelihood at a joint point.
+
+    A joint point is the simulator's point divided by `stretch`, which evens out the curvature; then
+    for each output [log length scales, log amplitude, log noise factor].
+    """
+
+    has_curvature: ClassVar[bool] = False
+    model: Model
+    x: Array  # the sites, then any quadrature nodes
+    node_weights: Array | None  # (nodes, q); None for a plain prior
+    replicates: Replicates
+    kernel: Kernel
+    width: Array  # the unit of the length scales
+    spread: Array  # the unit of each output's amplitude
+    noise: Array  # (sites, q) variances at a noise factor of 1
+    stretch: Array
+    spring: Spring
+
+    @property
+    def sites(self) -> Array:
+        return self.x[: len(self.noise)]
+
+    def split(self, joint: Array) -> tuple[Array, Array]:
+        """The simulator's point, and the hyperparameters with a row per output."""
+        count = len(self.stretch)
+        return joint[:count] * self.stretch, joint[count:].reshape(len(self.spread), -1)
+
+    def parts(self, joint: Array) -> tuple[Array, DiscrepancyPrior, Array]:
+        """The simulator's values at the sites, the discrepancy's prior, and the noise variances."""
+        (point, hyper), count = self.split(joint), len(self.noise)
+        kernels = [type(self.kernel)(self.width * jnp.exp(row[:-2])) for row in hyper]
+        sds, noise = self.spread * jnp.exp(hyper[:, -2]), self.noise * jnp.exp(hyper[:, -1])
+        values, jacobian = self.model.linearise(self.x, point)
+        if self.node_weights is None:
+            return values, DiscrepancyPrior(kernels, sds), noise
+        weighted = self.node_weights[..., None] * jacobian[count:]
+        return values[:count], DiscrepancyPrior(kernels, sds, self.x[count:], weighted), noise
+
+    def loss(self, joint: Array) -> Array:
+        values, prior, noise = self.parts(joint)
+        point, hyper = self.split(joint)
+        fit = self.replicates.loss(values, prior(self.sites), noise)
+        return fit + WEAK.loss(hyper) + self.spring.energy(point)
+
+    def is_beaten(self, joint: Array, others: Array) -> Array:
+        """Whether the simulator comes closer to the corrected mean at or towards other points.
+
+        Orthogonality holds wherever the distance to reality is stationary, at a maximum too, and
+        the likelihood hardly tells these apart. Only the minimum is θ*.
+        """
+        values, prior, noise = self.parts(joint)
+        root = cholesky(self.replicates.covariance(prior(self.sites), noise))
+        pull = cho_solve((root, True), self.replicates.gaps(values))
+        discrepancy = (prior(prior.nodes, self.sites) @ pull).reshape(len(self.spread), -1).T
+        point, count = self.split(joint)[0], len(self.noise)
+        trials = jnp.concatenate([point[None], point + (others - point) / 4, others])
+        at_nodes = jax.lax.map(lambda at: self.model.linearise(self.x, at)[0][count:], trials)
+        gaps = at_nodes[0] + discrepancy - at_nodes
+        distances = jnp.sum(self.node_weights * gaps**2, axis=(1, 2))
+        near, far = jnp.split(distances[1:] / distances[0], 2)
+        # A far minimum of nearly the same distance stays, to be reported as a rival.
+        return jnp.any(near < 0.999) | jnp.any(far < 0.5)
+
+    def expand(self, point: Array) -> Expansion:
+        loss, gradient = jax.value_and_grad(self.loss)(point)
+        return Expansion(loss, gradient, None, jnp.sum(self.replicates.count))
+
+
+def natural_units(
+    replicates: Replicates, values: Array, jacobian: Array, estimates_noise: bool
+) -> tuple[Array, Array]:
+    """`spread` and `stretch`, from a rough fit's values and Jacobian at the sites."""
+    xp, seen = namespace(values, replicates), replicates.count > 0
+
+    def average(of_sites: Array) -> Array:
+        return xp.sum(xp.where(seen, of_sites, 0.0), axis=0) / xp.sum(seen, axis=0)
+
+    gaps, level = xp.where(seen, replicates.mean - values, 0.0), average(replicates.mean**2)
+    scatter = (replicates.squares if estimates_noise else 1.0) / replicates.weight
+    rounding = epsilon() ** 0.75 * xp.where(level > 0, level, 1.0)
+    spread = xp.sqrt(average(gaps**2 + scatter) + rounding)
+    # How far each coordinate moves to change the simulator by one spread, as a power of two.
+    slopes = frozen(xp.where(seen[..., None], jacobian, 0.0) / spread[:, None])
+    steepness = xp.maximum(xp.mean(slopes**2, axis=(0, 1)), 1.0)
+    return spread, 2.0 ** -xp.round(xp.log2(steepness) / 2)

@@ -1,0 +1,50 @@
+"""The discrepancy likelihood around its maximum, seen as a function of the simulator's point."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from jaxcal.methods.frequentist.discrepancy_gp.fitting import Round
+from jaxcal.methods.frequentist.discrepancy_gp.uncertainty import Uncertainty
+from jaxcal.methods.frequentist.objective import Spring, descend_from
+from jaxcal.methods.frequentist.optimum import Optimum
+from jaxcal.numerics.optimise.optax_descents import LBFGS
+from jaxcal.problem.problem import Problem
+from jaxcal.results.covariance import Curvature
+from jaxcal.results.profile import Stop
+
+
+class DiscrepancyOptimum(Optimum):
+    def __init__(self, problem: Problem, last: Round, uncertainty: Uncertainty) -> None:
+        objective, found = last.objective, last.found
+        self.last, self.stretch = last, objective.stretch
+        self.hyper = found.point[len(self.stretch) :]
+        screening, ends = (
+            stage._replace(point=stage.point[:, : len(self.stretch)] * self.stretch)
+            for stage in (found.screening, found.ends)
+        )
+        reduced = found._replace(point=ends.point[found.best], screening=screening, ends=ends)
+        super().__init__(problem, objective.x, reduced, int(last.plan.starts))
+        self.gauss_newton = Curvature(uncertainty.information)
+        self.hessian = self.gauss_newton if self.is_interior else None
+        replicates = objective.replicates
+        self.signal = float(np.sum(replicates.mean**2 / objective.spread**2))
+
+    def loss_at(self, point: np.ndarray) -> float:
+        return self._descend(point, self.last.objective.spring, hold=True).loss
+
+    def descend_near(
+        self, start: np.ndarray, normal: np.ndarray, level: float, pull: float
+    ) -> Stop:
+        return self._descend(start, Spring.of(normal, level, pull), hold=False)
+
+    def _descend(self, start: np.ndarray, spring: Spring, hold: bool) -> Stop:
+        """Fit the hyperparameters again; and the simulator's point too, unless it is held."""
+        objective, plan = replace(self.last.objective, spring=spring), self.last.plan
+        joint, count = np.concatenate([start / self.stretch, self.hyper]), len(start)
+        if hold:
+            box = [np.concatenate([joint[:count], side[count:]]) for side in plan.box]
+            plan = plan._replace(box=type(plan.box)(*box))
+        joint, loss = descend_from(joint, objective, plan, LBFGS())
+        point = joint[:count] * self.stretch
+        return Stop(point, loss - spring.energy(point))
