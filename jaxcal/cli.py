@@ -1,5 +1,6 @@
 """The `jaxcal` command."""
 
+import gc
 from pathlib import Path
 
 import click
@@ -11,6 +12,15 @@ import jaxcal as jc
 @click.version_option(jc.__version__)
 def main() -> None:
     """Calibrate simulators, with intervals that stay honest when the simulator is wrong."""
+
+
+def run() -> None:
+    """The installed command. It is short-lived, and collecting JAX's many objects costs seconds."""
+    gc.disable()
+    try:
+        main()
+    finally:
+        gc.freeze()  # or they would all be visited on the way out
 
 
 @main.command()

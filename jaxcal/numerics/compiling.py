@@ -2,6 +2,7 @@
 
 import functools
 from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
 from typing import Any, TypeVar, cast
 
 import equinox as eqx
@@ -27,11 +28,37 @@ def compiled(function: _Function) -> _Function:
 
     @functools.wraps(function)
     def call(*args: Any) -> Any:
-        # Under jit even a constant becomes a tracer.
-        inside_trace = is_traced(args) or is_traced(jax.device_put(0))
-        return (nested if inside_trace else direct())(*args)
+        return (nested if _inside_trace(args) else direct())(*args)
 
     return cast(_Function, call)
+
+
+def overlapped(function: Callable[..., Any], args: tuple, meanwhile: Callable[[], Any]) -> Any:
+    """`function(*args)`; and, unless under a trace, `meanwhile()` at the same time.
+
+    XLA compiles without holding Python's lock, so one program can be traced as another compiles.
+    """
+    if _inside_trace(args):
+        return function(*args)
+    with ThreadPoolExecutor(1) as pool:
+        result = pool.submit(with_current_settings(function), *args)
+        meanwhile()
+        return result.result()
+
+
+def with_current_settings(function: Callable[..., Any]) -> Callable[..., Any]:
+    """`function`, to be run in another thread with this one's precision and device."""
+    x64, device = jax.enable_x64.value, jax.default_device.value
+
+    def call(*args: Any) -> Any:
+        with jax.enable_x64(x64), jax.default_device(device):
+            return function(*args)
+
+    return call
+
+
+def _inside_trace(args: tuple) -> bool:
+    return is_traced(args) or is_traced(jax.device_put(0))  # under jit, constants are traced too
 
 
 @functools.cache

@@ -6,11 +6,11 @@ from collections.abc import Callable, Iterable, Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
-import jax
 from tqdm.auto import tqdm
 
 from jaxcal.calibration import read_method
 from jaxcal.methods.method import Method
+from jaxcal.numerics.compiling import with_current_settings
 from jaxcal.problem.model import HostSimulator
 from jaxcal.problem.problem import Problem
 
@@ -24,13 +24,12 @@ def run_all(
     progress: bool | None,
 ) -> list[Any]:
     """`work(label, problem, method, seed)` for each job: its result, or the exception it raised."""
-    x64, device = jax.enable_x64.value, jax.default_device.value  # these are set per thread
+    work = with_current_settings(work)
     bar = tqdm(total=len(jobs), disable=None if progress is None else not progress, leave=False)
 
     def attempt(index: int) -> Any:
         try:
-            with jax.enable_x64(x64), jax.default_device(device):
-                return work(*jobs[index])
+            return work(*jobs[index])
         except Exception as error:  # a user's simulator may raise anything
             return error
         finally:

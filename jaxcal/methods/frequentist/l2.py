@@ -15,7 +15,7 @@ from jaxcal.methods.frequentist.optimum import MisfitOptimum
 from jaxcal.methods.frequentist.residuals import extrapolation_warnings, scatter_warnings
 from jaxcal.numerics.arrays import Array, is_traced, to_host
 from jaxcal.numerics.checks import listed, one_of, whole_number
-from jaxcal.numerics.compiling import compiled
+from jaxcal.numerics.compiling import compiled, overlapped
 from jaxcal.numerics.families import Binomial, Observations
 from jaxcal.problem.domain import quadrature
 from jaxcal.problem.problem import Problem
@@ -85,7 +85,11 @@ class _Distance(Criterion):
         self.problem, self.x, self.layout = problem, nodes, smoother.layout
         self.data, self.family = problem._observations, smoother.family
         self.sizes = sizes_at(nodes, problem._inputs, self.data.size)
-        smoothed = _smooth(smoother, self.data, self.layout.to_unit(nodes))
+        smoothed = overlapped(
+            _smooth,
+            (smoother, self.data, self.layout.to_unit(nodes)),
+            meanwhile=lambda: problem._model.linearise(nodes, problem._space.start),
+        )
         self.smooths, self.latent = smoothed if is_traced(smoothed) else to_host(smoothed)
         if not is_traced(smoothed) and not np.all(np.isfinite(self.latent)):
             raise RuntimeError(
