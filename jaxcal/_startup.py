@@ -1,9 +1,10 @@
-"""Process-wide settings made when jaxcal is imported. The user's own settings always win."""
+"""Process-wide settings that jaxcal makes. The user's own settings always win."""
 
 import os
 import sys
 
 _LOOP_OPTION = "xla_cpu_small_while_loop_byte_threshold=1000000"
+_LEVEL = "--xla_backend_optimization_level"
 _EXTRA_OPTIONS = "--xla_backend_extra_options"
 
 
@@ -22,3 +23,10 @@ def compile_small_loops_whole() -> None:
     if os.environ.get("JAXCAL_XLA_FLAGS") == "0" or _EXTRA_OPTIONS in flags:
         return
     os.environ["XLA_FLAGS"] = f"{flags} {_EXTRA_OPTIONS}={_LOOP_OPTION}".strip()
+
+
+def compile_without_optimising() -> None:
+    """For a process that runs one small problem once, where optimised code cannot pay back."""
+    flags = os.environ.get("XLA_FLAGS", "")
+    if os.environ.get("JAXCAL_XLA_FLAGS") != "0" and _LEVEL not in flags:
+        os.environ["XLA_FLAGS"] = f"{flags} {_LEVEL}=0".strip()

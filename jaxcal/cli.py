@@ -1,11 +1,13 @@
 """The `jaxcal` command."""
 
 import gc
+import sys
 from pathlib import Path
 
 import click
 
 import jaxcal as jc
+from jaxcal import _startup
 
 
 @click.group()
@@ -32,6 +34,8 @@ def run() -> None:
 )
 def demo(out: Path) -> None:
     """Calibrate an SIR model to a 1978 influenza outbreak."""
+    if "jax" not in sys.modules:  # the process is the command's own
+        _startup.compile_without_optimising()
     flu = jc.datasets.boarding_school()
     click.echo(f"Influenza among 763 boys in a boarding school ({flu.attrs['source']}).")
     click.echo("SIR model with infection rate beta, recovery rate gamma, and R0 = beta / gamma.\n")

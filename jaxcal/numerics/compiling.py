@@ -1,6 +1,7 @@
 """Compilation of jaxcal's own programs, where users mostly wait for the compiler."""
 
 import functools
+import os
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any, TypeVar, cast
@@ -65,8 +66,10 @@ def _inside_trace(args: tuple) -> bool:
 def _quick_options() -> dict[str, Any] | None:
     if jax.default_backend() != "cpu":
         return None
+    flags = os.environ.get("XLA_FLAGS", "")  # what is set there wins
+    options = {name: value for name, value in _QUICK.items() if name not in flags}
     try:
-        jax.jit(lambda: 0, compiler_options=_QUICK).lower().compile()
+        jax.jit(lambda: 0, compiler_options=options).lower().compile()
     except jax.errors.JaxRuntimeError:  # a version of XLA that does not know them
         return None
-    return _QUICK
+    return options
