@@ -237,3 +237,8 @@ def test_the_pure_layer_and_no_recompilation(compilations):
 def test_unsuited_problems_are_pointed_to_l2(problem, message):
     with pytest.raises(ValueError, match=rf"{message}.*jc\.L2\(\)"):
         jc.calibrate(problem, GP)
+
+
+def test_a_fit_that_cannot_see_the_noise_says_so():
+    fit = jc.calibrate(jc.Problem(line, X, noisy(np.sin(12 * X), sd=1e-3), BOX), GP)
+    assert warned(fit, "hardly tell noise from discrepancy")

@@ -112,9 +112,8 @@ class DiscrepancyCriterion(Criterion):
                 "jc.L2()."
             )
         local = to_host(expand_locally(objective, found.point))
-        free = (plan.box.low < plan.box.high) & (
-            np.arange(len(found.point)) >= len(objective.stretch)
-        )
+        free = plan.box.low < plan.box.high
+        free[: len(objective.stretch)] = False
         unit = self.noise_smoother.layout.sites
         roots = None if field is None else np.asarray(log_noise_roots(field, unit))
         self.uncertainty = Uncertainty(objective, local, free, roots)
@@ -140,13 +139,13 @@ class DiscrepancyCriterion(Criterion):
         return objective.noise[0] * namespace(joint).exp(objective.split(joint)[1][:, -1])
 
     def spread(self, optimum: DiscrepancyOptimum, noise: NoiseLevel, seed: int) -> Spread:
-        prior = self.uncertainty.local.prior
-        diagnostics: dict[str, Any] = {"discrepancy_sd": per_output(prior.sds)}
+        local = self.uncertainty.local
+        diagnostics: dict[str, Any] = {"discrepancy_sd": per_output(local.prior.sds)}
         if self.test_noise:
             diagnostics["heteroscedasticity_p"] = self._test(np.random.default_rng(seed))
         return Spread(
             self.uncertainty.score_variance(),
-            float(self.replicates.count.sum() - len(optimum.point)),
+            float(np.min(local.freedom)) if noise.estimated else np.inf,
             self.uncertainty.freedom_along,
             warnings=self._warnings(diagnostics.get("heteroscedasticity_p", 1.0)),
             diagnostics=diagnostics,
@@ -173,6 +172,12 @@ class DiscrepancyCriterion(Criterion):
             )
         else:
             warnings += extrapolation_warnings(self.problem)
+        left, counts = self.uncertainty.local.freedom, self.replicates.count.sum(axis=0)
+        if self.problem._scatter.estimated and np.any(left < np.clip(counts / 2, 3, 8)):
+            warnings.append(
+                f"The data can hardly tell noise from discrepancy, so the noise level, and with it "
+                f"the intervals of {names}, is a guess. Add replicates, or give the noise's sd."
+            )
         if self.last.beaten:
             warnings.append(
                 f"Other values of {names} bring the simulator closer to the corrected mean, so "

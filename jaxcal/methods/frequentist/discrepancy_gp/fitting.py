@@ -40,7 +40,7 @@ class Round(NamedTuple):
     beaten: Array  # whether no descent ended at a minimum of the distance
     field: Smooth | None
     root: Array  # the Cholesky factor of the site means' covariance
-    lone_squares: Array  # (sites, q) squared leave-one-out residuals, scaled to the noise
+    lone_squares: Array  # (sites, q) squared noise, judged from leave-one-out residuals
 
 
 def fit(fitter: Fitter) -> tuple[Round, Round | None]:
@@ -73,9 +73,9 @@ def traced_fit(fitter: Fitter) -> Array:
     is_last = np.arange(len(_CONSTANT)) == len(_CONSTANT) - 1
     needed = is_last | jnp.any(objective.replicates.count == 1)
     size = len(objective.stretch) + len(objective.spread) * (len(objective.width) + 2)
-    return jax.lax.scan(step, (objective.noise, jnp.zeros(size)), (needed, np.array(_CONSTANT)))[0][
-        1
-    ]
+    start = (objective.noise, jnp.zeros(size))
+    (_, joint), _ = jax.lax.scan(step, start, (needed, np.array(_CONSTANT)))
+    return joint
 
 
 def negligible_variance(objective: DiscrepancyLoss) -> Array:
@@ -98,8 +98,14 @@ def _round(fitter: Fitter, lone_squares: Array, constant: Array) -> Round:
     values, prior, noise = objective.parts(found.point)
     root = regression.cholesky(replicates.covariance(prior(objective.sites), noise))
     pull = cho_solve((root, True), replicates.gaps(values))
-    standardised = pull**2 / jnp.diag(regression.inverse(root))
-    lone_squares = noise * standardised.reshape(noise.shape[::-1]).T
+    precision = jnp.diag(regression.inverse(root))
+    held_out, share = (
+        part.reshape(noise.shape[::-1]).T for part in (pull**2 / precision, precision)
+    )
+    # Where the discrepancy explains a point, its residual says little of the noise. Once there is
+    # a field, it then stays as it was, as in an EM step, instead of shrinking with every round.
+    share = jnp.where(constant, 1.0, share * noise / replicates.weight)
+    lone_squares = noise * (share * held_out + 1 - share)
     return Round(objective, plan, found, beaten, field, root, lone_squares)
 
 

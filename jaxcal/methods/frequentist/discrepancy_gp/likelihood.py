@@ -61,6 +61,9 @@ class DiscrepancyLoss(eqx.Module):
         values, prior, noise = self.parts(joint)
         point, hyper = self.split(joint)
         fit = self.replicates.loss(values, prior(self.sites), noise)
+        # Without replicates, zero noise fits about as well as some, but is a false claim.
+        unreplicated = jnp.sum(self.replicates.within_freedom, axis=0) < 3
+        fit += jnp.sum(unreplicated * (hyper[:, -1] / 2 / WEAK.sd) ** 2) / 2
         return fit + WEAK.loss(hyper) + self.spring.energy(point)
 
     def is_beaten(self, joint: Array, others: Array) -> Array:

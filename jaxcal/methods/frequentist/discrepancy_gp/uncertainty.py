@@ -29,6 +29,7 @@ class Local(NamedTuple):
     pull: Array  # Σ⁻¹ (means − simulator)
     response: Array  # Σ⁻¹ J
     information: Array  # Fisher's, on the joint point
+    freedom: Array  # per output, the observations that are left to show the noise
     sensitivity: Array  # Jᵀ Σ⁻¹ (∂Σ/∂joint) Σ⁻¹ J, with the joint point's axis first
 
 
@@ -53,7 +54,10 @@ def expand_locally(objective: DiscrepancyLoss, joint: Array) -> Local:
     response = -cho_solve((root, True), d_gaps[:, :count]) / objective.stretch
     sensitivity = response.T @ d_covariance @ response
     pull = cho_solve((root, True), gaps)
-    return Local(*objective.parts(joint)[1:], root, pull, response, information, sensitivity)
+    _, prior, noise = objective.parts(joint)
+    unexplained = jnp.diag(precision).reshape(noise.shape[::-1]).T * noise / replicates.weight
+    freedom = jnp.sum(replicates.within_freedom + unexplained * (replicates.count > 0), axis=0)
+    return Local(prior, noise, root, pull, response, information, freedom, sensitivity)
 
 
 @compiled
