@@ -93,7 +93,7 @@ OVERDISPERSED = replace(
     parameters=dict.fromkeys(COUNTS_3.parameters, (-100, 100)),
     truth={name: 10 * value for name, value in COUNTS_3.truth.items()},
 )
-# The same overdispersion at counts-3's own small means, where a third of the counts are zero.
+# The same overdispersion at counts-3's own small means, where many counts are zero.
 SPARSE_OVERDISPERSED = replace(OVERDISPERSED, reality=COUNTS_3.reality, truth=COUNTS_3.truth)
 # Right simulators, whose effects are barely above the noise.
 WEAK_SLOPE = Case(

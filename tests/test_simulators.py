@@ -97,7 +97,7 @@ def test_stiff_solver_succeeds_where_the_default_gives_nan():
         return jc.ODE(robertson, lambda p: jnp.array([1, 0, 0]), **options)([40, 4e3], {"k": 0.04})
 
     assert np.all(np.isnan(solve()))
-    # Robertson's problem, as tabulated by Hindmarsh (1983).
+    # The known solution of Robertson's problem.
     np.testing.assert_allclose(solve(solver="stiff")[:, 0], [0.7158271, 0.1832023], rtol=1e-4)
 
 
