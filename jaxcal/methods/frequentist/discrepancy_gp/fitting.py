@@ -53,10 +53,13 @@ def fit(fitter: Fitter) -> tuple[Round, Round | None]:
     if fitter.smoother is None:
         last = _round(fitter, squares, np.array(True))
         return last, last
-    for flag in _CONSTANT if np.any(fitter.objective.replicates.count == 1) else _CONSTANT[-1:]:
-        last = _round(fitter, squares, np.array(flag))
-        squares, constant = last.lone_squares, last if flag else constant
-    return last, constant
+    if np.any(fitter.objective.replicates.count == 1):
+        # Early rounds only supply residuals. With many sites, one descent finds those well enough.
+        hasty = replace(fitter, seeds=fitter.seeds._replace(starts=np.array(1)))
+        for flag in _CONSTANT[:-1]:
+            early = _round(hasty if len(squares) > 200 else fitter, squares, np.array(flag))
+            squares, constant = early.lone_squares, early if flag else constant
+    return _round(fitter, squares, np.array(_CONSTANT[-1])), constant
 
 
 def traced_fit(fitter: Fitter) -> Array:
