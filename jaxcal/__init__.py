@@ -11,11 +11,12 @@ _startup.enable_float64()
 _startup.compile_small_loops_whole()
 
 # Names load on first use: JAX takes seconds to import, and `jaxcal --help` does not need it.
-_MODULES = ("datasets", "kernels", "models", "noise", "objectives")
+_MODULES = ("datasets", "emulators", "kernels", "models", "noise", "objectives", "random")
 _HOMES = {
     "Compartments": "simulators.compartments",
     "DiscrepancyGP": "methods.frequentist.discrepancy_gp.method",
     "Fit": "results.fit",
+    "Emulator": "emulators.emulator",
     "L2": "methods.frequentist.l2",
     "LeastSquares": "methods.frequentist.least_squares",
     "MaximumLikelihood": "methods.frequentist.maximum_likelihood",
@@ -25,23 +26,32 @@ _HOMES = {
     "Problem": "problem.problem",
     "Profile": "results.profile",
     "Region": "results.region",
+    "Runs": "emulators.runs",
     "calibrate": "calibration",
     "calibrate_many": "studies.comparison",
     "compare": "studies.comparison",
+    "emulate": "emulators.building",
     "estimate": "calibration",
-    "external": "simulators.external",
+    "external": "simulators.outside.external",
     "replicate_study": "studies.replicates",
+    "run_design": "emulators.design",
 }
 __all__ = [*_MODULES, *_HOMES]
 
 if _typing.TYPE_CHECKING:
     from jaxcal import datasets as datasets
+    from jaxcal import emulators as emulators
     from jaxcal import kernels as kernels
     from jaxcal import models as models
     from jaxcal import noise as noise
     from jaxcal import objectives as objectives
+    from jaxcal import random as random
     from jaxcal.calibration import calibrate as calibrate
     from jaxcal.calibration import estimate as estimate
+    from jaxcal.emulators.building import emulate as emulate
+    from jaxcal.emulators.design import run_design as run_design
+    from jaxcal.emulators.emulator import Emulator as Emulator
+    from jaxcal.emulators.runs import Runs as Runs
     from jaxcal.methods.frequentist.discrepancy_gp.method import DiscrepancyGP as DiscrepancyGP
     from jaxcal.methods.frequentist.l2 import L2 as L2
     from jaxcal.methods.frequentist.least_squares import LeastSquares as LeastSquares
@@ -53,8 +63,8 @@ if _typing.TYPE_CHECKING:
     from jaxcal.results.profile import Profile as Profile
     from jaxcal.results.region import Region as Region
     from jaxcal.simulators.compartments import Compartments as Compartments
-    from jaxcal.simulators.external import external as external
     from jaxcal.simulators.ode import ODE as ODE
+    from jaxcal.simulators.outside.external import external as external
     from jaxcal.studies.comparison import calibrate_many as calibrate_many
     from jaxcal.studies.comparison import compare as compare
     from jaxcal.studies.replicates import replicate_study as replicate_study

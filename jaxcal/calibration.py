@@ -8,8 +8,11 @@ from jaxcal.methods.frequentist.l2 import L2
 from jaxcal.methods.method import Method
 from jaxcal.numerics.arrays import is_traced
 from jaxcal.numerics.checks import whole_number
+from jaxcal.problem.model import HostSimulator, explained
+from jaxcal.problem.parameter import describe
 from jaxcal.problem.problem import Problem
 from jaxcal.results.fit import Fit
+from jaxcal.simulators.outside.tasks import digest
 
 
 def calibrate(
@@ -21,15 +24,24 @@ def calibrate(
         problem: What to calibrate.
         method: How. The default is `L2()`.
         seed: The same seed gives the same result.
-        progress: Whether a method that runs in stages shows a progress bar; by default, only on a
-            terminal or in a notebook. The frequentist methods are one compiled call, and show none.
+        progress: Whether a long run shows a progress bar; by default, only on a terminal or in a
+            notebook. The frequentist methods show one only for an external simulator.
     """
     method = read_method(method)
     check_problem(problem)
     if is_traced(problem._y, problem._fixed, method):
         raise TypeError("jc.calibrate cannot run under jit, vmap or grad. Use jc.estimate there.")
     problem._scatter.check(problem._y, whole_counts=True)
-    return method._fit(problem, whole_number("seed", seed, least=0), progress)
+    seed = whole_number("seed", seed, least=0)
+    if not isinstance(problem.simulator, HostSimulator):
+        return method._fit(problem, seed, progress)
+    settings = {"x": digest(problem.x), "parameters": describe(problem.parameters), "seed": seed}
+    with explained("The simulator", problem.parameters):
+        fit, warnings = problem.simulator.supervise(
+            lambda: method._fit(problem, seed, False), {"job": "calibration", **settings}, progress
+        )
+    fit.warnings += warnings
+    return fit
 
 
 def estimate(

@@ -49,7 +49,7 @@ class Replicates(NamedTuple):
         """
         within = self.squares / noise + self.within_freedom * jnp.log(noise)
         constant = jnp.log(self.weight) + self.count * np.log(2 * np.pi)
-        between = _normal_loss(self.covariance(prior, noise), self.gaps(values))
+        between = normal_loss(self.covariance(prior, noise), self.gaps(values))
         return between + jnp.sum(within + constant) / 2
 
 
@@ -69,11 +69,12 @@ def _loss_from_root(root: Array, gaps: Array) -> tuple[Array, Array]:
 
 
 @jax.custom_jvp
-def _normal_loss(covariance: Array, gaps: Array) -> Array:
+def normal_loss(covariance: Array, gaps: Array) -> Array:
+    """Minus the log density of `gaps`, up to a constant."""
     return _loss_from_root(cholesky(covariance), gaps)[0]
 
 
-@_normal_loss.defjvp
+@normal_loss.defjvp
 def _(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> tuple[Array, Array]:
     # One inverse; differentiating the Cholesky factor itself takes several solves of that size.
     root = cholesky(primals[0])

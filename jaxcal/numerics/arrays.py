@@ -1,6 +1,6 @@
 """Helpers for code that runs both inside compiled programs and on the host."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any, TypeAlias
 
 import jax
@@ -47,6 +47,11 @@ def to_host(tree: Any) -> Any:
     return jax.tree.map(
         lambda leaf: np.asarray(leaf) if isinstance(leaf, jax.Array) else leaf, tree
     )
+
+
+def stacked(trees: Sequence[Any]) -> Any:
+    """Pytrees of NumPy arrays, joined along a new first axis."""
+    return jax.tree.map(lambda *parts: np.stack(parts), *trees)
 
 
 def in_blocks(function: Callable[[np.ndarray], Any], rows: np.ndarray, size: int) -> Any:

@@ -1,7 +1,7 @@
 """Derivative rules for loops and callbacks that JAX cannot differentiate by itself."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NoReturn
 
 import equinox as eqx
 import jax
@@ -76,6 +76,17 @@ def implicit(
     return follow(inputs, root)
 
 
+def without_derivative(function: Callable[[Any], Any], reason: str) -> Callable[[Any], Any]:
+    """`function`, which refuses to be differentiated instead of giving a misleading zero."""
+    wrapped = eqx.filter_custom_jvp(function)
+
+    @wrapped.def_jvp
+    def _(primals: Any, tangents: Any) -> NoReturn:
+        raise TypeError(reason)
+
+    return wrapped
+
+
 def frozen(tree: Any) -> Any:
     """`tree` with no derivative flowing through its arrays."""
     return jax.tree.map(lambda a: jax.lax.stop_gradient(a) if is_traced(a) else a, tree)
@@ -94,13 +105,18 @@ def by_differences(
     def _(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[Array, Array]:
         point, inputs, box = primals
         if jax.tree.leaves(tangents[1]):
-            raise TypeError("An external simulator has no derivative in x or a fixed parameter.")
+            raise TypeError(
+                "An external simulator has no derivative in x or a fixed parameter. Emulate it, "
+                "with jc.run_design and jc.emulate."
+            )
         steps = jnp.diag(
             frozen(max(1e-4, epsilon() ** (1 / 3)) * jnp.maximum(jnp.abs(point), 1e-2))
         )
         above, below = (jnp.clip(point + side * steps, *box) for side in (1, -1))
-        at_each = jax.vmap(lambda at: call(at, inputs, box), out_axes=-1)
-        jacobian = (at_each(above) - at_each(below)) / jnp.diag(above - below)
-        return call(*primals), jacobian @ tangents[0]
+        # One batch, so that an executor can run all the points at once.
+        points = jnp.concatenate([above, below, point[None]])
+        values = jax.vmap(lambda at: call(at, inputs, box), out_axes=-1)(points)
+        at_above, at_below = jnp.split(values[..., :-1], 2, axis=-1)
+        return values[..., -1], (at_above - at_below) / jnp.diag(above - below) @ tangents[0]
 
     return call(point, inputs, box)

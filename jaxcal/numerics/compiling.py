@@ -15,6 +15,25 @@ _Function = TypeVar("_Function", bound=Callable[..., Any])
 _QUICK = {"xla_cpu_use_fusion_emitters": False, "xla_backend_optimization_level": 1}
 
 
+class Callee(eqx.Module):
+    """A function that holds arrays. `jax.jit` looks functions up by hash, which arrays lack."""
+
+    def __hash__(self) -> int:
+        return id(self)
+
+    def __eq__(self, other: object) -> bool:
+        return self is other
+
+
+def hashable(function: Callable[..., Any]) -> Callable[..., Any]:
+    """Compiled programs are looked up by hash; a partial hashes by identity."""
+    try:
+        hash(tuple(leaf for leaf in jax.tree.leaves(function) if not eqx.is_array(leaf)))
+    except TypeError:
+        return functools.partial(function)
+    return function
+
+
 def compiled(function: _Function) -> _Function:
     """`equinox.filter_jit`, with options that compile quickly on a CPU when called directly.
 

@@ -1,9 +1,11 @@
 """Space-filling point sets and quadrature rules on the unit cube."""
 
 from functools import lru_cache
+from typing import Any
 
 import numpy as np
 from scipy.spatial import KDTree
+from scipy.spatial.distance import cdist
 from scipy.special import roots_legendre
 from scipy.stats import qmc
 
@@ -14,6 +16,32 @@ def sobol(count: int, dimension: int) -> np.ndarray:
     power = (count - 1).bit_length()
     points = qmc.Sobol(dimension, rng=0).random_base2(power)[:count]
     points.setflags(write=False)
+    return points
+
+
+def maximin_latin_hypercube(count: int, dimension: int, rng: np.random.Generator) -> np.ndarray:
+    """One point in the middle of each slice of every axis, with no two points close together.
+
+    Coordinates are swapped while that lowers Σ distance⁻²⁰ (Morris and Mitchell 1995).
+    """
+    points = (np.argsort(rng.random((count, dimension)), axis=0) + 0.5) / count
+
+    def closeness(rows: Any) -> np.ndarray:
+        squared = cdist(points[rows], points, "sqeuclidean") * count ** (2 / dimension)
+        return np.where(squared > 0, squared, np.inf) ** -10.0
+
+    crowding = np.array([closeness([row]).sum() for row in range(count)])
+    for _ in range(min(50 * count, 10_000) * (dimension > 1)):
+        crowded = rng.integers(count, size=min(count, 50))
+        pair = np.array([crowded[np.argmax(crowding[crowded])], rng.integers(count)])
+        axis, before = rng.integers(dimension), closeness(pair)
+        points[pair, axis] = points[pair[::-1], axis]
+        after = closeness(pair)
+        if after.sum() < before.sum():
+            crowding += np.sum(after - before, axis=0)
+            crowding[pair] = after.sum(axis=1)
+        else:
+            points[pair, axis] = points[pair[::-1], axis]
     return points
 
 

@@ -40,14 +40,14 @@ def _reachable(tree: Any, seen: set[int]) -> Iterator[Any]:
         seen.add(id(function))
         if "site-packages" in function.__code__.co_filename:
             continue
-        for value in _outside_values(function):
+        for value in outside_values(function):
             if isinstance(value, Number | str | np.ndarray | jax.Array | FunctionType):
                 yield value
             if callable(value):
                 yield from _reachable(value, seen)
 
 
-def _outside_values(function: FunctionType) -> Iterator[Any]:
+def outside_values(function: FunctionType) -> Iterator[Any]:
     loaded, stored = _names(function.__code__)
     yield from (function.__globals__.get(name) for name in sorted(loaded - stored))
     for name, cell in zip(function.__code__.co_freevars, function.__closure__ or (), strict=True):

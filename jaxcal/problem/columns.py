@@ -86,8 +86,7 @@ def read_outputs(y: Any, rows: int) -> tuple[Array, tuple[str, ...]]:
         values = values.reshape(len(values), -1)
         labels = _labels("y", pd.DataFrame(columns=range(values.shape[1])))
     else:
-        table = _as_table("y", y)
-        values, labels = _to_numbers("y", table, None), _labels("y", table)
+        values, labels = read_numbers("y", y)
         refuse_rows("y", values, np.isinf(values), "Write NaN for a missing value.")
         for label, column in zip(labels, values.T, strict=True):
             if np.all(np.isnan(column)):
@@ -96,6 +95,12 @@ def read_outputs(y: Any, rows: int) -> tuple[Array, tuple[str, ...]]:
     if len(values) != rows:
         raise ValueError(f"x has {rows} rows but y has {len(values)}. Give one row of y per x.")
     return values, labels
+
+
+def read_numbers(name: str, values: Any) -> tuple[np.ndarray, tuple[str, ...]]:
+    """Any numbers as an `(n, columns)` array, and a label per column."""
+    table = _as_table(name, values)
+    return _to_numbers(name, table, None), _labels(name, table)
 
 
 def refuse_rows(name: str, values: np.ndarray, wrong: np.ndarray, remedy: str) -> None:

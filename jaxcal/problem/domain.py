@@ -32,6 +32,21 @@ def read_domain(domain: Any, inputs: Inputs) -> Box | None:
     return Box(low, high)
 
 
+def read_ranges(domain: Any) -> np.ndarray:
+    """A domain that comes with no data: `(2,)` for an x of shape `(n,)`, else `(d, 2)`."""
+    try:
+        ends = np.asarray(domain, dtype=float)
+        if (
+            ends.shape[-1] == 2
+            and ends.ndim <= 2
+            and np.all(np.isfinite(ends) & (np.diff(ends) > 0))
+        ):
+            return ends
+    except (TypeError, ValueError, IndexError):
+        pass
+    raise ValueError(f"domain must be (low, high), or one such pair per input; got {domain!r}.")
+
+
 def quadrature(
     box: Box | None,
     inputs: Inputs,

@@ -1,11 +1,12 @@
 """The simulator as compiled programs see it: a function of x and a point in search space."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from typing import Any
 
 import equinox as eqx
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 from jaxcal.numerics.arrays import Array, float_type, in_blocks
@@ -26,11 +27,19 @@ _UNTRACEABLE = (
 class HostSimulator(eqx.Module):
     """A simulator that runs in Python, outside any trace."""
 
-    function: Callable[..., Any] = eqx.field(static=True)
+    def each(self, calls: Sequence[tuple[np.ndarray, Mapping[str, Any]]]) -> list[Any]:
+        """For each `(x, p)`, the values or the error that it raised."""
+        raise NotImplementedError
 
-    def __call__(self, x: Any, p: dict[str, Any]) -> np.ndarray:
-        values = self.function(np.array(x), {name: float(value) for name, value in p.items()})
-        return np.asarray(values, dtype=float_type())
+    def stop(self, error: BaseException) -> None:
+        """End the supervised work with this error."""
+        raise NotImplementedError
+
+    def supervise(
+        self, work: Callable[[], Any], settings: Mapping[str, Any], progress: bool | None
+    ) -> tuple[Any, list[str]]:
+        """Run `work`, which calls this simulator many times: its result, and any warnings."""
+        raise NotImplementedError
 
 
 class Model(eqx.Module):
@@ -53,7 +62,9 @@ class Model(eqx.Module):
 
     def run(self, x: Array, p: dict[str, Array]) -> Array:
         with explained("The simulator", p):
-            values = self.simulator(x, p)
+            return self.checked(x, self.simulator(x, p))
+
+    def checked(self, x: Array, values: Any) -> Array:
         if not isinstance(values, np.ndarray | jax.Array):
             raise TypeError(
                 f"The simulator returned {type(values).__name__}, not an array. "
@@ -88,17 +99,37 @@ class Model(eqx.Module):
 
 def _call_back(inputs: tuple[Model, Array], point: Array) -> Array:
     model, x = inputs
-    arrays, rest = eqx.partition((model, x, point), eqx.is_array)
+    simulator: Any = model.simulator
+    shape = (len(x), model.outputs)
+    # The callback outlives this trace, so it must not hold the model's tracers.
+    check = eqx.filter(model, eqx.is_array, inverse=True).checked
 
-    def on_host(arrays: Any) -> np.ndarray:
-        return Model.simulate(*eqx.combine(jax.tree.map(np.asarray, arrays), rest))
+    def on_host(x: Array, p: dict[str, Array]) -> np.ndarray:
+        x, p = np.asarray(x), {name: np.asarray(value) for name, value in p.items()}
+        batch = next(iter(p.values())).shape
+        rows = [at for at in np.ndindex(batch) if not any(np.isnan(v[at]) for v in p.values())]
+        outcomes = simulator.each([(x[at], {name: p[name][at] for name in p}) for at in rows])
+        values = np.full((*batch, *shape), np.nan, float_type())
+        try:
+            for at, outcome in zip(rows, outcomes, strict=True):
+                if not isinstance(outcome, Exception) and not is_failure(outcome):
+                    values[at] = check(x[at], outcome)
+        except ValueError as error:
+            simulator.stop(error)
+        return values
 
-    shape = jax.ShapeDtypeStruct((len(x), model.outputs), float_type())
-    return jax.pure_callback(on_host, shape, arrays, vmap_method="sequential")
+    p = {name: jnp.asarray(v) for name, v in (model.fixed | model.space.reported(point)).items()}
+    result = jax.ShapeDtypeStruct(shape, float_type())
+    return jax.pure_callback(on_host, result, x, p, vmap_method="broadcast_all")
+
+
+def is_failure(values: np.ndarray) -> bool:
+    """One NaN may stand for a whole result."""
+    return values.size == 1 and bool(np.isnan(values))
 
 
 @contextmanager
-def explained(who: str, p: dict[str, Array]) -> Iterator[None]:
+def explained(who: str, p: Mapping[str, Any]) -> Iterator[None]:
     """Turn the two commonest failures of a user's function of `p` into a sentence."""
     try:
         yield

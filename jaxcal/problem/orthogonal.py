@@ -13,7 +13,7 @@ from jaxcal.gp.kernels import Kernel, read_kernel
 from jaxcal.numerics.arrays import Array, as_floats
 from jaxcal.numerics.checks import whole_number
 from jaxcal.numerics.optimise.descent import Box
-from jaxcal.problem.domain import box_quadrature
+from jaxcal.problem.domain import box_quadrature, read_ranges
 from jaxcal.problem.model import explained
 
 
@@ -50,16 +50,7 @@ class Orthogonal(eqx.Module):
         fixed: Mapping[str, Any] | None = None,
         nodes: int = 256,
     ) -> None:
-        ends = np.asarray(domain, dtype=float)
-        if (
-            ends.shape[-1:] != (2,)
-            or ends.ndim > 2
-            or not np.all(np.diff(ends) > 0)
-            or np.isinf(ends).any()
-        ):
-            raise ValueError(
-                f"domain must be (low, high), or one such pair per input; got {domain!r}."
-            )
+        ends = read_ranges(domain)
         free, fixed = as_floats(p), as_floats(fixed or {})
         if not free or free.keys() & fixed.keys():
             raise ValueError("p needs at least one parameter, and none that is also in fixed.")

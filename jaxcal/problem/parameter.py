@@ -1,6 +1,7 @@
 """One parameter, in each of the forms a user may write it."""
 
 import math
+from collections.abc import Mapping
 from dataclasses import KW_ONLY, dataclass
 from functools import cached_property
 from numbers import Real
@@ -143,3 +144,28 @@ def read_parameter(name: str, given: Any) -> Parameter | Array:
         f"Parameter {name!r} is {given!r}. Give bounds (low, high), a finite number to fix it, "
         "a numpyro distribution, or a jc.Parameter."
     )
+
+
+def read_parameters(given: Any) -> dict[str, Any]:
+    if not isinstance(given, Mapping) or not all(isinstance(name, str) for name in given):
+        raise TypeError("parameters must be a dict by name, such as {'beta': (0.1, 5), 'N': 763}.")
+    parameters = {name: read_parameter(name, one) for name, one in given.items()}
+    if not any(isinstance(one, Parameter) for one in parameters.values()):
+        raise ValueError("No parameter is left to estimate. Give at least one bounds (low, high).")
+    return parameters
+
+
+def describe(parameters: Mapping[str, Any]) -> dict[str, Any]:
+    """As plain data, for a store to compare: fixed values, and each range that is searched."""
+
+    def of_free(one: Parameter) -> list[Any]:
+        ends = [one.low, one.high, *["log"] * bool(one.log)]
+        if one.prior is None:
+            return ends
+        numbers = [np.asarray(leaf).tolist() for leaf in jax.tree.leaves(one.prior)]
+        return [*ends, type(one.prior).__name__, numbers]
+
+    return {
+        name: of_free(one) if isinstance(one, Parameter) else float(one)
+        for name, one in parameters.items()
+    }

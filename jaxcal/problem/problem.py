@@ -1,25 +1,23 @@
 """The statement of a calibration problem."""
 
 import copy
-import functools
 from collections.abc import Callable, Mapping
 from functools import cached_property
 from types import MappingProxyType
 from typing import Any
 
-import equinox as eqx
-import jax
 import numpy as np
 import pandas as pd
 
 from jaxcal.numerics.arrays import Array, is_traced
+from jaxcal.numerics.compiling import hashable
 from jaxcal.numerics.families import Observations
 from jaxcal.numerics.fingerprint import Fingerprint
 from jaxcal.problem.columns import Inputs, read_outputs
 from jaxcal.problem.domain import read_domain
 from jaxcal.problem.model import Model, explained
 from jaxcal.problem.noise import Noise, read_noise
-from jaxcal.problem.parameter import Parameter, read_parameter
+from jaxcal.problem.parameter import Parameter, read_parameters
 from jaxcal.problem.space import Space
 
 
@@ -56,7 +54,7 @@ class Problem:
         origin: Any = None,
     ) -> None:
         self._simulator = _read_simulator(simulator)
-        self._parameters = _read_parameters(parameters)
+        self._parameters = read_parameters(parameters)
         self._derived = _read_derived(derived, self._parameters)
         self._space = Space(self._free)
         self._noise = read_noise(noise)
@@ -159,20 +157,12 @@ def _read_simulator(simulator: Any) -> Callable[..., Any]:
         raise TypeError(
             f"simulator must be a function simulator(x, p); got {type(simulator).__name__}.{hint}"
         )
-    try:
-        hash(tuple(leaf for leaf in jax.tree.leaves(simulator) if not eqx.is_array(leaf)))
-    except TypeError:  # compiled programs are looked up by hash; a partial hashes by identity
-        return functools.partial(simulator)
-    return simulator
-
-
-def _read_parameters(given: Any) -> dict[str, Any]:
-    if not isinstance(given, Mapping) or not all(isinstance(name, str) for name in given):
-        raise TypeError("parameters must be a dict by name, such as {'beta': (0.1, 5), 'N': 763}.")
-    parameters = {name: read_parameter(name, one) for name, one in given.items()}
-    if not any(isinstance(one, Parameter) for one in parameters.values()):
-        raise ValueError("No parameter is left to estimate. Give at least one bounds (low, high).")
-    return parameters
+    if getattr(simulator, "is_random", False):
+        raise TypeError(
+            "A Problem needs the simulator's mean, but this one is random. Emulate it, with "
+            "jc.run_design and jc.emulate, or use the model's .ode(observe=...)."
+        )
+    return hashable(simulator)
 
 
 def _read_derived(given: Any, parameters: Mapping[str, Any]) -> dict[str, Callable[..., Any]]:

@@ -69,6 +69,9 @@ class FittedDiscrepancy(eqx.Module):
         mean, sd = self.moments(x, jacobian, covariance)
         return simulator + mean, sd
 
+    def discrepancy(self, x: np.ndarray) -> Array:
+        return in_blocks(lambda block: _condition(self, block), x, _BLOCK)[0]
+
     def moments(
         self, x: np.ndarray, jacobian: Array, covariance: Covariance
     ) -> tuple[Array, Array]:

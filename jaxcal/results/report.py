@@ -44,6 +44,9 @@ def _notes(diagnostics: Mapping[str, Any]) -> list[str]:
     ]
     if "heteroscedasticity_p" in diagnostics:
         notes.append(f"Test of constant noise: p = {diagnostics['heteroscedasticity_p']:.3f}")
+    if shares := diagnostics.get("emulator_share"):
+        each = ", ".join(f"{name} {share:.0%}" for name, share in shares.items() if share >= 0)
+        notes.append(f"Share of the variance due to the emulator: {each or 'unknown'}")
     if diagnostics.get("missing"):
         notes.append(f"Missing values left out: {diagnostics['missing']}")
     if diagnostics.get("rejected"):

@@ -6,11 +6,10 @@ from collections.abc import Callable, Iterable, Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
-from tqdm.auto import tqdm
-
 from jaxcal.calibration import read_method
 from jaxcal.methods.method import Method
 from jaxcal.numerics.compiling import with_current_settings
+from jaxcal.numerics.progress import progress_bar
 from jaxcal.problem.model import HostSimulator
 from jaxcal.problem.problem import Problem
 
@@ -25,7 +24,7 @@ def run_all(
 ) -> list[Any]:
     """`work(label, problem, method, seed)` for each job: its result, or the exception it raised."""
     work = with_current_settings(work)
-    bar = tqdm(total=len(jobs), disable=None if progress is None else not progress, leave=False)
+    bar = progress_bar(progress, len(jobs), "fits")
 
     def attempt(index: int) -> Any:
         try:

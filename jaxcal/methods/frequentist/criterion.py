@@ -4,12 +4,15 @@ from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Any
 
+import jax
 import numpy as np
 
+from jaxcal.methods.frequentist.emulation import Sensitivity
 from jaxcal.methods.frequentist.misfit import Misfit
 from jaxcal.methods.frequentist.objective import SimulatorLoss, Spring, search
 from jaxcal.methods.frequentist.optimum import MisfitOptimum, Optimum
 from jaxcal.numerics.arrays import Array, is_traced, namespace, to_host
+from jaxcal.numerics.compiling import compiled
 from jaxcal.numerics.families import Normal, Observations
 from jaxcal.numerics.optimise.driver import Plan
 from jaxcal.numerics.optimise.levenberg_marquardt import LevenbergMarquardt
@@ -32,6 +35,7 @@ class Spread:
     # Added to the variance if the optimum proves irregular.
     fragility: np.ndarray | None = None
     warnings: list[str] = field(default_factory=list)
+    explains_no_freedom: bool = False  # whether a warning says why `freedom` is zero
     diagnostics: dict[str, Any] = field(default_factory=dict)
 
 
@@ -70,6 +74,15 @@ class Criterion:
 
     def spread(self, optimum: Any, noise: NoiseLevel, seed: int) -> Spread:
         raise NotImplementedError
+
+    def sensitivity(self, optimum: Any) -> Sensitivity:
+        parts = to_host(_gradient_slopes(self.misfit, optimum.values, optimum.jacobian))
+        return Sensitivity(self.x, *(np.moveaxis(part, 0, -1) for part in parts))
+
+
+@compiled
+def _gradient_slopes(misfit: Misfit, values: Array, jacobian: Array) -> tuple[Array, Array]:
+    return jax.jacrev(lambda *linear: misfit.terms(*linear).gradient(), (0, 1))(values, jacobian)
 
 
 def named_sds(variances: Array) -> dict[str, Array]:

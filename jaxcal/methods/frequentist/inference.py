@@ -5,8 +5,10 @@ from typing import Any
 
 import numpy as np
 
+from jaxcal.emulators.emulator import Emulator
 from jaxcal.methods.frequentist.criterion import Criterion, Spread, per_output
 from jaxcal.methods.frequentist.doubts import Doubts
+from jaxcal.methods.frequentist.emulation import emulator_variance, emulator_warnings
 from jaxcal.methods.frequentist.optimum import Optimum
 from jaxcal.methods.frequentist.simulator_checks import simulator_warnings
 from jaxcal.numerics.arrays import Array, to_host
@@ -24,6 +26,10 @@ def infer(title: str, criterion: Criterion, seed: int) -> Fit:
     noise = criterion.noise_level(lambda: optimum.values)
     spread = criterion.spread(optimum, noise, seed)
     variance = spread.variance if spread.freedom > 0 else np.full_like(spread.variance, np.nan)
+    emulated = isinstance(problem.simulator, Emulator)
+    if emulated:
+        of_emulator = emulator_variance(problem, optimum.point, criterion.sensitivity(optimum))
+        variance = variance + of_emulator
     hessian = optimum.hessian if spread.observed_curvature else None
     covariance = Covariance(hessian or optimum.gauss_newton, variance)
     doubts = Doubts(optimum, covariance)
@@ -38,6 +44,10 @@ def infer(title: str, criterion: Criterion, seed: int) -> Fit:
         *spread.warnings,
         *simulator_warnings(optimum),
     ]
+    diagnostics = doubts.diagnostics() | _diagnostics(optimum, noise) | spread.diagnostics
+    if emulated:
+        warnings += emulator_warnings(problem, criterion.x, optimum.point)
+        diagnostics["emulator_share"] = _variance_shares(intervals, of_emulator)
     rows = len(criterion.x)
     return Fit(
         method=title,
@@ -53,7 +63,7 @@ def infer(title: str, criterion: Criterion, seed: int) -> Fit:
             criterion.correction,
         ),
         warnings=warnings,
-        diagnostics=doubts.diagnostics() | _diagnostics(optimum, noise) | spread.diagnostics,
+        diagnostics=diagnostics,
     )
 
 
@@ -78,6 +88,13 @@ def _intervals(
             if doubts.irregular or _is_curved(optimum, covariance, name, gradient):
                 profiled.add(name)
     return Intervals(walds | scales, profilers, covariance, gradients, doubts.irregular, profiled)
+
+
+def _variance_shares(intervals: Intervals, part: np.ndarray) -> dict[str, float]:
+    """By name, the share of the variance that comes from this part of the gradient's."""
+    whole, alone = intervals.covariance, Covariance(intervals.covariance.hessian, part)
+    with np.errstate(all="ignore"):
+        return {n: float((alone.sd(g) / whole.sd(g)) ** 2) for n, g in intervals.gradients.items()}
 
 
 def _is_curved(optimum: Optimum, covariance: Covariance, name: str, gradient: Array) -> bool:
@@ -105,7 +122,7 @@ def _interval_warnings(intervals: Intervals, spread: Spread, doubts: Doubts) -> 
             f"There are no more observations than parameters, so nothing shows how uncertain "
             f"{listed(names)} are. Add data, or fix a parameter."
         )
-        return [] if spread.warnings else [no_residuals]
+        return [] if spread.explains_no_freedom else [no_residuals]
     warnings = [
         f"{name} or its derivative is not finite at the estimate. Check its definition in derived=."
         for name, wald in intervals.walds.items()

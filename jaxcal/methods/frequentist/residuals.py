@@ -43,7 +43,7 @@ def unless_starved(spread: Spread, optimum: MisfitOptimum) -> Spread:
         "the noise level, with covariance='classical', for intervals on "
         f"{listed(optimum.space.names)}."
     )
-    return replace(spread, freedom=0.0, warnings=[warning])
+    return replace(spread, freedom=0.0, warnings=[warning], explains_no_freedom=True)
 
 
 def _leverages(optimum: MisfitOptimum) -> np.ndarray:

@@ -5,6 +5,7 @@ from typing import NoReturn
 
 import numpy as np
 
+from jaxcal.emulators.emulator import Emulator
 from jaxcal.methods.frequentist.objective import SimulatorLoss
 from jaxcal.methods.frequentist.optimum import Optimum
 from jaxcal.numerics.arrays import epsilon
@@ -79,11 +80,13 @@ def _unused_fixed(optimum: Optimum) -> list[str]:
             return True
 
     p = problem._fixed | optimum.space.reported(point)
+    built_in = problem.simulator._constants if isinstance(problem.simulator, Emulator) else ()
     return [
         f"The fixed parameter {name} has no effect on the simulator. Check its spelling, or remove "
         "it."
         for name, value in problem._fixed.items()
-        if not any(matters(name, other) for other in (0.9 * value + 0.01, value + 1, 0 * value))
+        if name not in built_in
+        and not any(matters(name, other) for other in (0.9 * value + 0.01, value + 1, 0 * value))
     ]
 
 

@@ -32,6 +32,8 @@ class LBFGS(eqx.Module):
     Coordinates should be of order 1.
     """
 
+    tolerance: float = 0.0  # stop once a full step promises to gain less than this
+
     def remember(self, start: Array) -> _LBFGSMemory:
         nothing_held = jnp.zeros(start.shape, bool)
         return _LBFGSMemory(_DIRECTIONS.init(start), nothing_held)
@@ -45,6 +47,7 @@ class LBFGS(eqx.Module):
         # The minimum of the parabola through the two losses and the first slope.
         shrink = jnp.clip(promised / (2 * (promised - gain)), 0.1, 0.5)
         done = ~jnp.isfinite(state.at.loss) | ~is_worthwhile(shrink * promised, state.at)
+        done |= shrink * promised < self.tolerance / 100
         retreat = state._replace(trial=state.point + shrink * step, done=done)
         return select(accepted, self._move_on(state, found, box), retreat)
 
@@ -64,7 +67,7 @@ class LBFGS(eqx.Module):
         ahead, history = select(usable, (ahead, history), (steepest, fresh))
 
         step = jnp.where(held | box.blocks(point, -ahead), 0.0, -ahead)
-        done = ~is_worthwhile(-gradient @ step, at)
+        done = ~is_worthwhile(-gradient @ step, at) | (-gradient @ step < self.tolerance)
         return Progress(point, at, box.walk(point, step)[0], done, _LBFGSMemory(history, held))
 
 

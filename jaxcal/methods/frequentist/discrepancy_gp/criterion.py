@@ -19,6 +19,7 @@ from jaxcal.methods.frequentist.discrepancy_gp.uncertainty import (
     expand_locally,
     log_noise_roots,
 )
+from jaxcal.methods.frequentist.emulation import Sensitivity
 from jaxcal.methods.frequentist.misfit import SumOfSquares
 from jaxcal.methods.frequentist.residuals import extrapolation_warnings
 from jaxcal.numerics.arrays import Array, is_traced, namespace, to_host
@@ -27,6 +28,7 @@ from jaxcal.numerics.optimise.driver import Plan
 from jaxcal.numerics.optimise.optax_descents import LBFGS, OptaxDescent
 from jaxcal.problem.problem import Problem
 from jaxcal.results.corrections import FittedDiscrepancy
+from jaxcal.results.covariance import Curvature
 from jaxcal.results.prediction import NoiseLevel
 
 
@@ -34,6 +36,7 @@ class DiscrepancyCriterion(Criterion):
     """Least squares on the site means gives starts and scales; the likelihood takes over there."""
 
     misfit: SumOfSquares
+    correction: FittedDiscrepancy
     last: fitting.Round
     constant: fitting.Round | None
 
@@ -150,6 +153,19 @@ class DiscrepancyCriterion(Criterion):
             warnings=self._warnings(diagnostics.get("heteroscedasticity_p", 1.0)),
             diagnostics=diagnostics,
         )
+
+    def sensitivity(self, optimum: DiscrepancyOptimum) -> Sensitivity:
+        """The orthogonal fit follows θ*, so it moves as an L2 fit to the corrected mean would."""
+        sites, count = len(self.replicates.count), len(optimum.point)
+        if self.node_weights is None:
+            response = self.uncertainty.local.response.reshape(-1, sites, count).swapaxes(0, 1)
+            return Sensitivity(self.x, response, np.zeros((*response.shape, count)))
+        nodes, jacobian = self.x[sites:], optimum.jacobian[sites:]
+        weighted = self.node_weights[..., None] * jacobian
+        curvature = Curvature(np.einsum("nki,nkj->ij", weighted, jacobian))
+        to_score = curvature.inverse() @ self.uncertainty.information
+        gaps = self.node_weights * self.correction.discrepancy(nodes)
+        return Sensitivity(nodes, weighted @ to_score, -gaps[..., None, None] * to_score)
 
     def _test(self, rng: np.random.Generator) -> float:
         count = self.replicates.count

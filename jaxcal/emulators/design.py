@@ -1,0 +1,156 @@
+"""Running a simulator over a space-filling design."""
+
+import inspect
+import warnings
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import numpy as np
+
+from jaxcal.emulators.runs import Runs
+from jaxcal.numerics.checks import flag, whole_number
+from jaxcal.numerics.designs import maximin_latin_hypercube
+from jaxcal.problem.columns import Inputs
+from jaxcal.problem.domain import read_ranges
+from jaxcal.problem.parameter import TABLE_GRID, Parameter, describe, read_parameters
+from jaxcal.simulators.batches import Calls, simulate_all
+from jaxcal.simulators.outside.tasks import digest
+
+_RUNS_PER_INPUT = 20
+
+
+def run_design(
+    simulator: Callable[..., Any],
+    parameters: Mapping[str, Any],
+    *,
+    x: Any = None,
+    domain: Any = None,
+    runs: int | None = None,
+    replicates: int = 1,
+    stochastic: bool | None = None,
+    seed: int = 0,
+    progress: bool | None = None,
+) -> Runs:
+    """Run a simulator at the points of a maximin Latin hypercube.
+
+    Args:
+        simulator: `simulator(x, p)`. A random one is `simulate(key, p)`, with a row per x, or
+            `simulate(key, x, p)`. Either may be `external`, and then takes a NumPy generator.
+        parameters: As for `Problem`, with finite bounds or a prior for those that vary.
+        x: Where every run is observed. `Compartments.stochastic` brings its own times.
+        domain: In place of `x`: `(low, high)`, or one pair per input. Each run is then one point
+            of a design over x and the parameters together.
+        runs: The number of design points. The default is 20 per dimension.
+        replicates: How often a random simulator is run at each.
+        stochastic: Whether the simulator is random. A `simulate(key, p)` of your own must say so.
+        seed: The same seed gives the same runs.
+        progress: Whether to show a progress bar; by default, only on a terminal or in a notebook.
+    """
+    parameters, seed = read_parameters(parameters), whole_number("seed", seed, least=0)
+    replicates = whole_number("replicates", replicates)
+    is_random, takes_x = _calling_form(simulator, stochastic, replicates)
+    sites, ends = _read_place(simulator, x, domain, takes_x)
+    free = {name: one for name, one in parameters.items() if isinstance(one, Parameter)}
+    dimension = len(free) + (0 if ends is None else ends.size // 2)
+    count = whole_number("runs", _RUNS_PER_INPUT * dimension if runs is None else runs, least=2)
+
+    unit = maximin_latin_hypercube(count, dimension, np.random.default_rng(seed))
+    unit = np.repeat(unit, replicates, axis=0)
+    p = {name: np.full(len(unit), one) for name, one in parameters.items() if name not in free}
+    p |= {name: _spread(name, one, u) for (name, one), u in zip(free.items(), unit.T, strict=False)}
+    if ends is None:
+        xs = np.broadcast_to(sites, (len(unit), *sites.shape))
+    else:
+        points = ends[..., 0] + unit[:, len(free) :] * (ends[..., 1] - ends[..., 0])
+        xs = points.reshape(len(unit), 1, *ends.shape[:-1])
+    settings = {
+        "job": "design",
+        "x": digest(sites if ends is None else ends),
+        "parameters": describe(parameters),
+        "runs": count,
+        "replicates": replicates,
+        "seed": seed,
+    }
+    calls = Calls(seed if is_random else None, xs if takes_x else None, p)
+    y, notes = simulate_all(simulator, calls, settings, progress)
+    _check_results(y, xs.shape[1], p, notes)
+    columns = {name: np.repeat(p[name], xs.shape[1]) for name in parameters}
+    return Runs(xs.reshape(-1, *xs.shape[2:]), columns, y.reshape(xs.shape[0] * xs.shape[1], -1))
+
+
+def _calling_form(simulator: Any, stochastic: bool | None, replicates: int) -> tuple[bool, bool]:
+    """Whether the simulator takes a key, and whether it takes x."""
+    if not callable(simulator):
+        hint = " Call its .ode(...) or .stochastic(...) to get one." * hasattr(simulator, "ode")
+        raise TypeError(f"simulator must be a function; got {type(simulator).__name__}.{hint}")
+    names = _required_arguments(
+        simulator.runner.function if hasattr(simulator, "runner") else simulator
+    )
+    seems_random = len(names) == 3 or getattr(simulator, "is_random", False)
+    seems_random |= names[:1] in (["key"], ["rng"])
+    is_random = seems_random if stochastic is None else flag("stochastic", stochastic)
+    if replicates > 1 and not is_random:
+        raise ValueError(
+            "Replicates of a deterministic simulator(x, p) would all be equal. Leave replicates= "
+            "out; or, for a random simulate(key, p), set stochastic=True."
+        )
+    return is_random, len(names) == 3 or not is_random
+
+
+def _required_arguments(function: Callable[..., Any]) -> list[str]:
+    try:
+        given = inspect.signature(function).parameters.values()
+    except ValueError:  # compiled code may have no signature
+        return []
+    positional = (inspect.Parameter.POSITIONAL_ONLY, inspect.Parameter.POSITIONAL_OR_KEYWORD)
+    return [one.name for one in given if one.kind in positional and one.default is one.empty]
+
+
+def _read_place(simulator: Any, x: Any, domain: Any, takes_x: bool) -> tuple[Any, Any]:
+    """The shared x or the domain's ends, and None for the other."""
+    times = simulator.times if getattr(simulator, "is_random", False) else None
+    if domain is not None and x is None:
+        if not takes_x:
+            raise ValueError(
+                "A design over domain= needs a simulator that takes x, such as simulate(key, x, p). "
+                "For simulate(key, p), give the x that its rows stand for."
+            )
+        return None, read_ranges(domain)
+    if domain is not None or (x is None and times is None):
+        raise ValueError(
+            "Give either x=, where every run is observed, or domain=, to vary x in the design too."
+        )
+    inputs = Inputs.read(times if x is None else x, None)
+    if inputs.origin is not None:
+        raise ValueError("x holds dates, but runs need numbers: give days, such as problem.x.")
+    if times is not None and not np.array_equal(inputs.x.ravel(), times):
+        raise ValueError("x differs from the times that the model observes. Leave x= out.")
+    return inputs.x, None
+
+
+def _spread(name: str, parameter: Parameter, unit: np.ndarray) -> np.ndarray:
+    """Evenly between finite bounds, and otherwise over the prior's quantiles."""
+    ends = parameter._to_search_scale(np.array([parameter.low, parameter.high]))
+    if parameter.prior is None and not np.all(np.isfinite(ends)):
+        raise ValueError(f"A design needs finite bounds, or a prior, for {name!r}. Give it one.")
+    values = np.interp(unit, TABLE_GRID, parameter._search_table)
+    values = np.exp(values) if parameter.log else values
+    is_whole = parameter.prior is not None and parameter.prior.support.is_discrete
+    return np.round(values) if is_whole else values
+
+
+def _check_results(y: np.ndarray, rows: int, p: dict[str, np.ndarray], notes: list[str]) -> None:
+    failed = ~np.all(np.isfinite(y.reshape(len(y), -1)), axis=1)
+    first = ", ".join(f"{name} = {column[np.argmax(failed)]:.6g}" for name, column in p.items())
+    if np.all(failed):
+        raise RuntimeError(
+            f"The simulator failed in every run. Call it with {first}, for example, to see why."
+        )
+    if y.ndim > 3 or (y.shape[1:2] or (1,)) != (rows,):
+        raise ValueError(
+            f"For {rows} x the simulator returned shape {y.shape[1:]}, but it needs a row per x and "
+            "a column per output."
+        )
+    if np.any(failed):
+        message = f"{np.sum(failed)} of {len(y)} runs failed, the first at {first}."
+        warnings.warn(" ".join([message, *notes]), RuntimeWarning, stacklevel=3)

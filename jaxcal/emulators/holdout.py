@@ -1,0 +1,61 @@
+"""How well an emulator predicts runs that it has not seen."""
+
+from typing import NamedTuple
+
+import jax
+import numpy as np
+
+from jaxcal.emulators.surface import Surface
+from jaxcal.emulators.table import Table
+from jaxcal.numerics.arrays import Array, to_host
+from jaxcal.numerics.compiling import compiled
+
+_SHARE, _MOST_RUNS = 0.2, 500
+
+
+class Holdout(NamedTuple):
+    """Each holds a number per output."""
+
+    runs: np.ndarray
+    rmse: np.ndarray  # in the output's units, with the runs' own noise
+    relative_error: np.ndarray  # beyond that noise, over the spread of the whole table
+    coverage: np.ndarray  # of 95% intervals, before they are widened
+    widening: np.ndarray  # the factor that makes the emulator's sd as large as its errors
+
+
+def choose_training_rows(table: Table, rng: np.random.Generator) -> np.ndarray:
+    """Whole settings are held out, since calibration asks for settings that were never run."""
+    count = np.max(table.run) + 1
+    return ~np.isin(table.run, rng.permutation(count)[: min(round(_SHARE * count), _MOST_RUNS)])
+
+
+def check(surface: Surface, table: Table, held: np.ndarray, expects_noise: bool) -> Holdout:
+    rows = np.flatnonzero(held)
+    sites = table.sites[None] if table.is_shared else table.sites[rows, None]
+    sites = np.broadcast_to(sites, (len(rows), *sites.shape[1:]))
+    predicted = to_host(_predict(surface, sites, table.settings[rows]))
+    mean, variance, noise = (part.reshape(-1, table.outputs).astype(float) for part in predicted)
+    seen, counts = table.means[rows].reshape(mean.shape), table.counts[rows].reshape(-1, 1)
+    # With no replicates to show otherwise, what the fit took for noise is its own error.
+    noise = noise / counts * (expects_noise or np.any(table.counts > 1))
+
+    squares = (mean - seen) ** 2
+    # Less one standard error, so that unlucky noise does not pass for the emulator's fault.
+    luck = np.sqrt(2 * np.sum(noise.reshape(len(rows), -1, table.outputs).sum(axis=1) ** 2, axis=0))
+    excess = np.maximum(np.sum(squares - noise, axis=0) - luck, 0.0)
+    spread = np.maximum(table.cells.mean.std(axis=0), 1e-3)
+    return Holdout(
+        runs=np.full(table.outputs, len(np.unique(table.run[rows]))),
+        rmse=np.sqrt(np.mean((table.units.values(mean) - table.units.values(seen)) ** 2, axis=0)),
+        relative_error=np.sqrt(excess / len(mean)) / spread,
+        coverage=np.mean(squares <= 1.96**2 * (variance + noise) + 1e-20, axis=0),
+        widening=np.sqrt(np.maximum(excess / (np.sum(variance, axis=0) + 1e-100), 1.0)),
+    )
+
+
+@compiled
+def _predict(surface: Surface, sites: Array, settings: Array) -> tuple[Array, Array, Array]:
+    def at(pair: tuple[Array, Array]) -> tuple[Array, Array, Array]:
+        return surface.mean(*pair), surface.variance(*pair), surface.noise(*pair)
+
+    return jax.lax.map(at, (sites, settings))

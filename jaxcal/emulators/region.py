@@ -1,0 +1,69 @@
+"""The region that a design covers, and its map to the unit cube."""
+
+from collections.abc import Mapping
+
+import equinox as eqx
+import numpy as np
+
+from jaxcal.numerics.arrays import Array, namespace
+
+
+class Axes(eqx.Module):
+    """Columns, each mapped from its range onto [0, 1]; through its logarithm if spread out so."""
+
+    names: tuple[str, ...] = eqx.field(static=True)
+    low: Array
+    high: Array
+    log: Array
+    margin: Array  # how far past the range, in the unit cube, still counts as covered
+
+    @classmethod
+    def of(cls, names: tuple[str, ...], rows: np.ndarray) -> "Axes":
+        """`rows` are the distinct points."""
+        log = np.array([_is_logarithmic(np.unique(column)) for column in rows.T], bool)
+        # A space-filling design stops about one spacing short of the box that it fills.
+        margin = np.array(np.clip(3 / len(rows), 0.01, 0.1))
+        return cls(names, rows.min(axis=0), rows.max(axis=0), log, margin)
+
+    def to_unit(self, rows: Array) -> Array:
+        """A column that never varied maps to the middle; and there is always one column."""
+        xp = namespace(rows, self)
+        if not self.names:
+            return np.full((len(rows), 1), 0.5)
+
+        def warp(values: Array) -> Array:
+            # Below the design, the logarithm gives way to its tangent, so zero is no trouble.
+            knee = xp.where(self.log, self.low / 4, 1.0)
+            bent = xp.log(xp.maximum(values, knee)) + xp.minimum(values / knee - 1, 0.0)
+            return xp.where(self.log, bent, values)
+
+        low, varies = warp(self.low), self.high > self.low
+        return xp.where(
+            varies, (warp(rows) - low) / xp.where(varies, warp(self.high) - low, 1), 0.5
+        )
+
+    def outside(self, rows: np.ndarray) -> Mapping[str, str]:
+        """By name, a phrase on each column that leaves the region."""
+        if not self.names:
+            return {}
+        beyond = np.abs(self.to_unit(rows) - 0.5) - 0.5 - self.margin
+        beyond = np.where(self.high > self.low, beyond, ~np.isclose(rows, self.low, 1e-6, 0))
+        return {
+            name: f"{name} = {rows[np.argmax(beyond[:, k]), k]:.4g}, where the runs cover "
+            f"{self.low[k]:.4g} to {self.high[k]:.4g}"
+            for k, name in enumerate(self.names)
+            if np.any(beyond[:, k] > 0)
+        }
+
+
+def _is_logarithmic(values: np.ndarray) -> bool:
+    """Whether ascending values are far more evenly spread on the log scale."""
+    if len(values) < 3 or not values[0] > 0 or values[-1] < 5 * values[0]:
+        return False
+
+    def unevenness(points: np.ndarray) -> float:
+        return np.max(
+            np.abs((points - points[0]) / np.ptp(points) - np.linspace(0, 1, len(points)))
+        )
+
+    return bool(unevenness(np.log(values)) < unevenness(values) / 2)

@@ -1,0 +1,45 @@
+"""What each kind of emulator provides. Inputs are in the unit cube, and outputs are standardised."""
+
+from collections.abc import Callable
+from typing import ClassVar
+
+import equinox as eqx
+import numpy as np
+
+from jaxcal.emulators.table import Table
+from jaxcal.numerics.arrays import Array
+
+MOST_ROWS = 3000  # of a matrix that is factorised
+
+
+class Surface(eqx.Module):
+    """A fitted response. Each of the first three gives `(n, q)` values at one setting."""
+
+    def mean(self, x: Array, setting: Array) -> Array:
+        raise NotImplementedError
+
+    def variance(self, x: Array, setting: Array) -> Array:
+        """Of the error in `mean`."""
+        raise NotImplementedError
+
+    def noise(self, x: Array, setting: Array) -> Array:
+        """The variance of one run about the mean."""
+        raise NotImplementedError
+
+    def covariance(self, x: Array, settings: Array, loadings: Array) -> Array:
+        """Of the K sums Σ loadings[j, i, output, :] · error(x[i], settings[j], output)."""
+        raise NotImplementedError
+
+
+Trainer = Callable[[np.ndarray], Surface]
+
+
+class Kind(eqx.Module):
+    """A small immutable object that holds one kind of emulator's settings."""
+
+    # Whether runs without replicates are still taken to be noisy.
+    _expects_noise: ClassVar[bool] = False
+
+    def _trainer(self, table: Table, seed: int) -> Trainer:
+        """A function that fits the rows of the table that a mask keeps."""
+        raise NotImplementedError

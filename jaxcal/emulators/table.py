@@ -1,0 +1,177 @@
+"""Runs, made ready for fitting: failures dropped, replicates pooled, and shared x found."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import equinox as eqx
+import numpy as np
+
+from jaxcal.emulators.region import Axes
+from jaxcal.emulators.runs import Runs
+from jaxcal.gp.regression import Replicates
+from jaxcal.numerics.arrays import Array, epsilon, namespace
+from jaxcal.numerics.families import Observations
+
+
+class Units(eqx.Module):
+    """Emulators work on each output, or on log(output + offset), with mean 0 and spread 1."""
+
+    centre: Array
+    spread: Array
+    offset: Array | None
+
+    def values(self, standard: Array) -> Array:
+        linear = self.centre + self.spread * standard
+        return linear if self.offset is None else namespace(linear).exp(linear) - self.offset
+
+    def slope(self, standard: Array) -> Array:
+        return self.spread * (1.0 if self.offset is None else self.values(standard) + self.offset)
+
+
+@dataclass(frozen=True, eq=False)
+class Table:
+    """If every run shares the same x, a row per setting and a column per site; else one column.
+
+    Settings and sites are in the unit cube. With one column, each has a row per point.
+    """
+
+    parameter_axes: Axes
+    x_axes: Axes
+    units: Units
+    settings: np.ndarray
+    sites: np.ndarray
+    run: np.ndarray  # what a hold-out keeps together: a number for each row
+    cells: Replicates  # the table's cells, row by row
+    residuals: np.ndarray  # of each replicate about its cell's mean
+    cell: np.ndarray  # each replicate's cell
+    replicate: np.ndarray  # and its number there
+    failed: int
+    attempted: int
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return len(self.settings), len(self.cells.mean) // len(self.settings)
+
+    @property
+    def is_shared(self) -> bool:
+        return self.shape[1] > 1
+
+    @property
+    def outputs(self) -> int:
+        return self.cells.mean.shape[1]
+
+    @cached_property
+    def counts(self) -> np.ndarray:
+        return self.cells.count[:, 0].reshape(self.shape)
+
+    @cached_property
+    def means(self) -> np.ndarray:
+        return self.cells.mean.reshape(*self.shape, -1)
+
+    @cached_property
+    def points(self) -> np.ndarray:
+        """Each cell's setting and site, side by side."""
+        rows, columns = self.shape
+        sites = np.tile(self.sites, (rows if self.is_shared else 1, 1))
+        return np.hstack([np.repeat(self.settings, columns, axis=0), sites])
+
+    def pooled_noise(self) -> np.ndarray:
+        """Each output's variance between replicates; zero if there are none."""
+        return self.cells.squares.sum(axis=0) / np.maximum(self.cells.within_freedom.sum(axis=0), 1)
+
+    def path_correlation(self, output: int) -> np.ndarray:
+        """Between the noise at two sites of one run. A path that is high early stays high."""
+        columns, paths = self.shape[1], np.sum(self.counts[:, 0] - 1)
+        if columns == 1 or paths < 3 or np.any(self.counts != self.counts[:, :1]):
+            return np.eye(columns)
+        sizes = np.sqrt(self.cells.squares[:, output] / self.cells.count[:, output])[self.cell]
+        standard = self.residuals[:, output] / np.where(sizes > 0, sizes, np.inf)
+        by_path = standard[np.lexsort((self.cell, self.replicate, self.cell // columns))]
+        products = by_path.reshape(-1, columns).T @ by_path.reshape(-1, columns)
+        norms = np.sqrt(np.diag(products)) + 1e-150
+        # Shrunk, since whitening by a correlation that is nearly singular magnifies its errors.
+        kept = min(paths / (paths + columns), 0.95)
+        return np.where(np.eye(columns), 1.0, kept * products / np.outer(norms, norms))
+
+
+def tabulate(runs: Runs, names: list[str], log: bool) -> Table:
+    """`names` are the parameters that vary."""
+    settings = np.column_stack([np.zeros((len(runs), 0)), *(runs.parameters[n] for n in names)])
+    ok, failed, attempted = _successes(settings, runs._x, runs._y)
+    (settings, setting), (sites, site) = _distinct(settings[ok]), _distinct(runs._x[ok])
+    pairs, cell = np.unique(setting * len(sites) + site, return_inverse=True)
+    parameter_axes = Axes.of(tuple(names), settings)
+    x_axes, run = Axes.of(runs._x_labels, sites), np.arange(len(settings))
+    if len(pairs) < len(settings) * len(sites) or 1 in (len(settings), len(sites)):
+        run = pairs // len(sites) if len(settings) > 1 else np.arange(len(pairs))
+        settings, sites = settings[pairs // len(sites)], sites[pairs % len(sites)]
+    units, y = _standardise(runs._y[ok], cell, log)
+    cells = _pool(y, cell)
+    return Table(
+        parameter_axes=parameter_axes,
+        x_axes=x_axes,
+        units=units,
+        settings=parameter_axes.to_unit(settings),
+        sites=x_axes.to_unit(sites),
+        run=run,
+        cells=cells,
+        residuals=y - cells.mean[cell],
+        cell=cell,
+        replicate=_repeats_so_far(cell),
+        failed=failed,
+        attempted=attempted,
+    )
+
+
+def _successes(settings: np.ndarray, x: np.ndarray, y: np.ndarray) -> tuple[np.ndarray, int, int]:
+    """The rows to keep, the number of failed runs, and of all runs.
+
+    A run is one replicate at one setting, and fails whole: what it gave before failing is suspect.
+    """
+    (distinct, setting), (sites, site) = _distinct(settings), _distinct(x)
+    replicate = _repeats_so_far(setting * len(sites) + site)
+    run = np.unique(replicate * len(distinct) + setting, return_inverse=True)[1]
+    run = run if len(distinct) > 1 else np.arange(len(y))
+    wrong = ~np.all(np.isfinite(y), axis=1)
+    has_failed = np.bincount(run, wrong) > 0
+    if np.all(has_failed):
+        raise ValueError(
+            f"Every run failed: y is {y[wrong][0].squeeze()} at x = {x[wrong][0].squeeze()}, for "
+            "example. Check the simulator and the bounds, and leave out any x where it never works."
+        )
+    return ~has_failed[run], int(np.sum(has_failed)), len(has_failed)
+
+
+def _distinct(rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The distinct rows and each row's index among them, much faster than `unique` over an axis."""
+    index, first = np.zeros(len(rows), np.int64), np.zeros(1, int)
+    for column in rows.T:
+        values, code = np.unique(column, return_inverse=True)
+        _, first, index = np.unique(index * len(values) + code, True, True)
+    return rows[first], index
+
+
+def _repeats_so_far(labels: np.ndarray) -> np.ndarray:
+    order, repeats = np.argsort(labels, kind="stable"), np.empty_like(labels)
+    repeats[order] = np.arange(len(labels)) - np.searchsorted(labels[order], labels[order])
+    return repeats
+
+
+def _pool(y: np.ndarray, cell: np.ndarray) -> Replicates:
+    return Replicates.of(Observations(y, np.ones(y.shape, bool), 1.0), cell, np.max(cell) + 1)
+
+
+def _standardise(y: np.ndarray, cell: np.ndarray, log: bool) -> tuple[Units, np.ndarray]:
+    means, offset = _pool(y, cell).mean, None
+    if log:
+        if np.any(means < 0) or not np.all(np.any(means > 0, axis=0)):
+            raise ValueError("log=True needs outputs that are never negative, nor always zero.")
+        offset = np.min(np.where(means > 0, means, np.inf), axis=0) * np.any(means == 0, axis=0)
+        # The logarithm of the mean, not the mean of logarithms; replicates follow its tangent.
+        y = np.log(means + offset)[cell] + (y - means[cell]) / (means + offset)[cell]
+        means = np.log(means + offset)
+    centre, spread = means.mean(axis=0), y.std(axis=0)
+    spread = (
+        np.maximum(spread, epsilon() ** 0.5 * np.abs(centre)) + (spread + centre**2 == 0) * 1e-30
+    )
+    return Units(centre, spread, offset), (y - centre) / spread

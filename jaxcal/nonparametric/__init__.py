@@ -1,0 +1,1 @@
+"""Regressions on trees and local basis functions, over the unit cube. Private."""

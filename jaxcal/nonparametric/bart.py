@@ -1,0 +1,133 @@
+"""Bayesian additive regression trees (Chipman, George and McCulloch 2010), sampled by bartz."""
+
+import importlib
+from collections.abc import Sequence
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxcal.nonparametric.series import EVERYWHERE, SoftBoxes
+from jaxcal.numerics.arrays import Array, to_host
+from jaxcal.numerics.compiling import compiled
+
+_DEPTH, _MOST_CUTS = 6, 100
+_WARMUP, _DRAWS, _THINNING = 20, 40, 15  # the first two count thinned sweeps
+
+
+def bartz(module: str) -> Any:
+    try:
+        return importlib.import_module(f"bartz.{module}")
+    except ImportError as error:
+        raise ImportError("BART needs bartz. Install jaxcal with the extra [bart].") from error
+
+
+def cut_points(points: np.ndarray) -> list[np.ndarray]:
+    """For each input, where a tree may split: between its distinct values."""
+    between = [(values[1:] + values[:-1]) / 2 for values in map(np.unique, points.T)]
+    return [
+        cuts[np.linspace(0, len(cuts) - 1, min(len(cuts), _MOST_CUTS)).round().astype(int)]
+        for cuts in between
+    ]
+
+
+def binned(points: np.ndarray, cuts: Sequence[np.ndarray]) -> np.ndarray:
+    """The points as bartz takes them."""
+    return np.array([np.searchsorted(*pair) for pair in zip(cuts, points.T, strict=True)], np.uint8)
+
+
+def first_state(
+    bins: Array,
+    cut_counts: Array,
+    y: Array,
+    weights: Array,
+    trees: int,
+    prior_sd: Array,
+    noise: Array,
+) -> Any:
+    """A forest of stumps. `noise` is a guess of the variance at weight 1. Needs float32 mode."""
+    step = bartz("mcmcstep")
+    return step.init(
+        X=bins,
+        y=y,
+        offset=0.0,
+        max_split=cut_counts,
+        num_trees=trees,
+        p_nonterminal=step.make_p_nonterminal(_DEPTH),
+        leaf_prior_cov_inv=step.Wishart(None, None, trees / prior_sd**2),
+        error_cov_inv=step.Wishart(3.0, 3 * noise, 1 / noise),
+        error_scale=jax.numpy.where(weights > 0, weights, 1.0) ** -0.5,
+        missing=weights == 0,
+    )
+
+
+def fit_bart(
+    points: np.ndarray, y: np.ndarray, weights: np.ndarray, trees: int, seed: int
+) -> SoftBoxes:
+    """The posterior of a function of mean 0 and spread about 1, as a sum over distinct leaves."""
+    cuts = cut_points(points)
+    # An input that never varies gets one cut, with every point on the same side of it.
+    cuts = [one if len(one) else np.array([EVERYWHERE / 2]) for one in cuts]
+    numbers = (y, weights / np.max(weights), max(np.ptp(y[weights > 0]) / 4, 0.5))
+    with jax.enable_x64(False):
+        counts = np.array([len(one) for one in cuts], np.uint8)
+        floats = (np.asarray(part, np.float32) for part in numbers)
+        forests = to_host(
+            _sample(jax.random.key(seed), binned(points, cuts), counts, trees, *floats)
+        )
+    boxes, values = _leaves(*forests, points.shape[1])
+    edges = [np.concatenate([[-EVERYWHERE], one, np.full(256, EVERYWHERE)]) for one in cuts]
+    shapes = np.stack([edges[k][boxes[:, k]] for k in range(len(cuts))], axis=1)
+    mean = values.mean(axis=1)
+    # Wide enough to join up the steps between neighbouring values of an input.
+    gaps = [np.max(np.diff(one), initial=0.0) if len(one) > 1 else 1.0 for one in cuts]
+    softness = np.maximum(np.minimum(gaps, 1.5 / np.maximum(counts, 1)), 0.08)
+    return SoftBoxes(shapes, mean, (values - mean[:, None]) / np.sqrt(_DRAWS - 1), softness)
+
+
+@compiled
+def _sample(
+    key: Array,
+    bins: Array,
+    cut_counts: Array,
+    trees: int,
+    y: Array,
+    weights: Array,
+    prior_sd: Array,
+) -> tuple[Array, Array, Array]:
+    step = bartz("mcmcstep").step
+
+    def draw(state: Any, keys: Array) -> tuple[Any, tuple[Array, Array, Array]]:
+        state = jax.lax.scan(lambda state, key: (step(key, state), None), state, keys)[0]
+        forest = state.forest
+        return state, (forest.var_tree, forest.split_tree, forest.leaf_tree * forest.leaf_unit)
+
+    state = first_state(bins, cut_counts, y, weights, trees, prior_sd, jax.numpy.asarray(0.01))
+    forests = jax.lax.scan(draw, state, jax.random.split(key, (_WARMUP + _DRAWS, _THINNING)))[1]
+    return jax.tree.map(lambda part: part[_WARMUP:], forests)
+
+
+def _leaves(
+    axes: Array, splits: Array, values: Array, inputs: int
+) -> tuple[np.ndarray, np.ndarray]:
+    """The distinct leaves, as `(leaves, inputs, 2)` cut numbers, and each one's value in each draw.
+
+    A tree is a heap: node k has the children 2k and 2k + 1, unless its split is 0.
+    """
+    draw, tree = (index.ravel() for index in np.indices(splits.shape[:2]))
+    node, boxes = np.ones_like(draw), np.tile(np.uint8([0, 255]), (len(draw), inputs, 1))
+    splits, found = np.pad(splits, ((0, 0), (0, 0), (0, splits.shape[2]))), []
+    while len(node):
+        split = splits[draw, tree, node]
+        found.append([part[split == 0] for part in (boxes, draw, values[draw, tree, node])])
+        draw, tree, node, boxes, split = (
+            np.repeat(part[split > 0], 2, axis=0) for part in (draw, tree, node, boxes, split)
+        )
+        rows, is_right = np.arange(len(node)), np.arange(len(node)) % 2
+        boxes[rows, axes[draw, tree, node], 1 - is_right] = split
+        node = 2 * node + is_right
+    boxes, draw, value = map(np.concatenate, zip(*found, strict=True))
+    boxes, leaf = np.unique(boxes, axis=0, return_inverse=True)
+    totals = np.zeros((len(boxes), len(values)))
+    np.add.at(totals, (leaf.ravel(), draw), value)
+    return boxes, totals

@@ -1,0 +1,71 @@
+"""Fitted functions that are sums of products of simple one-dimensional shapes."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Self
+
+import equinox as eqx
+import numpy as np
+
+from jaxcal.numerics.arrays import Array, namespace, stacked
+
+EVERYWHERE = 1e6  # an edge or a radius that no input comes near
+
+
+class Series(eqx.Module):
+    """Σ coefficient · Π shape(input), where a shape is given by two numbers."""
+
+    shapes: Array  # (terms, inputs, 2)
+    coefficients: Array
+    deviations: Array  # (terms, draws): the coefficients' covariance is deviations @ deviations.T
+
+    def shape(self, at: Array, axis: int) -> Array:
+        """`(n, terms)` values at `(n, 1)` points along one input."""
+        raise NotImplementedError
+
+    def terms(self, points: Array, first_axis: int = 0) -> Array:
+        """The product over the inputs that `points` holds, which may be only some of them."""
+        product = np.ones((len(points), 1))
+        for k in range(points.shape[1]):
+            product = product * self.shape(points[:, k, None], first_axis + k)
+        return product
+
+    @classmethod
+    def stack(cls, each: Sequence[Self]) -> Self:
+        """Along a new first axis. Lengths are rounded up, so that similar fits compile alike."""
+        length = 1 << (max(len(one.shapes) for one in each) - 1).bit_length()
+        length -= (length - max(len(one.shapes) for one in each)) // 1024 * 1024
+
+        def padded(one: Self) -> Self:
+            more = (0, length - len(one.shapes))
+            return replace(
+                one,
+                shapes=np.pad(one.shapes, (more, (0, 0), (0, 0)), constant_values=1.0),
+                coefficients=np.pad(one.coefficients, more),
+                deviations=np.pad(one.deviations, (more, (0, 0))),
+            )
+
+        return stacked([padded(one) for one in each])
+
+
+class SoftBoxes(Series):
+    """Shapes are intervals, whose edges rise smoothly over ± `softness` so as to have a slope."""
+
+    softness: Array
+
+    def shape(self, at: Array, axis: int) -> Array:
+        def rise(edge: Array) -> Array:
+            s = namespace(at, edge).clip((at - edge) / (2 * self.softness[axis]) + 0.5, 0.0, 1.0)
+            return s**3 * (10 - 15 * s + 6 * s**2)
+
+        return rise(self.shapes[:, axis, 0]) - rise(self.shapes[:, axis, 1])
+
+
+class Bumps(Series):
+    """Shapes are Wendland's (1995) twice differentiable bumps, with a centre and a radius."""
+
+    def shape(self, at: Array, axis: int) -> Array:
+        centre, radius = self.shapes[:, axis].T
+        xp = namespace(at, centre)
+        r = xp.minimum(xp.abs(at - centre) / radius, 1.0)
+        return (1 - r) ** 4 * (4 * r + 1)

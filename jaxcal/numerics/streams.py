@@ -1,0 +1,65 @@
+"""Uniform random numbers for loops that need a few at a time, and how to batch such loops."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxcal.numerics.arrays import Array, epsilon
+
+
+class Stream(NamedTuple):
+    """The state of xoshiro128++ (Blackman and Vigna 2021).
+
+    Inside a scalar loop, one call of JAX's own generator costs more than a whole epidemic event.
+    """
+
+    a: Array
+    b: Array
+    c: Array
+    d: Array
+
+    @classmethod
+    def of(cls, key: Array, shape: tuple[int, ...] = ()) -> "Stream":
+        return cls(*jax.random.bits(key, (4, *shape), np.uint32))
+
+    def bits(self) -> tuple["Stream", Array]:
+        a, b, c, d = self
+        mixed_c, mixed_d = c ^ a, d ^ b
+        after = Stream(a ^ mixed_d, b ^ mixed_c, mixed_c ^ (b << 9), _rotate(mixed_d, 11))
+        return after, _rotate(a + d, 7) + a
+
+    def uniform(self) -> tuple["Stream", Array]:
+        """A number strictly between 0 and 1, on a grid of 2³² points; 2²³ in float32."""
+        stream, bits = self.bits()
+        width = 32 if epsilon() < 1e-10 else 23
+        return stream, ((bits >> (32 - width)).astype(float) + 0.5) * 2.0**-width
+
+
+def _rotate(word: Array, by: int) -> Array:
+    return (word << by) | (word >> (32 - by))
+
+
+def one_by_one(function: Callable[..., Any]) -> Callable[..., Any]:
+    """`function`, which `vmap` runs as a loop on a CPU and side by side elsewhere.
+
+    Side by side, every member takes both sides of each branch and waits for the slowest.
+    """
+    if jax.default_backend() != "cpu":
+        return function
+    return jax.custom_batching.sequential_vmap(function)
+
+
+def read_key(key: Any) -> Array:
+    """A JAX key, new style or old."""
+    typed = isinstance(key, jax.Array) and jnp.issubdtype(key.dtype, jax.dtypes.prng_key)
+    if typed and key.shape == ():
+        return key
+    if not typed and getattr(key, "dtype", None) == np.uint32 and key.shape in ((2,), (4,)):
+        return key
+    raise TypeError(
+        "The first argument must be one JAX key, such as jax.random.key(0); for many, use "
+        f"jax.vmap. Got {type(key).__name__} of shape {np.shape(key)}."
+    )

@@ -1,0 +1,161 @@
+"""Three ways to move a random compartment model through one step of time."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxcal.numerics.arrays import Array
+from jaxcal.numerics.counts import BinomialLaw, PoissonLaw
+from jaxcal.numerics.streams import Stream
+
+
+@dataclass(frozen=True)
+class Network:
+    """A model at one set of parameters. The two matrices have a row per flow, of zeros and ones."""
+
+    sources: np.ndarray
+    targets: np.ndarray
+    given_rates: Callable[[Array, Array], Array]
+
+    @property
+    def is_birth(self) -> np.ndarray:
+        return ~self.sources.any(axis=1)
+
+    def rates(self, t: Array, sizes: Array) -> Array:
+        """Per head of the source; NaN if impossible. An empty source's rate may be 0 / 0."""
+        rates = self.given_rates(t, sizes)
+        otherwise = jnp.where(self._heads(sizes) == 0, 0.0, np.nan)
+        return jnp.where((rates >= 0) & (rates < np.inf), rates, otherwise)
+
+    def flows(self, t: Array, sizes: Array) -> Array:
+        return self.rates(t, sizes) * self._heads(sizes)
+
+    def change(self, moved: Array) -> Array:
+        return _times((self.targets - self.sources).T, moved)
+
+    def midpoint(self, t: Array, sizes: Array, length: Array) -> Array:
+        """The sizes expected half way through a step. Rates taken there make it second order."""
+        return _not_negative(sizes + self.change(self.flows(t, sizes)) * length / 2)
+
+    def pace(self, t: Array, sizes: Array) -> Array:
+        """The most that one more individual adds to the flows: the fastest rate of change."""
+        extra = jnp.maximum(1e-3 * sizes, 1.0)
+        nudged = jax.vmap(lambda more: self.flows(t, sizes + more))(jnp.diag(extra))
+        changes = jnp.abs(nudged - self.flows(t, sizes))
+        # One more individual can be impossible, as in a population at its capacity.
+        return jnp.max(jnp.sum(jnp.where(jnp.isnan(changes), 0.0, changes), axis=1) / extra)
+
+    def _heads(self, sizes: Array) -> Array:
+        return _times(self.sources, sizes) + self.is_birth
+
+
+class Step(NamedTuple):
+    stream: Stream
+    moved: Array  # along each flow; NaN if a rate was impossible
+    events: Array
+
+
+def gillespie(
+    network: Network, stream: Stream, t: Array, length: Array, sizes: Array, allowed: Array
+) -> Step:
+    """Every event in turn (Gillespie 1977). It stops at one more than the `allowed` number."""
+    count = len(network.sources)
+
+    def event(carry: tuple[Step, Array]) -> tuple[Step, Array]:
+        (stream, moved, events), left = carry
+        stream, u = stream.uniform()
+        stream, v = stream.uniform()
+        running = _times(np.tri(count), network.flows(t, sizes + network.change(moved)))
+        left += jnp.log(u) / running[-1]
+        chosen = jnp.sum(running[:-1] <= v * running[-1])
+        moved += ((np.arange(count) == chosen) & (left > 0)) + 0 * running[-1]
+        return Step(stream, moved, events + (left > 0)), left
+
+    start = (Step(stream, jnp.zeros(count), jnp.zeros_like(allowed)), length)
+    return jax.lax.while_loop(lambda c: (c[1] > 0) & (c[0].events <= allowed), event, start)[0]
+
+
+def binomial_chain(
+    network: Network, stream: Stream, t: Array, length: Array, sizes: Array, allowed: Array
+) -> Step:
+    """Those present may leave; then so may those who arrived, in the time left to them.
+
+    Without that second chance, every stay would be half a step too long.
+    """
+    births, (count, compartments) = network.is_birth, network.sources.shape
+    hazards = network.rates(t, network.midpoint(t, sizes, length)) * length
+    moved = jnp.zeros(count)
+    for flow in np.flatnonzero(births):
+        stream, born = PoissonLaw.of(hazards[flow]).draw(stream)
+        moved += born * (np.arange(count) == flow)
+
+    def draw(carry: tuple[Stream, Array], row: tuple[Array, ...]) -> tuple[tuple, Array]:
+        (stream, pools), (source, effect, chance) = carry, row
+        stream, leaving = BinomialLaw.of(jnp.sum(source * pools), chance).draw(stream)
+        return (stream, pools + effect * leaving), leaving
+
+    # The pools are those present in each compartment, then those who arrive there.
+    sources = np.kron(np.eye(2), network.sources)
+    effects = np.kron([[0, 1], [0, 0]], network.targets) - sources
+    possible = np.flatnonzero(
+        sources @ np.append(np.ones(compartments), network.targets.any(axis=0))
+    )
+    chances = jnp.concatenate(_exit_chances(network.sources, hazards))
+    pools = jnp.concatenate([sizes, _times(network.targets.T, moved)])
+    rows = (sources[possible], effects[possible], chances[possible])
+    if len(possible):
+        (stream, _), left = jax.lax.scan(draw, (stream, pools), rows)
+        moved += _times(np.tile(np.eye(count), 2)[:, possible], left)
+    return Step(stream, moved, jnp.zeros_like(allowed))
+
+
+def _exit_chances(sources: np.ndarray, hazards: Array) -> list[Array]:
+    """Of taking each flow, given no earlier one: for those present, and for those who arrive."""
+    rivals = sources @ sources.T
+    total, remaining = _times(rivals, hazards), _times(np.triu(rivals), hazards)
+    whole_step = -jnp.expm1(-total)
+    part_step = jnp.where(total < 1e-2, total * (1 / 2 - total / 6), 1 - whole_step / total)
+    return [
+        jnp.where(
+            hazards == 0, 0.0, leave * hazards / (total * (1 - leave) + leave * remaining)
+        ).clip(max=1.0)
+        for leave in (whole_step, part_step)
+    ]
+
+
+def diffusion(
+    network: Network, stream: Stream, t: Array, length: Array, sizes: Array, allowed: Array
+) -> Step:
+    """The chemical Langevin equation (Gillespie 2000): each flow is normal, with Poisson's variance."""
+    uniforms = []
+    for _ in range(2 * len(network.sources)):
+        stream, u = stream.uniform()
+        uniforms.append(u)
+    radius, angle = jnp.stack(uniforms).reshape(2, -1)
+    normals = jnp.sqrt(-2 * jnp.log(radius)) * jnp.cos(2 * np.pi * angle)
+    midpoint = network.midpoint(t, sizes, length)
+    variance = network.flows(t, midpoint) * length
+    noise = jnp.where(variance > 0, jnp.sqrt(jnp.where(variance > 0, variance, 1.0)), 0.0) * normals
+    moved = network.flows(t, _not_negative(midpoint + network.change(noise) / 2)) * length + noise
+    return Step(stream, _within_means(network, moved, sizes), jnp.zeros_like(allowed))
+
+
+def _within_means(network: Network, moved: Array, sizes: Array) -> Array:
+    """Scale down what would overdraw a compartment. A negative flow draws on its target."""
+    drawn_from = jnp.where(moved[:, None] > 0, network.sources, network.targets)
+    demand = jnp.sum(drawn_from * jnp.abs(moved)[:, None], axis=0)
+    share = jnp.where(demand > sizes, sizes / jnp.where(demand > sizes, demand, 1.0), 1.0)
+    return moved * jnp.min(jnp.where(drawn_from > 0, share, 1.0), axis=1)
+
+
+def _times(matrix: np.ndarray, vector: Array) -> Array:
+    """A product that XLA fuses into the loop around it, as it does not a `dot`."""
+    return jnp.sum(matrix * vector, axis=1)
+
+
+def _not_negative(sizes: Array) -> Array:
+    return jnp.where(sizes < 0, 0.0, sizes)  # `maximum` would halve the derivative at zero

@@ -1,0 +1,224 @@
+"""A compartment model as a random process."""
+
+import warnings
+from collections.abc import Callable, Mapping
+from typing import Any, ClassVar, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxcal.numerics.arrays import Array, as_floats, epsilon, is_traced
+from jaxcal.numerics.autodiff import frozen, in_both_modes, without_derivative
+from jaxcal.numerics.checks import one_of, positive_number, whole_number
+from jaxcal.numerics.compiling import Callee, compiled
+from jaxcal.numerics.fingerprint import Fingerprint
+from jaxcal.numerics.streams import Stream, one_by_one, read_key
+from jaxcal.problem.model import explained
+from jaxcal.simulators import engines
+from jaxcal.simulators.flows import Flow, Initial, Observer, Sizes, initial_sizes
+
+_ENGINES = {
+    "binomial": engines.binomial_chain,
+    "gillespie": engines.gillespie,
+    "diffusion": engines.diffusion,
+}
+# By default a path takes at least this many steps, each at most a share of the fastest time scale.
+_LEAST_STEPS = {"binomial": 100, "gillespie": 1, "diffusion": 1000}
+_STEPS_IF_RATES_VARY, _SHARE_OF_TIME_SCALE = 1000, 0.15
+_MAX_EVENTS, _MAX_STEPS = 10**8, 10**6
+
+
+class _State(NamedTuple):
+    stream: Stream
+    sizes: Array  # NaN once the path has failed
+    totals: Array  # moved along each flow so far
+    steps: Array
+    events: Array
+
+
+class _End(NamedTuple):
+    size: Array  # NaN if the path failed
+    steps: Array
+    excess_events: Array
+
+
+class Stochastic(Callee):
+    """`simulate(key, p)`: one path, observed at `times`."""
+
+    is_random: ClassVar[bool] = True
+    flows: tuple[Flow, ...]
+    initial: Initial
+    jumps: tuple[float | str, ...]
+    observer: Observer
+    times: Array
+    method: str
+    step: float | None
+    max_events: int
+
+    def __init__(
+        self,
+        flows: tuple[Flow, ...],
+        initial: Initial,
+        jumps: tuple[float | str, ...],
+        observer: Observer,
+        times: Any,
+        method: str,
+        step: float | None,
+        max_events: int | None,
+    ) -> None:
+        self.flows, self.initial, self.jumps, self.observer = flows, initial, jumps, observer
+        self.times, self.method = _read_times(times), one_of("method", method, _ENGINES)
+        self.step = None if step is None else positive_number("step", step)
+        if max_events is not None and method != "gillespie":
+            raise ValueError("Only method='gillespie' counts events: leave max_events= out.")
+        self.max_events = whole_number(
+            "max_events", _MAX_EVENTS if max_events is None else max_events
+        )
+        if self.max_events >= 2**31 - 1:
+            raise ValueError("max_events must be below 2³¹ − 1. Use method='binomial' instead.")
+
+    def __call__(self, key: Array, p: Mapping[str, Any]) -> Array:
+        values, last = self._run(read_key(key), as_floats(p), Fingerprint(self))
+        if not is_traced(last) and np.isnan(last.size):
+            warnings.warn(self._why_unfinished(last), RuntimeWarning, stacklevel=2)
+        return values
+
+    def _why_unfinished(self, last: _End) -> str:
+        if last.excess_events > 0:
+            cause = (
+                f"it reached its limit of {self.max_events:,} events. Raise max_events, or use "
+                "method='binomial', whose cost does not grow with the population."
+            )
+        elif last.steps > _MAX_STEPS:
+            cause = f"it needs over {_MAX_STEPS:,} steps. Check the rates, or give a longer step=."
+        else:
+            cause = "a rate or an initial size is negative or not finite. Check the parameters."
+        return f"The path ends in NaN, because {cause}"
+
+    @compiled
+    def _run(self, key: Array, p: dict[str, Array], _: Fingerprint) -> tuple[Array, _End]:
+        with explained("The model", p):
+            start = initial_sizes(self.flows, self.initial, p)
+            jumps = jnp.array([p[at] if isinstance(at, str) else at for at in self.jumps], float)
+            wanted = self.observer.with_earlier(self.times, jnp)
+            ends = jnp.concatenate([wanted, jnp.clip(jumps, 0, jnp.max(wanted))])
+            order = jnp.argsort(ends)
+            sizes, totals, last = self._paths(key, start, ends[order], p)
+            rows = jnp.argsort(order)[: len(wanted)]
+            paths = dict(zip(start, sizes[rows].T, strict=True))
+            for flow, total in zip(self.flows, totals[rows].T, strict=True):
+                paths[flow.name] = paths.get(flow.name, 0.0) + total
+            values = self.observer(paths, start, p)
+        # A user's function of the sizes could turn NaN into a number.
+        failed = jnp.isnan(sizes[rows[: len(values)], 0])
+        return jnp.where(failed, np.nan, values.T).T, last
+
+    def _paths(self, key: Array, start: Sizes, ends: Array, p: dict[str, Array]) -> Any:
+        """The sizes and the running totals at the ascending `ends`, and the last state."""
+        names = list(start)
+
+        def rates(t: Array, sizes: Array) -> Array:
+            named = Sizes(dict(zip(names, sizes, strict=True)))
+            return jnp.array([flow.rate(t, named, p) for flow in self.flows], float)
+
+        sizes = jnp.array(list(start.values()), float)
+        # Traced once; what it closes over, the parameters included, becomes an argument below.
+        traced = jax.make_jaxpr(rates)(jnp.zeros(()), sizes)
+        sources, targets = (
+            np.array([[flow[end] == name for name in names] for flow in self.flows], float)
+            for end in (0, 1)
+        )
+        least = _STEPS_IF_RATES_VARY if _uses_time(traced.jaxpr) else _LEAST_STEPS[self.method]
+
+        def follow(inputs: tuple[Array, Array, Array, list[Array]]) -> Any:
+            key, sizes, ends, closed_over = inputs
+            network = engines.Network(
+                sources, targets, lambda *at: jax.core.eval_jaxpr(traced.jaxpr, closed_over, *at)[0]
+            )
+            state = self._first_state(key, sizes)
+            longest = self.step or jnp.where(ends[-1] > 0, ends[-1] / least, 1.0)
+
+            def cross(state: _State, span: Array) -> tuple[_State, tuple[Array, Array]]:
+                state = self._cross(network, state, *span, longest)
+                return state, (state.sizes, state.totals)
+
+            spans = jnp.stack([jnp.append(0.0, ends[:-1]), ends], axis=1)
+            last, (sizes, totals) = jax.lax.scan(cross, state, spans)
+            return (
+                sizes,
+                totals,
+                _End(last.sizes[0], last.steps * 1.0, (last.events - self.max_events) * 1.0),
+            )
+
+        return self._with_rules(follow)((key, sizes, ends, traced.consts))
+
+    def _with_rules(self, follow: Callable[[Any], Any]) -> Callable[[Any], Any]:
+        if self.method == "diffusion":
+            return in_both_modes(follow)
+        reason = "Whole counts have no derivative. Use method='diffusion', or emulate the model."
+        return without_derivative(one_by_one(follow), reason)
+
+    def _first_state(self, key: Array, sizes: Array) -> _State:
+        stream, u = Stream.of(key).uniform()
+        valid = jnp.all((sizes >= 0) & (sizes < np.inf))
+        if self.method != "diffusion":
+            # Rounding the running sum of the fractions keeps each mean, and a whole total.
+            whole = jnp.floor(sizes)
+            sizes = whole + jnp.diff(jnp.floor(jnp.cumsum(sizes - whole) + u), prepend=0.0)
+        none = jnp.zeros((), np.int32)
+        return _State(
+            stream, jnp.where(valid, sizes, np.nan), jnp.zeros(len(self.flows)), none, none
+        )
+
+    def _cross(
+        self, network: engines.Network, state: _State, start: Array, end: Array, longest: Array
+    ) -> _State:
+        """From one time of interest to the next."""
+
+        def advance(carry: tuple[_State, Array, Array]) -> tuple[_State, Array, Array]:
+            state, left, _ = carry
+            limit = longest
+            if self.step is None and self.method != "gillespie":
+                pace = network.pace(end - left + jnp.minimum(left, longest) / 2, state.sizes)
+                limit = jnp.minimum(longest, _SHARE_OF_TIME_SCALE / pace)
+            pieces = frozen(jnp.maximum(jnp.ceil(left / limit - 1e-4), 1.0))
+            length = left / pieces
+            # Just before the middle, so that a step of no length at a jump has the earlier rates.
+            t = (end - left + length / 2) * (1 - 2 * epsilon())
+            allowed = self.max_events - state.events
+            step = _ENGINES[self.method](network, state.stream, t, length, state.sizes, allowed)
+            steps, events = state.steps + 1, state.events + step.events
+            moved = jnp.where((steps > _MAX_STEPS) | (step.events > allowed), np.nan, step.moved)
+            sizes = state.sizes + network.change(moved)
+            sizes = jnp.where(sizes < 0, 0.0, sizes)  # by rounding alone
+            after = _State(step.stream, sizes, state.totals + moved, steps, events)
+            return after, left - length, pieces > 1
+
+        def unfinished(carry: tuple[_State, Array, Array]) -> Array:
+            return carry[2] & ~jnp.isnan(carry[0].sizes[0])
+
+        # A span of no length matters only to the derivative in the time of a jump.
+        needed = (end > start) | (self.method == "diffusion" and bool(self.jumps))
+        return jax.lax.while_loop(unfinished, advance, (state, end - start, needed))[0]
+
+
+def _uses_time(jaxpr: Any) -> bool:
+    inputs = [variable for equation in jaxpr.eqns for variable in equation.invars]
+    return any(variable is jaxpr.invars[0] for variable in inputs)
+
+
+def _read_times(times: Any) -> Array:
+    if is_traced(times):
+        return jnp.asarray(times, float).reshape(-1)
+    array = np.atleast_1d(times)
+    if array.dtype.kind not in "iuf" or not array.size or array.shape[1:] not in ((), (1,)):
+        raise ValueError(
+            f"times must be a list of numbers, counted from the start at 0; got {times!r}."
+        )
+    if not np.all((array >= 0) & np.isfinite(array)):
+        raise ValueError(
+            f"The model starts at time 0, but times run from {np.min(array):g} to "
+            f"{np.max(array):g}. Shift them."
+        )
+    return array.astype(float).ravel()
