@@ -170,3 +170,19 @@ def hetero_3(replicates):
         {"theta1": 0.50017, "theta2": 4.14327, "theta3": -1.00034},
         {"domain": (0, 1)},
     )
+
+
+def galaxy(x, p):
+    """Four smooth maps over [-1, 1]², in the shape of Schwarzschild's model but not its physics."""
+    radius = jnp.sqrt(0.05 + x[:, 0] ** 2 + (x[:, 1] / p["flattening"]) ** 2)
+    core = p["core"] / (1 + (3 * radius) ** 2)
+    speed = jnp.sqrt(p["mass"] * radius / (0.3 + radius) + core) * x[:, 0] / radius
+    spread = jnp.sqrt(p["mass"] * jnp.exp(-radius) + 2 * core)
+    skew = -0.1 * jnp.tanh(speed / spread * p["flattening"])
+    return jnp.stack([100 * speed, 100 * spread, skew, 0.05 * jnp.sin(3 * radius + core)], axis=1)
+
+
+GALAXY_BOX = {"mass": (1, 4), "core": (0.2, 2), "flattening": (0.5, 1)}
+GALAXY_SITES = np.stack(
+    np.meshgrid(np.linspace(-1, 1, 15), np.linspace(-1, 1, 7)), axis=-1
+).reshape(-1, 2)

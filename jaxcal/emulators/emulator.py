@@ -149,12 +149,14 @@ class Emulator(Callee):
     def _moments(self, x: Array, setting: Array) -> tuple[Array, Array, Array]:
         surface, standard = self._surface, self._surface.mean(x, setting)
         slope = self._units.slope(standard)
-        sd = slope * self._holdout.widening * jnp.sqrt(surface.variance(x, setting))
+        variance = self._holdout.widening**2 * surface.variance(x, setting)
+        sd = slope * jnp.sqrt(variance + surface.interpolation_variance(x))
         return self._units.values(standard), sd, slope * jnp.sqrt(surface.noise(x, setting))
 
     @compiled
     def _covariance(self, x: Array, settings: Array, loadings: Array) -> Array:
         """As `Surface.covariance`, for errors in the outputs' own units."""
         standard = jax.lax.map(lambda setting: self._surface.mean(x, setting), settings)
-        stretch = self._units.slope(standard) * self._holdout.widening
-        return self._surface.covariance(x, settings, loadings * stretch[..., None])
+        loadings = loadings * self._units.slope(standard)[..., None]
+        own = self._surface.covariance(x, settings, loadings * self._holdout.widening[:, None])
+        return own + self._surface.interpolation_covariance(x, loadings.sum(axis=0))

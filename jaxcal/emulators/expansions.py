@@ -78,7 +78,15 @@ class _Expansion(Surface):
 
     def variance(self, x: Array, setting: Array) -> Array:
         columns = jnp.sum(self._sums(x, setting, self.series.deviations) ** 2, axis=-1)
-        return columns if self.components is None else self.components(x)[1] ** 2 @ columns[0]
+        if self.components is None:
+            return columns
+        return self.components(x)[1] ** 2 @ columns[0]
+
+    def interpolation_variance(self, x: Array) -> Array:
+        return 0.0 if self.components is None else self.components.variance(x)
+
+    def interpolation_covariance(self, x: Array, loadings: Array) -> Array:
+        return 0.0 if self.components is None else self.components.covariance(x, loadings)
 
     def noise(self, x: Array, setting: Array) -> Array:
         return jnp.tile(self.pooled_noise, (len(x), 1))

@@ -30,6 +30,14 @@ class Surface(eqx.Module):
         """Of the K sums Σ loadings[j, i, output, :] · error(x[i], settings[j], output)."""
         raise NotImplementedError
 
+    # A further error, between the x that the runs share. It is apart, since no hold-out sees it.
+
+    def interpolation_variance(self, x: Array) -> Array:
+        return 0.0
+
+    def interpolation_covariance(self, x: Array, loadings: Array) -> Array:
+        return 0.0
+
 
 Trainer = Callable[[np.ndarray], Surface]
 

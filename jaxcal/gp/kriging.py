@@ -117,6 +117,10 @@ class Evidence(eqx.Module):
             return np.log([*[length] * inputs, trend, trend, amplitude, noise])
 
         box = Box(hyper(5e-3, 1e-3, 1e-5, low), hyper(100, 1e3, 1e3, high))
+        # On a grid, a length scale below the spacing is a plateau that a descent cannot leave.
+        gaps = [np.diff(np.unique(column)) for column in (*self.settings.T, *self.sites.T)]
+        spacing = [np.median(gap) if len(gap) else 0.0 for gap in gaps]
+        box.low[:inputs] = np.log(np.clip(spacing, 5e-3, 0.3))
         guesses = [
             hyper(length, 0.3, 1, noise) for length in (0.1, 0.4, 1.5) for noise in (1e-4, 1)
         ]

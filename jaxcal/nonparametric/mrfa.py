@@ -14,7 +14,7 @@ from jaxcal.nonparametric.series import EVERYWHERE, Bumps
 
 _MOST_PER_EFFECT, _MOST_TERMS, _DRAWS = 300, 1000, 64
 _RADIUS = 4  # in grid spacings
-_PATH, _PATIENCE = 0.5 ** np.arange(1, 30), 4
+_PATH, _PATIENCE = 0.5 ** np.arange(1, 30), 3
 
 
 class Effect(NamedTuple):
@@ -47,7 +47,8 @@ def fit_mrfa(
     fits: list[_Fit] = []
     for penalty in _PATH * max(max(path.pulls().values()), 1e-12):
         fits.append(path.step(penalty))
-        if len(fits) - np.argmin([fit.score for fit in fits]) > _PATIENCE + 4 * (len(fits) < 12):
+        since_best = len(fits) - 1 - np.argmin([fit.score for fit in fits])
+        if (since_best >= _PATIENCE and len(fits) > 8) or fits[-1].noise < 1e-5 * np.mean(root**2):
             break
     best = min(fits, key=lambda fit: fit.score)
     normals = np.random.default_rng(seed).standard_normal((len(best.root), _DRAWS))
@@ -61,13 +62,14 @@ def group_lasso(
     group: np.ndarray,
     penalties: np.ndarray,
     start: np.ndarray,
+    steps: int = 10,
 ) -> np.ndarray:
     """Minimise βᵀ gram β / 2 − momentsᵀ β + Σ penalties[g] ‖β_g‖, from positive group norms.
 
     Each step is a ridge regression, which bumps that overlap heavily need: descent by groups crawls.
     """
     norms, within = start, gram * (group[:, None] == group)
-    for _ in range(30):
+    for _ in range(steps):
         on, coefficients = norms[group] > 0, np.zeros(len(group))
         matrix = gram[np.ix_(on, on)] + np.diag(penalties[group[on]] / norms[group[on]])
         coefficients[on] = linalg.cho_solve(linalg.cho_factor(matrix), moments[on])

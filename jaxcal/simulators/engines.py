@@ -1,5 +1,6 @@
 """Three ways to move a random compartment model through one step of time."""
 
+import itertools
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -19,17 +20,15 @@ class Network:
 
     sources: np.ndarray
     targets: np.ndarray
-    given_rates: Callable[[Array, Array], Array]
+    given_rates: Callable[[Array, list[Array]], list[Array]]
 
     @property
     def is_birth(self) -> np.ndarray:
         return ~self.sources.any(axis=1)
 
     def rates(self, t: Array, sizes: Array) -> Array:
-        """Per head of the source; NaN if impossible. An empty source's rate may be 0 / 0."""
-        rates = self.given_rates(t, sizes)
-        otherwise = jnp.where(self._heads(sizes) == 0, 0.0, np.nan)
-        return jnp.where((rates >= 0) & (rates < np.inf), rates, otherwise)
+        """Per head of the source."""
+        return _possible(jnp.stack(self.given_rates(t, list(sizes))), self._heads(sizes))
 
     def flows(self, t: Array, sizes: Array) -> Array:
         return self.rates(t, sizes) * self._heads(sizes)
@@ -53,6 +52,11 @@ class Network:
         return _times(self.sources, sizes) + self.is_birth
 
 
+def _possible(rates: Array, heads: Array) -> Array:
+    """NaN for an impossible rate. That of an empty source may well be 0 / 0, and does not matter."""
+    return jnp.where((rates >= 0) & (rates < np.inf), rates, jnp.where(heads == 0, 0.0, np.nan))
+
+
 class Step(NamedTuple):
     stream: Stream
     moved: Array  # along each flow; NaN if a rate was impossible
@@ -62,21 +66,37 @@ class Step(NamedTuple):
 def gillespie(
     network: Network, stream: Stream, t: Array, length: Array, sizes: Array, allowed: Array
 ) -> Step:
-    """Every event in turn (Gillespie 1977). It stops at one more than the `allowed` number."""
-    count = len(network.sources)
+    """Every event in turn (Gillespie 1977). It stops at one more than the `allowed` number.
+
+    The loop holds lists of numbers, which compile to code over twice as fast as short arrays do.
+    """
+    effects = (network.targets - network.sources).T
 
     def event(carry: tuple[Step, Array]) -> tuple[Step, Array]:
         (stream, moved, events), left = carry
+        now = [size + _dot(row, moved) for size, row in zip(start, effects, strict=True)]
+        heads = [_dot(row, now) if row.any() else 1.0 for row in network.sources]
+        pairs = zip(network.given_rates(t, now), heads, strict=True)
+        running = list(itertools.accumulate(_possible(rate, n) * n for rate, n in pairs))
         stream, u = stream.uniform()
         stream, v = stream.uniform()
-        running = _times(np.tri(count), network.flows(t, sizes + network.change(moved)))
         left += jnp.log(u) / running[-1]
-        chosen = jnp.sum(running[:-1] <= v * running[-1])
-        moved += ((np.arange(count) == chosen) & (left > 0)) + 0 * running[-1]
+        mark = jnp.where(left > 0, v * running[-1], -1.0)
+        spans = zip(moved, [0.0, *running], running, strict=False)
+        moved = [count + ((low <= mark) & (mark < high)) for count, low, high in spans]
         return Step(stream, moved, events + (left > 0)), left
 
-    start = (Step(stream, jnp.zeros(count), jnp.zeros_like(allowed)), length)
-    return jax.lax.while_loop(lambda c: (c[1] > 0) & (c[0].events <= allowed), event, start)[0]
+    def unfinished(carry: tuple[Step, Array]) -> Array:
+        return (carry[1] > 0) & (carry[0].events <= allowed)
+
+    start = list(sizes)
+    first = Step(stream, [jnp.zeros(())] * len(network.sources), jnp.zeros_like(allowed))
+    last, left = jax.lax.while_loop(unfinished, event, (first, length))
+    return last._replace(moved=jnp.where(jnp.isnan(left), np.nan, jnp.stack(last.moved)))
+
+
+def _dot(row: np.ndarray, numbers: list[Array]) -> Array:
+    return sum(float(row[k]) * numbers[k] for k in np.flatnonzero(row))
 
 
 def binomial_chain(

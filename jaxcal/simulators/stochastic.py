@@ -118,13 +118,13 @@ class Stochastic(Callee):
         """The sizes and the running totals at the ascending `ends`, and the last state."""
         names = list(start)
 
-        def rates(t: Array, sizes: Array) -> Array:
+        def rates(t: Array, sizes: list[Array]) -> list[Array]:
             named = Sizes(dict(zip(names, sizes, strict=True)))
-            return jnp.array([flow.rate(t, named, p) for flow in self.flows], float)
+            return [jnp.asarray(flow.rate(t, named, p), float).reshape(()) for flow in self.flows]
 
         sizes = jnp.array(list(start.values()), float)
         # Traced once; what it closes over, the parameters included, becomes an argument below.
-        traced = jax.make_jaxpr(rates)(jnp.zeros(()), sizes)
+        traced = jax.make_jaxpr(rates)(jnp.zeros(()), list(sizes))
         sources, targets = (
             np.array([[flow[end] == name for name in names] for flow in self.flows], float)
             for end in (0, 1)
@@ -134,7 +134,7 @@ class Stochastic(Callee):
         def follow(inputs: tuple[Array, Array, Array, list[Array]]) -> Any:
             key, sizes, ends, closed_over = inputs
             network = engines.Network(
-                sources, targets, lambda *at: jax.core.eval_jaxpr(traced.jaxpr, closed_over, *at)[0]
+                sources, targets, lambda t, now: jax.core.eval_jaxpr(traced.jaxpr, closed_over, t, *now)
             )
             state = self._first_state(key, sizes)
             longest = self.step or jnp.where(ends[-1] > 0, ends[-1] / least, 1.0)
@@ -205,7 +205,7 @@ class Stochastic(Callee):
 
 def _uses_time(jaxpr: Any) -> bool:
     inputs = [variable for equation in jaxpr.eqns for variable in equation.invars]
-    return any(variable is jaxpr.invars[0] for variable in inputs)
+    return any(variable is jaxpr.invars[0] for variable in (*inputs, *jaxpr.outvars))
 
 
 def _read_times(times: Any) -> Array:

@@ -1,0 +1,99 @@
+"""R0 and the incubation period of 20 countries from a random SEIR model, after Sung and Hung (2020).
+
+For each country, the model runs on a Latin hypercube at 19 times with 100 replicates. A HetGP
+emulator of its mean then stands in for it in L2 calibration.
+"""
+
+import argparse
+import time
+import warnings
+from pathlib import Path
+
+import covid
+import covid_data
+import jax.numpy as jnp
+import numpy as np
+import pandas as pd
+
+import jaxcal as jc
+
+TIMES = np.linspace(0, 106, 19)
+MODEL = jc.models.seir().stochastic(TIMES, observe="I")
+
+
+def beta(p):
+    """The contact rate at which the epidemic grows by `growth` a day."""
+    return jnp.maximum((p["growth"] + p["kappa"]) * (p["growth"] + p["gamma"]) / p["kappa"], 0.01)
+
+
+def simulate(key, p):
+    return MODEL(key, {**p, "beta": beta(p)})
+
+
+DERIVED = {"R0": lambda p: beta(p) / p["gamma"], "incubation": lambda p: 1 / p["kappa"]}
+
+
+def design_box(ode):
+    """Sixty runs cannot resolve the full bounds, in which most epidemics die or explode.
+
+    So the growth rate and the first cases stay near the ODE's estimates, and the two rates that
+    the data hardly determine keep their full bounds.
+    """
+    kappa, gamma = ode["kappa"], ode["gamma"]
+    growth = (np.sqrt((kappa - gamma) ** 2 + 4 * kappa * ode["beta"]) - kappa - gamma) / 2
+    box = {name: covid_data.BOUNDS[name] for name in ("kappa", "gamma")}
+    box |= {name: (ode[name] / 5, ode[name] * 5) for name in ("I_init", "E_init")}
+    box = {name: jc.Parameter(*bounds, log=True) for name, bounds in box.items()}
+    return {"growth": (growth - 0.02, growth + 0.02), **box}
+
+
+def study(problem, settings, replicates):
+    of_ode = jc.calibrate(problem)
+    parameters = {**design_box(of_ode.estimate), "N": problem.parameters["N"]}
+    runs = jc.run_design(simulate, parameters, x=TIMES, runs=settings, replicates=replicates)
+    with warnings.catch_warnings(action="ignore"):  # the fit repeats them
+        emulator = jc.emulate(runs, jc.emulators.HetGP(), log=True)
+    fit = jc.calibrate(
+        jc.Problem(emulator, problem.x, problem.y, parameters, noise="poisson", derived=DERIVED)
+    )
+    row = {"ode_R0": of_ode.estimate["R0"]}
+    for name in DERIVED:
+        low, high = fit.interval(name)
+        row |= {name: fit.estimate[name], f"{name}_lower": low, f"{name}_upper": high}
+    return row | {
+        "emulator_error": emulator.holdout["relative_error"].item(),
+        "emulator_share": fit.diagnostics["emulator_share"]["R0"],
+        "warnings": len(fit.warnings),
+    }
+
+
+def plot(table, path):
+    import matplotlib.pyplot as plt
+
+    table = table.sort_values("R0")
+    figure, panels = plt.subplots(1, 2, figsize=(10, 6), sharey=True, layout="constrained")
+    for axes, name, label in zip(panels, DERIVED, ["R0", "incubation period (days)"], strict=True):
+        axes.hlines(table.index, table[f"{name}_lower"], table[f"{name}_upper"], color="#0072B2")
+        axes.plot(table[name], table.index, "o", color="#0072B2", label="random model, emulated")
+        axes.set_xlabel(f"{label}, with its 95% profile interval")
+    panels[0].plot(table["ode_R0"], table.index, "x", color="#D55E00", label="ODE")
+    panels[0].set_xscale("log")
+    panels[0].xaxis.set_major_formatter("{x:g}")
+    panels[0].legend(frameon=False, loc="lower right")
+    figure.savefig(path, dpi=90)
+
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--out", type=Path, default=Path(__file__).parent / "output")
+    parser.add_argument("--countries", type=int, default=20)
+    parser.add_argument("--settings", type=int, default=60)
+    parser.add_argument("--replicates", type=int, default=100)
+    arguments, rows, start = parser.parse_args(), {}, time.perf_counter()
+    for country, problem in list(covid.problems().items())[: arguments.countries]:
+        rows[country] = study(problem, arguments.settings, arguments.replicates)
+    table = pd.DataFrame.from_dict(rows, orient="index").rename_axis("country")
+    print(f"{table.round(3).to_string()}\n{time.perf_counter() - start:.0f} s")
+    arguments.out.mkdir(parents=True, exist_ok=True)
+    table.to_csv(arguments.out / "covid_stochastic.csv")
+    plot(table, arguments.out / "covid_stochastic.png")
