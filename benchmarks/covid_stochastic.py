@@ -1,7 +1,7 @@
-"""R0 and the incubation period of 20 countries from a random SEIR model, after Sung and Hung (2020).
+"""R0 and the incubation period of 20 countries from a random SEIR model.
 
-For each country, the model runs on a Latin hypercube at 19 times with 100 replicates. A HetGP
-emulator of its mean then stands in for it in L2 calibration.
+After Sung and Hung (2020). For each country, the model runs on a Latin hypercube at 19 times
+with 100 replicates. A HetGP emulator of its mean then stands in for it in L2 calibration.
 """
 
 import argparse

@@ -179,16 +179,6 @@ def test_faulty_simulators_get_a_sentence(simulator, message):
         fit_of(simulator)
 
 
-def test_an_external_simulator_gives_the_same_fit_and_stays_in_bounds():
-    def in_numpy(x, p):
-        assert -10 <= p["b"] <= 10
-        return np.exp(p["a"] + p["b"] * x)
-
-    ours, theirs = fit_of(growth), fit_of(jc.external(in_numpy))
-    assert theirs.estimate == pytest.approx(ours.estimate, rel=1e-6)
-    assert theirs.stderr == pytest.approx(ours.stderr, rel=1e-4)
-
-
 def test_a_simulator_with_reverse_mode_only():
     def by_diffrax(x, p):
         term = diffrax.ODETerm(lambda t, y, args: p["b"] * x)

@@ -112,8 +112,8 @@ def _read_place(simulator: Any, x: Any, domain: Any, takes_x: bool) -> tuple[Any
     if domain is not None and x is None:
         if not takes_x:
             raise ValueError(
-                "A design over domain= needs a simulator that takes x, such as simulate(key, x, p). "
-                "For simulate(key, p), give the x that its rows stand for."
+                "A design over domain= needs a simulator that takes x, such as simulate(key, x, "
+                "p). For simulate(key, p), give the x that its rows stand for."
             )
         return None, read_ranges(domain)
     if domain is not None or (x is None and times is None):
@@ -148,8 +148,8 @@ def _check_results(y: np.ndarray, rows: int, p: dict[str, np.ndarray], notes: li
         )
     if y.ndim > 3 or (y.shape[1:2] or (1,)) != (rows,):
         raise ValueError(
-            f"For {rows} x the simulator returned shape {y.shape[1:]}, but it needs a row per x and "
-            "a column per output."
+            f"For {rows} x the simulator returned shape {y.shape[1:]}, but it needs a row per x "
+            "and a column per output."
         )
     if np.any(failed):
         message = f"{np.sum(failed)} of {len(y)} runs failed, the first at {first}."

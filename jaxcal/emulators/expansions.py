@@ -5,6 +5,7 @@ parameters, and the components are interpolated over x.
 """
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import jax
@@ -36,7 +37,7 @@ class BART(Kind):
 
     def _trainer(self, table: Table, seed: int) -> Trainer:
         bartz("mcmcstep")
-        return lambda kept: _fit(table, kept, lambda *data: fit_bart(*data, self.trees, seed))
+        return lambda kept: _fit(table, kept, partial(fit_bart, trees=self.trees, seed=seed))
 
 
 class MRFA(Kind):
@@ -52,7 +53,9 @@ class MRFA(Kind):
         self.max_order = whole_number("max_order", max_order)
 
     def _trainer(self, table: Table, seed: int) -> Trainer:
-        return lambda kept: _fit(table, kept, lambda *data: fit_mrfa(*data, self.max_order, seed))
+        return lambda kept: _fit(
+            table, kept, partial(fit_mrfa, max_order=self.max_order, seed=seed)
+        )
 
 
 class _Expansion(Surface):

@@ -18,7 +18,7 @@ class Runs:
 
     Args:
         x: `(n,)` or `(n, d)` numbers.
-        parameters: A dict, or a DataFrame, of columns by name. One number stands for a whole column.
+        parameters: A dict, or a DataFrame, of columns by name. A number stands for a whole column.
         y: `(n,)` or `(n, q)`. NaN or infinity marks a run that failed.
     """
 

@@ -1,4 +1,4 @@
-"""What each kind of emulator provides. Inputs are in the unit cube, and outputs are standardised."""
+"""What each kind of emulator provides. Inputs are in the unit cube, and outputs standardised."""
 
 from collections.abc import Callable
 from typing import ClassVar

@@ -75,7 +75,7 @@ def fit_bart(
         forests = to_host(
             _sample(jax.random.key(seed), binned(points, cuts), counts, trees, *floats)
         )
-    boxes, values = _leaves(*forests, points.shape[1])
+    boxes, values = _leaves(forests, points.shape[1])
     edges = [np.concatenate([[-EVERYWHERE], one, np.full(256, EVERYWHERE)]) for one in cuts]
     shapes = np.stack([edges[k][boxes[:, k]] for k in range(len(cuts))], axis=1)
     mean = values.mean(axis=1)
@@ -107,15 +107,14 @@ def _sample(
     return jax.tree.map(lambda part: part[_WARMUP:], forests)
 
 
-def _leaves(
-    axes: Array, splits: Array, values: Array, inputs: int
-) -> tuple[np.ndarray, np.ndarray]:
+def _leaves(forests: tuple[Array, ...], inputs: int) -> tuple[np.ndarray, np.ndarray]:
     """The distinct leaves, as `(leaves, inputs, 2)` cut numbers, and each one's value in each draw.
 
     A tree is a heap: node k has the children 2k and 2k + 1, unless its split is 0.
     """
+    axes, splits, values = forests
     draw, tree = (index.ravel() for index in np.indices(splits.shape[:2]))
-    node, boxes = np.ones_like(draw), np.tile(np.uint8([0, 255]), (len(draw), inputs, 1))
+    node, boxes = np.ones_like(draw), np.tile(np.array([0, 255], np.uint8), (len(draw), inputs, 1))
     splits, found = np.pad(splits, ((0, 0), (0, 0), (0, splits.shape[2]))), []
     while len(node):
         split = splits[draw, tree, node]

@@ -66,7 +66,7 @@ def group_lasso(
 ) -> np.ndarray:
     """Minimise βᵀ gram β / 2 − momentsᵀ β + Σ penalties[g] ‖β_g‖, from positive group norms.
 
-    Each step is a ridge regression, which bumps that overlap heavily need: descent by groups crawls.
+    Each step is a ridge regression, since the bumps overlap so much that descent by groups crawls.
     """
     norms, within = start, gram * (group[:, None] == group)
     for _ in range(steps):

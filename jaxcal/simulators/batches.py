@@ -33,7 +33,7 @@ class Calls(NamedTuple):
 def simulate_all(
     simulator: Callable[..., Any], calls: Calls, settings: Mapping[str, Any], progress: bool | None
 ) -> tuple[np.ndarray, list[str]]:
-    """The results, stacked and NaN where a call failed, and any warnings. A store checks `settings`."""
+    """The stacked results, NaN where a call failed, and warnings. A store checks `settings`."""
     if isinstance(simulator, External):
         with explained("The simulator", calls.p):
             return _run_outside(simulator, calls, settings, progress)
@@ -81,8 +81,8 @@ def _run_outside(
     shapes = sorted({one.shape for one in results if one is not None}) or [()]
     if len(shapes) > 1:
         raise ValueError(
-            f"The simulator returned shape {shapes[0]} in some runs and {shapes[1]} in others. Make "
-            "them equal, and return NaN for a run that fails."
+            f"The simulator returned shape {shapes[0]} in some runs and {shapes[1]} in others. "
+            "Make them equal, and return NaN for a run that fails."
         )
     failure = np.full(shapes[0], np.nan)
     return np.stack([failure if one is None else one for one in results]), job.warnings()

@@ -23,7 +23,7 @@ class Network:
     given_rates: Callable[[Array, list[Array]], list[Array]]
 
     @property
-    def is_birth(self) -> np.ndarray:
+    def is_birth(self) -> Array:
         return ~self.sources.any(axis=1)
 
     def rates(self, t: Array, sizes: Array) -> Array:
@@ -53,7 +53,7 @@ class Network:
 
 
 def _possible(rates: Array, heads: Array) -> Array:
-    """NaN for an impossible rate. That of an empty source may well be 0 / 0, and does not matter."""
+    """NaN for an impossible rate. That of an empty source may be 0 / 0, and does not matter."""
     return jnp.where((rates >= 0) & (rates < np.inf), rates, jnp.where(heads == 0, 0.0, np.nan))
 
 
@@ -68,31 +68,31 @@ def gillespie(
 ) -> Step:
     """Every event in turn (Gillespie 1977). It stops at one more than the `allowed` number.
 
-    The loop holds lists of numbers, which compile to code over twice as fast as short arrays do.
+    The loop holds lists of numbers, and applies each event at the start of the next turn. XLA makes
+    that twice as fast as the plain form with short arrays.
     """
-    effects = (network.targets - network.sources).T
+    start, effects = list(sizes), (network.targets - network.sources).T
 
-    def event(carry: tuple[Step, Array]) -> tuple[Step, Array]:
-        (stream, moved, events), left = carry
+    def event(carry: tuple[Step, Array, Array]) -> tuple[Step, Array, Array]:
+        (stream, moved, events), left, chosen = carry
+        moved = [count + (chosen == flow) for flow, count in enumerate(moved)]
         now = [size + _dot(row, moved) for size, row in zip(start, effects, strict=True)]
         heads = [_dot(row, now) if row.any() else 1.0 for row in network.sources]
         pairs = zip(network.given_rates(t, now), heads, strict=True)
         running = list(itertools.accumulate(_possible(rate, n) * n for rate, n in pairs))
         stream, u = stream.uniform()
         stream, v = stream.uniform()
-        left += jnp.log(u) / running[-1]
-        mark = jnp.where(left > 0, v * running[-1], -1.0)
-        spans = zip(moved, [0.0, *running], running, strict=False)
-        moved = [count + ((low <= mark) & (mark < high)) for count, low, high in spans]
-        return Step(stream, moved, events + (left > 0)), left
+        chosen = sum((total <= v * running[-1] for total in running[:-1]), none)
+        return Step(stream, moved, events + 1), left + jnp.log(u) / running[-1], chosen
 
-    def unfinished(carry: tuple[Step, Array]) -> Array:
+    def unfinished(carry: tuple[Step, Array, Array]) -> Array:
         return (carry[1] > 0) & (carry[0].events <= allowed)
 
-    start = list(sizes)
-    first = Step(stream, [jnp.zeros(())] * len(network.sources), jnp.zeros_like(allowed))
-    last, left = jax.lax.while_loop(unfinished, event, (first, length))
-    return last._replace(moved=jnp.where(jnp.isnan(left), np.nan, jnp.stack(last.moved)))
+    none = jnp.zeros((), np.int32)
+    first = (Step(stream, [none] * len(network.sources), none - 1), length, none - 1)
+    last, left, _ = jax.lax.while_loop(unfinished, event, first)
+    moved = jnp.where(jnp.isnan(left), np.nan, jnp.stack(last.moved).astype(float))
+    return Step(last.stream, moved, jnp.maximum(last.events, 0))
 
 
 def _dot(row: np.ndarray, numbers: list[Array]) -> Array:
@@ -150,7 +150,7 @@ def _exit_chances(sources: np.ndarray, hazards: Array) -> list[Array]:
 def diffusion(
     network: Network, stream: Stream, t: Array, length: Array, sizes: Array, allowed: Array
 ) -> Step:
-    """The chemical Langevin equation (Gillespie 2000): each flow is normal, with Poisson's variance."""
+    """The chemical Langevin equation (Gillespie 2000): normal flows, with Poisson's variance."""
     uniforms = []
     for _ in range(2 * len(network.sources)):
         stream, u = stream.uniform()

@@ -134,13 +134,15 @@ class Stochastic(Callee):
         def follow(inputs: tuple[Array, Array, Array, list[Array]]) -> Any:
             key, sizes, ends, closed_over = inputs
             network = engines.Network(
-                sources, targets, lambda t, now: jax.core.eval_jaxpr(traced.jaxpr, closed_over, t, *now)
+                sources,
+                targets,
+                lambda t, now: jax.core.eval_jaxpr(traced.jaxpr, closed_over, t, *now),
             )
             state = self._first_state(key, sizes)
             longest = self.step or jnp.where(ends[-1] > 0, ends[-1] / least, 1.0)
 
             def cross(state: _State, span: Array) -> tuple[_State, tuple[Array, Array]]:
-                state = self._cross(network, state, *span, longest)
+                state = self._cross(network, state, span[0], span[1], longest)
                 return state, (state.sizes, state.totals)
 
             spans = jnp.stack([jnp.append(0.0, ends[:-1]), ends], axis=1)

@@ -50,7 +50,7 @@ def _emulator(problem: Problem) -> Emulator:
 
 
 def _not_negative(variance: np.ndarray) -> np.ndarray:
-    """For a very accurate emulator it is a difference of large numbers, and may round below zero."""
+    """For a very accurate emulator it is a difference of large numbers, and may be negative."""
     scale = np.sqrt(np.abs(np.diag(variance))) + 1e-150
     sizes, axes = np.linalg.eigh(variance / np.outer(scale, scale))
     return (axes * np.maximum(sizes, 0.0) @ axes.T) * np.outer(scale, scale)
