@@ -131,6 +131,38 @@ TWO_OUTPUT = Case(
 )
 
 
+def sinusoid(x, p):
+    level = 7 * jnp.sin(2 * np.pi * p["theta1"] - np.pi) ** 2
+    return level + 2 * (2 * np.pi * p["theta2"] - np.pi) ** 2 * jnp.sin(2 * np.pi * x - np.pi)
+
+
+def friedman(x, p):
+    bent = p["theta1"] * np.pi * jnp.sin(x[:, 0] * x[:, 1]) + p["theta2"] * (x[:, 2] - 0.5) ** 2
+    return bent + 10 * x[:, 3] + 5 * x[:, 4]
+
+
+def right_simulator(simulator, sites, parameters, truth):
+    def reality(x):
+        return np.asarray(simulator(x, truth))
+
+    return Case(simulator, reality, sites, gaussian, parameters, truth, {"domain": (0, 1)})
+
+
+# Chakraborty, Walsh, Strigari, Mallick and Bhattacharya, section 5.
+SINUSOID = right_simulator(
+    sinusoid,
+    LINEAR_BIAS.sites,
+    {"theta1": (0, 0.25), "theta2": (0, 0.5)},
+    {"theta1": 0.2, "theta2": 0.3},
+)
+FRIEDMAN = right_simulator(
+    friedman,
+    lambda rng: rng.uniform(size=(100, 5)),
+    {"theta1": (-50, 50), "theta2": (-50, 50)},
+    {"theta1": 10, "theta2": 20},
+)
+
+
 def hetero_1_sd(x):
     return 0.01 + 0.2 * (x - np.pi) ** 2
 

@@ -11,8 +11,9 @@ _startup.enable_float64()
 _startup.compile_small_loops_whole()
 
 # Names load on first use: JAX takes seconds to import, and `jaxcal --help` does not need it.
-_MODULES = ("datasets", "emulators", "kernels", "models", "noise", "objectives", "random")
+_MODULES = ("datasets", "emulators", "kernels", "models", "noise", "objectives", "priors", "random")
 _HOMES = {
+    "Bayes": "methods.bayesian.bayes",
     "Compartments": "simulators.compartments",
     "DiscrepancyGP": "methods.frequentist.discrepancy_gp.method",
     "Fit": "results.fit",
@@ -22,9 +23,11 @@ _HOMES = {
     "MaximumLikelihood": "methods.frequentist.maximum_likelihood",
     "ODE": "simulators.ode",
     "Parameter": "problem.parameter",
+    "PosteriorProjection": "methods.bayesian.posterior_projection",
     "Prediction": "results.prediction",
     "Problem": "problem.problem",
     "Profile": "results.profile",
+    "ProjectedCalibration": "methods.bayesian.projected_calibration",
     "Region": "results.region",
     "Runs": "emulators.runs",
     "calibrate": "calibration",
@@ -33,6 +36,8 @@ _HOMES = {
     "emulate": "emulators.building",
     "estimate": "calibration",
     "external": "simulators.outside.external",
+    "log_density": "densities",
+    "numpyro_model": "densities",
     "replicate_study": "studies.replicates",
     "run_design": "emulators.design",
 }
@@ -45,13 +50,23 @@ if _typing.TYPE_CHECKING:
     from jaxcal import models as models
     from jaxcal import noise as noise
     from jaxcal import objectives as objectives
+    from jaxcal import priors as priors
     from jaxcal import random as random
     from jaxcal.calibration import calibrate as calibrate
     from jaxcal.calibration import estimate as estimate
+    from jaxcal.densities import log_density as log_density
+    from jaxcal.densities import numpyro_model as numpyro_model
     from jaxcal.emulators.building import emulate as emulate
     from jaxcal.emulators.design import run_design as run_design
     from jaxcal.emulators.emulator import Emulator as Emulator
     from jaxcal.emulators.runs import Runs as Runs
+    from jaxcal.methods.bayesian.bayes import Bayes as Bayes
+    from jaxcal.methods.bayesian.posterior_projection import (
+        PosteriorProjection as PosteriorProjection,
+    )
+    from jaxcal.methods.bayesian.projected_calibration import (
+        ProjectedCalibration as ProjectedCalibration,
+    )
     from jaxcal.methods.frequentist.discrepancy_gp.method import DiscrepancyGP as DiscrepancyGP
     from jaxcal.methods.frequentist.l2 import L2 as L2
     from jaxcal.methods.frequentist.least_squares import LeastSquares as LeastSquares

@@ -135,8 +135,7 @@ def _spread(name: str, parameter: Parameter, unit: np.ndarray) -> np.ndarray:
         raise ValueError(f"A design needs finite bounds, or a prior, for {name!r}. Give it one.")
     values = np.interp(unit, TABLE_GRID, parameter._search_table)
     values = np.exp(values) if parameter.log else values
-    is_whole = parameter.prior is not None and parameter.prior.support.is_discrete
-    return np.round(values) if is_whole else values
+    return np.round(values) if parameter._is_whole else values
 
 
 def _check_results(y: np.ndarray, rows: int, p: dict[str, np.ndarray], notes: list[str]) -> None:

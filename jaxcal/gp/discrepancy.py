@@ -54,6 +54,33 @@ class DiscrepancyPrior(eqx.Module):
         return jnp.concatenate([kernel(x, self.nodes) @ loadings for kernel, loadings in pairs])
 
 
+class ScaledPrior(eqx.Module):
+    """Gu and Wang's (2018) process, which favours errors that are small at the sites.
+
+    It is the plain one, conditioned on having seen zero at every site with noise of variance n / λ
+    times its own.
+    """
+
+    plain: DiscrepancyPrior
+    sites: Array
+    root: Array
+
+    def __init__(self, plain: DiscrepancyPrior, sites: Array, lambdas: Array) -> None:
+        self.plain, self.sites = plain, sites
+        noise = jnp.repeat(plain.sds**2 * len(sites) / lambdas, len(sites))
+        self.root = jnp.linalg.cholesky(plain(sites) + jnp.diag(noise), symmetrize_input=False)
+
+    def __call__(self, x1: Array, x2: Array | None = None) -> Array:
+        removed = self._removed(x1)
+        return self.plain(x1, x2) - removed.T @ (removed if x2 is None else self._removed(x2))
+
+    def variance(self, x: Array) -> Array:
+        return self.plain.variance(x) - jnp.sum(self._removed(x) ** 2, axis=0)
+
+    def _removed(self, x: Array) -> Array:
+        return solve_triangular(self.root, self.plain(self.sites, x), lower=True)
+
+
 def _orthonormal(loadings: Array) -> Array:
     """The same constraints, of equal size and at right angles, whatever the parameters' units."""
     squares = jnp.sum(loadings**2, axis=(0, 1))

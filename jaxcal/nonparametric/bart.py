@@ -4,7 +4,9 @@ import importlib
 from collections.abc import Sequence
 from typing import Any
 
+import equinox as eqx
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 from jaxcal.nonparametric.series import EVERYWHERE, SoftBoxes
@@ -22,21 +24,23 @@ def bartz(module: str) -> Any:
         raise ImportError("BART needs bartz. Install jaxcal with the extra [bart].") from error
 
 
-def cut_points(points: np.ndarray) -> list[np.ndarray]:
+def _cut_points(points: np.ndarray) -> list[np.ndarray]:
     """For each input, where a tree may split: between its distinct values."""
     between = [(values[1:] + values[:-1]) / 2 for values in map(np.unique, points.T)]
+    # An input that never varies gets one cut, with every point on the same side of it.
+    between = [cuts if len(cuts) else np.array([EVERYWHERE / 2]) for cuts in between]
     return [
         cuts[np.linspace(0, len(cuts) - 1, min(len(cuts), _MOST_CUTS)).round().astype(int)]
         for cuts in between
     ]
 
 
-def binned(points: np.ndarray, cuts: Sequence[np.ndarray]) -> np.ndarray:
+def _binned(points: np.ndarray, cuts: Sequence[np.ndarray]) -> np.ndarray:
     """The points as bartz takes them."""
     return np.array([np.searchsorted(*pair) for pair in zip(cuts, points.T, strict=True)], np.uint8)
 
 
-def first_state(
+def _first_state(
     bins: Array,
     cut_counts: Array,
     y: Array,
@@ -56,24 +60,64 @@ def first_state(
         p_nonterminal=step.make_p_nonterminal(_DEPTH),
         leaf_prior_cov_inv=step.Wishart(None, None, trees / prior_sd**2),
         error_cov_inv=step.Wishart(3.0, 3 * noise, 1 / noise),
-        error_scale=jax.numpy.where(weights > 0, weights, 1.0) ** -0.5,
+        error_scale=jnp.where(weights > 0, weights, 1.0) ** -0.5,
         missing=weights == 0,
     )
+
+
+def start_chain(
+    points: np.ndarray, y: np.ndarray, precision: np.ndarray, trees: int
+) -> tuple[np.ndarray, Any]:
+    """The padded cuts and the first state of a chain whose noise is known, of variance about 1."""
+    cuts = _cut_points(points)
+    numbers = (y, precision, max(np.ptp(y[precision > 0]) / 4, 1.0))
+    with jax.enable_x64(False):
+        counts = np.array([len(one) for one in cuts], np.uint8)
+        floats = (np.asarray(part, np.float32) for part in numbers)
+        state = to_host(_with_known_noise(_binned(points, cuts), counts, trees, *floats))
+    return np.array(
+        [np.pad(one, (0, _MOST_CUTS - len(one)), constant_values=np.inf) for one in cuts]
+    ), state
+
+
+@compiled
+def _with_known_noise(
+    bins: Array, cut_counts: Array, trees: int, y: Array, precision: Array, prior_sd: Array
+) -> Any:
+    state = _first_state(bins, cut_counts, y, precision, trees, prior_sd, jnp.ones(()))
+    return eqx.tree_at(lambda s: s.error_cov_inv, state, bartz("mcmcstep").Wishart(None, None, 1.0))
+
+
+def sweep(key: Array, state: Any, y: Array) -> tuple[Any, Array]:
+    """The next state given a new response, and its values at the points."""
+    y = y.astype(np.float32)
+    with jax.enable_x64(False):
+        resid = state.resid + (y - state.y) / state.resid_unit
+        state = bartz("mcmcstep").step(
+            key, eqx.tree_at(lambda s: (s.y, s.resid), state, (y, resid))
+        )
+        values = bartz("grove").evaluate_forest(state.X, state.forest, sum_batch_axis=0)
+        # From the trees themselves, so that rounding in the running residuals cannot build up.
+        return eqx.tree_at(lambda s: s.resid, state, (y - values) / state.resid_unit), values
+
+
+def evaluate(state: Any, cuts: Array, x: Array) -> Array:
+    bins = jnp.sum(cuts[:, None] < x.T[..., None], axis=-1).astype(np.uint8)
+    with jax.enable_x64(False):
+        return bartz("grove").evaluate_forest(bins, state.forest, sum_batch_axis=0)
 
 
 def fit_bart(
     points: np.ndarray, y: np.ndarray, weights: np.ndarray, trees: int, seed: int
 ) -> SoftBoxes:
     """The posterior of a function of mean 0 and spread about 1, as a sum over distinct leaves."""
-    cuts = cut_points(points)
-    # An input that never varies gets one cut, with every point on the same side of it.
-    cuts = [one if len(one) else np.array([EVERYWHERE / 2]) for one in cuts]
+    cuts = _cut_points(points)
     numbers = (y, weights / np.max(weights), max(np.ptp(y[weights > 0]) / 4, 0.5))
     with jax.enable_x64(False):
         counts = np.array([len(one) for one in cuts], np.uint8)
         floats = (np.asarray(part, np.float32) for part in numbers)
         forests = to_host(
-            _sample(jax.random.key(seed), binned(points, cuts), counts, trees, *floats)
+            _sample(jax.random.key(seed), _binned(points, cuts), counts, trees, *floats)
         )
     boxes, values = _leaves(forests, points.shape[1])
     edges = [np.concatenate([[-EVERYWHERE], one, np.full(256, EVERYWHERE)]) for one in cuts]
@@ -102,7 +146,7 @@ def _sample(
         forest = state.forest
         return state, (forest.var_tree, forest.split_tree, forest.leaf_tree * forest.leaf_unit)
 
-    state = first_state(bins, cut_counts, y, weights, trees, prior_sd, jax.numpy.asarray(0.01))
+    state = _first_state(bins, cut_counts, y, weights, trees, prior_sd, jnp.asarray(0.01))
     forests = jax.lax.scan(draw, state, jax.random.split(key, (_WARMUP + _DRAWS, _THINNING)))[1]
     return jax.tree.map(lambda part: part[_WARMUP:], forests)
 

@@ -77,6 +77,10 @@ def with_current_settings(function: Callable[..., Any]) -> Callable[..., Any]:
     return call
 
 
+def cores() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
 def _inside_trace(args: tuple) -> bool:
     return is_traced(args) or is_traced(jax.device_put(0))  # under jit, constants are traced too
 

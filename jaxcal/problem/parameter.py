@@ -64,6 +64,10 @@ class Parameter:
         for name, value in (("low", low), ("high", high), ("start", start)):
             object.__setattr__(self, name, value)
 
+    @property
+    def _is_whole(self) -> bool:
+        return self.prior is not None and self.prior.support.is_discrete
+
     def _to_search_scale(self, value: Array) -> Array:
         with np.errstate(divide="ignore"):
             return np.log(value) if self.log else value

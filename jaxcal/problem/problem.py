@@ -125,10 +125,35 @@ class Problem:
     def _observations(self) -> Observations:
         return self._scatter.observations(self._y)
 
+    def _at_its_sites(self) -> "Problem":
+        """A copy with domain="design"."""
+        problem = copy.copy(self)
+        problem._given_domain, problem._domain = "design", None
+        return problem
+
     def _quantities(self, point: Array) -> dict[str, Array]:
         """The free parameters at a point in search space, and the derived quantities."""
         free = self._space.reported(point)
         return {**free, **self._derive({**self._fixed, **free})}
+
+    def _quantities_of_each(self, points: np.ndarray) -> dict[str, np.ndarray]:
+        """As `_quantities`, for points along the last axis of an array."""
+        space = self._space
+        scaled = np.moveaxis(points * space.unit, -1, 0)
+        values = [np.exp(v) if log else v for v, log in zip(scaled, space.log, strict=True)]
+        free = {
+            n: np.clip(v, o.low, o.high)
+            for (n, o), v in zip(self._free.items(), values, strict=True)
+        }
+        return free | self._derive_each(free)
+
+    def _derive_each(self, free: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
+        shape = next(iter(free.values())).shape
+        each = [
+            self._derive(self._fixed | {name: values[at] for name, values in free.items()})
+            for at in (np.ndindex(shape) if self._derived else ())
+        ]
+        return {n: np.array([one[n] for one in each], float).reshape(shape) for n in self._derived}
 
     def _derive(self, p: dict[str, Array]) -> dict[str, Array]:
         derived = {}

@@ -58,6 +58,14 @@ class Space(eqx.Module):
         values = xp.where(point >= self.box.high, self.bounds.high, values)
         return dict(zip(self.names, values, strict=True))
 
+    def point(self, values: Array) -> Array:
+        """From a vector of the parameters' values."""
+        xp = namespace(values)
+        return (
+            xp.where(np.array(self.log), xp.log(xp.where(np.array(self.log), values, 1.0)), values)
+            / self.unit
+        )
+
     def candidates(self, count: int, shift: Array) -> Array:
         """The start, then Sobol points moved by `shift` around the unit cube."""
         if count == 1:

@@ -4,17 +4,20 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
+from jaxcal.plots import draws, style
 from jaxcal.plots import fit as draw
-from jaxcal.plots import style
 from jaxcal.problem.problem import Problem
 from jaxcal.results.corrections import FittedDiscrepancy
+from jaxcal.results.curves import PointCurve
+from jaxcal.results.posterior import Posterior
 from jaxcal.results.prediction import Prediction, Predictor
 
 
 def fit_figure(problem: Problem, predictor: Predictor, title: str) -> Figure:
     """A panel per output; and for a discrepancy GP two more, for the discrepancy and the noise."""
     inputs, outputs = problem._inputs, problem._output_labels
-    gp = predictor.correction if isinstance(predictor.correction, FittedDiscrepancy) else None
+    correction = getattr(predictor.curve, "correction", None)
+    gp = correction if isinstance(correction, FittedDiscrepancy) else None
     each = 1 if gp is None else 3
     columns = min(len(outputs), 2 if len(outputs) == 4 else 3) if gp is None else 3
     figure, panels = style.panels(each * len(outputs), columns, title)
@@ -45,7 +48,8 @@ def _decompose(
     inputs, replicates = problem._inputs, gp.replicates
     joined = inputs.dimension == 1
     at_sites = predictor(inputs.sites, 0.95).simulator.reshape(replicates.mean.shape)
-    mean, sd = gp.moments(grid, np.zeros(len(predictor.point)), predictor.covariance)
+    assert isinstance(predictor.curve, PointCurve)
+    mean, sd = gp.moments(grid, np.zeros(len(problem._free)), predictor.curve.covariance)
     gaps = np.where(replicates.count > 0, replicates.mean - at_sites, np.nan)
     freedom = np.where(replicates.count > 1, replicates.count - 1, np.nan)
     sample_sds = np.sqrt(replicates.squares / freedom * replicates.count / replicates.weight)
@@ -74,3 +78,10 @@ def _grid(problem: Problem) -> np.ndarray:
 
 def _column(values: np.ndarray, k: int) -> np.ndarray:
     return values.reshape(len(values), -1)[:, k]
+
+
+def draws_figure(posterior: Posterior, kind: str, title: str) -> Figure:
+    if kind == "trace":
+        return draws.traces(posterior.chains, title)
+    varying = {name: values for name, values in posterior.samples.items() if np.ptp(values) > 0}
+    return draws.pairs(varying or posterior.samples, title)

@@ -10,6 +10,7 @@ import pandas as pd
 from jaxcal.numerics.checks import one_of, probability_level
 from jaxcal.problem.problem import Problem
 from jaxcal.results.intervals import Intervals
+from jaxcal.results.posterior import Posterior
 from jaxcal.results.prediction import Prediction, Predictor
 from jaxcal.results.profile import Profile
 from jaxcal.results.region import Region
@@ -17,6 +18,7 @@ from jaxcal.results.report import report
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
+    from xarray import DataTree
 
 
 class Fit:
@@ -24,9 +26,9 @@ class Fit:
 
     Attributes:
         estimate: Floats by name: the free parameters, derived quantities, and `noise_sd` if it
-            was estimated.
-        stderr: Their standard errors; infinite for what the data do not determine.
-        samples: Posterior draws by name; `None` for frequentist fits.
+            was estimated. For a sampler, their posterior means.
+        stderr: Their standard errors, infinite for what the data do not determine; or posterior sds.
+        samples: Equally weighted posterior draws by name; `None` for frequentist fits.
         warnings: Sentences on what makes this fit doubtful.
         diagnostics: Facts about the run, such as `"converged"`.
     """
@@ -36,16 +38,16 @@ class Fit:
         *,
         method: str,
         problem: Problem,
-        intervals: Intervals,
+        uncertainty: Intervals | Posterior,
         predictor: Predictor,
         warnings: list[str],
         diagnostics: Mapping[str, Any],
     ) -> None:
         self._method, self._problem = method, problem
-        self._intervals, self._predictor = intervals, predictor
-        self.estimate = {name: one.estimate for name, one in intervals.walds.items()}
-        self.stderr = {name: one.stderr for name, one in intervals.walds.items()}
-        self.samples: dict[str, np.ndarray] | None = None
+        self._uncertainty, self._predictor, moments = uncertainty, predictor, uncertainty.moments()
+        self.estimate = {name: pair[0] for name, pair in moments.items()}
+        self.stderr = {name: pair[1] for name, pair in moments.items()}
+        self.samples = uncertainty.samples if isinstance(uncertainty, Posterior) else None
         self.warnings = warnings
         self.diagnostics = MappingProxyType(dict(diagnostics))
 
@@ -55,17 +57,17 @@ class Fit:
         return self._problem.origin
 
     def interval(self, name: str, level: float = 0.95) -> tuple[float, float]:
-        """`(low, high)`. On a bound, on a ridge or among rival optima, it is the profile's."""
-        return self._intervals.interval(self._known(name), probability_level(level))
+        """`(low, high)`. For a sampler it has equal tails; for an irregular fit, it is a profile's."""
+        return self._uncertainty.interval(self._known(name), probability_level(level))
 
     def region(self, names: Sequence[str] | None = None, level: float = 0.95) -> Region:
         """A joint confidence region for these quantities; by default, the free parameters."""
         names = [names] if isinstance(names, str) else names or list(self._problem._free)
-        return self._intervals.region(tuple(map(self._known, names)), probability_level(level))
+        return self._uncertainty.region(tuple(map(self._known, names)), probability_level(level))
 
     def profile(self, name: str, level: float = 0.95) -> Profile:
         """The objective along one parameter or derived quantity, the rest being re-estimated."""
-        return self._intervals.profile(self._known(name), probability_level(level))
+        return self._uncertainty.profile(self._known(name), probability_level(level))
 
     def predict(self, x: Any, level: float = 0.95) -> Prediction:
         """Predictions at `x`, which may hold dates, with a `level` interval for new data."""
@@ -77,15 +79,28 @@ class Fit:
         index = pd.Index(list(self.estimate), name="name")
         return pd.DataFrame(rows, index, ["estimate", "stderr", "lower", "upper"])
 
-    def plot(self) -> "Figure":
-        """The data, the calibrated simulator and the 95% band for new data, per output.
+    def plot(self, kind: str = "fit") -> "Figure":
+        """A figure.
 
-        A discrepancy GP adds panels for the discrepancy and the noise.
+        Args:
+            kind: `"fit"`: the data, the calibrated simulator and the 95% band for new data. For a
+                sampler, also `"trace"`, each chain's path; or `"pairs"`, the draws two at a time.
         """
-        from jaxcal.results.figure import fit_figure  # matplotlib is slow to import
+        from jaxcal.results import figure  # matplotlib is slow to import
 
         title = self._method + (" (doubtful: see its warnings)" if self.warnings else "")
-        return fit_figure(self._problem, self._predictor, title)
+        if one_of("kind", kind, ["fit", "trace", "pairs"]) == "fit":
+            return figure.fit_figure(self._problem, self._predictor, title)
+        if not isinstance(self._uncertainty, Posterior):
+            raise ValueError(f"A {kind} plot shows draws, and this fit has none. Use plot().")
+        return figure.draws_figure(self._uncertainty, kind, title)
+
+    def to_datatree(self) -> "DataTree":
+        """An `xarray.DataTree` in ArviZ's layout, with the summary and the data."""
+        from jaxcal.results.datatree import datatree
+
+        posterior = self._uncertainty if isinstance(self._uncertainty, Posterior) else None
+        return datatree(self._method, self._problem, self.summary(), posterior)
 
     def __repr__(self) -> str:
         problem = self._problem
@@ -95,7 +110,7 @@ class Fit:
         )
         if self.origin is not None:
             heading += f", day 0 is {self.origin:%Y-%m-%d}"
-        profiled = [name for name in self.estimate if name in self._intervals.profiled]
+        profiled = [name for name in self.estimate if name in self._uncertainty.profiled]
         return report(heading, self.summary(), profiled, self.diagnostics, self.warnings)
 
     def _known(self, name: str) -> str:

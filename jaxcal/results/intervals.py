@@ -62,6 +62,9 @@ class Intervals:
     profiled: set[str]  # the names whose interval is their profile's
     _profiles: dict[tuple[str, float], Profile] = field(default_factory=dict)
 
+    def moments(self) -> dict[str, tuple[float, float]]:
+        return {name: (one.estimate, one.stderr) for name, one in self.walds.items()}
+
     def interval(self, name: str, level: float) -> tuple[float, float]:
         if name in self.profiled:
             return self.profile(name, level).interval

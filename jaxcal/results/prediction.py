@@ -4,16 +4,14 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from jaxcal.emulators.emulator import Emulator
 from jaxcal.gp.noise_field import expected_variance
 from jaxcal.gp.smoother import Layout, Smooth
 from jaxcal.numerics import designs
 from jaxcal.numerics.arrays import Array
 from jaxcal.numerics.families import Binomial, Family
 from jaxcal.problem.columns import Inputs
-from jaxcal.problem.model import Model
-from jaxcal.results.corrections import Correction, smoothed_moments
-from jaxcal.results.covariance import Covariance
+from jaxcal.results.corrections import smoothed_moments
+from jaxcal.results.curves import Curve
 
 
 @dataclass(frozen=True, eq=False)
@@ -65,37 +63,18 @@ def sizes_at(x: np.ndarray, inputs: Inputs, size: np.ndarray) -> np.ndarray:
     return size[designs.nearest(known / width, wanted / width)[1]]
 
 
-def emulator_error(model: Model, x: np.ndarray, point: np.ndarray) -> Array:
-    """The `(n, q)` sd of an emulator, which warns outside its design; zero for other simulators."""
-    if not isinstance(model.simulator, Emulator):
-        return 0.0
-    p = model.fixed | model.space.reported(point)
-    return model.simulator.predict(x, p).sd.reshape(len(x), -1)
-
-
 @dataclass(frozen=True, eq=False)
 class Predictor:
-    """The simulator at a point estimate, corrected if the method models its error."""
+    """A fitted curve, and the noise about it."""
 
     inputs: Inputs
-    model: Model
-    point: np.ndarray
-    traced_rows: int
-    covariance: Covariance
+    curve: Curve
     noise: NoiseLevel
-    correction: Correction | None
 
     def __call__(self, x: np.ndarray, level: float) -> Prediction:
         noise = self.noise
         size = noise.sizes_at(x, self.inputs)
-        simulator, jacobian = self.model.evaluate(x, self.point, self.traced_rows)
-        if not np.all(np.isfinite(simulator)):
-            self.model.simulate(x, self.point)  # with concrete x it can raise an error of its own
-        emulator_sd = emulator_error(self.model, x, self.point)
-        if self.correction is None:
-            mean, sd = simulator, np.hypot(self.covariance.sd(jacobian), emulator_sd)
-        else:
-            mean, sd = self.correction(x, simulator, jacobian, self.covariance, size)
+        simulator, mean, sd = self.curve(x, size)
         tails = np.array([(1 - level) / 2, (1 + level) / 2])[:, None, None]
         freedom = noise.freedom if noise.estimated else np.inf
         with np.errstate(all="ignore"):

@@ -8,6 +8,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+_CHECKS = {"ess": ("ESS", ".0f"), "rhat": ("R-hat", ".3f")}
+
 
 def report(
     heading: str,
@@ -16,14 +18,19 @@ def report(
     diagnostics: Mapping[str, Any],
     warnings: Sequence[str],
 ) -> str:
-    rows = [("", "estimate", "stderr", "95% interval")]
+    checks = {key: diagnostics[key] for key in _CHECKS if key in diagnostics}
+    rows = [("", "estimate", "stderr", *(_CHECKS[key][0] for key in checks), "95% interval")]
     for name, (estimate, stderr, low, high) in table.iterrows():
         digits = _digits(estimate, stderr)
         interval = f"({low:.{digits}g}, {high:.{digits}g})"
         interval += " profile" * (name in profiled)
-        rows.append((str(name), f"{estimate:.{digits}g}", f"{stderr:.3g}", interval))
+        more = (format(by_name[name], _CHECKS[key][1]) for key, by_name in checks.items())
+        rows.append((str(name), f"{estimate:.{digits}g}", f"{stderr:.3g}", *more, interval))
     widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
-    lines = [f"{a:<{widths[0]}}  {b:>{widths[1]}}  {c:>{widths[2]}}  {d}" for a, b, c, d in rows]
+    lines = [
+        "  ".join([name.ljust(widths[0]), *map(str.rjust, numbers, widths[1:]), interval])
+        for name, *numbers, interval in rows
+    ]
     cautions = [textwrap.fill(f"Warning: {text}", 100, subsequent_indent="  ") for text in warnings]
     blocks = [[heading], lines, _notes(diagnostics), cautions]
     return "\n\n".join("\n".join(block) for block in blocks if block)
@@ -44,6 +51,8 @@ def _notes(diagnostics: Mapping[str, Any]) -> list[str]:
     ]
     if "heteroscedasticity_p" in diagnostics:
         notes.append(f"Test of constant noise: p = {diagnostics['heteroscedasticity_p']:.3f}")
+    if "divergences" in diagnostics:
+        notes.append(f"Divergences: {diagnostics['divergences']}")
     if shares := diagnostics.get("emulator_share"):
         each = ", ".join(f"{name} {share:.0%}" for name, share in shares.items() if share >= 0)
         notes.append(f"Share of the variance due to the emulator: {each or 'unknown'}")

@@ -1,6 +1,5 @@
 """Running independent calibrations on all cores, without losing any to another's failure."""
 
-import os
 import warnings
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
@@ -8,7 +7,7 @@ from typing import Any
 
 from jaxcal.calibration import read_method
 from jaxcal.methods.method import Method
-from jaxcal.numerics.compiling import with_current_settings
+from jaxcal.numerics.compiling import cores, with_current_settings
 from jaxcal.numerics.progress import progress_bar
 from jaxcal.problem.model import HostSimulator
 from jaxcal.problem.problem import Problem
@@ -38,7 +37,7 @@ def run_all(
     # be safe in threads.
     first = {id(job[2]): index for index, job in reversed(list(enumerate(jobs)))}.values()
     external = [k for k, job in enumerate(jobs) if isinstance(job[1].simulator, HostSimulator)]
-    pool = ThreadPoolExecutor(min(_cores(), _MOST_THREADS))
+    pool = ThreadPoolExecutor(min(cores(), _MOST_THREADS))
     try:
         outcomes = {index: attempt(index) for index in sorted({*first, *external})}
         rest = [index for index in range(len(jobs)) if index not in outcomes]
@@ -48,10 +47,6 @@ def run_all(
         bar.close()
     _report_failures([(job[0], outcomes[index]) for index, job in enumerate(jobs)])
     return [outcomes[index] for index in range(len(jobs))]
-
-
-def _cores() -> int:
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
 def _report_failures(outcomes: list[tuple[Any, Any]]) -> None:

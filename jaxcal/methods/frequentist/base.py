@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxcal.methods.frequentist.analysis import Analysis, analyse
 from jaxcal.methods.frequentist.criterion import Criterion
 from jaxcal.methods.frequentist.inference import infer
 from jaxcal.methods.frequentist.simulator_checks import refuse_total_failure
@@ -40,6 +41,7 @@ class Frequentist(Method):
         raise NotImplementedError
 
     def _estimate(self, problem: Problem, key: Array | None) -> dict[str, Array]:
+        self._refuse_unfit(problem)
         count = len(problem._free)
         shift = _shift(0, count) if key is None else jax.random.uniform(key, (count,))
         criterion, point = self._solve(problem, shift)
@@ -51,14 +53,17 @@ class Frequentist(Method):
         return {name: jnp.asarray(value, dtype=float) for name, value in estimates.items()}
 
     def _fit(self, problem: Problem, seed: int, progress: bool | None) -> Fit:
+        self._refuse_unfit(problem)
+        return infer(self._title, self._analyse(problem, seed))
+
+    def _analyse(self, problem: Problem, seed: int) -> Analysis:
         problem._quantities(problem._space.start)  # a faulty derived quantity fails before the wait
         criterion, _ = self._solve(problem, _shift(seed, len(problem._free)))
         if np.any(np.isnan(criterion.found.point)):
             refuse_total_failure(criterion.objective, criterion.found)
-        return infer(self._title, criterion, seed)
+        return analyse(criterion, seed)
 
     def _solve(self, problem: Problem, shift: Array) -> tuple[Criterion, Array]:
-        self._refuse_unfit(problem)
         criterion, space = self._criterion(problem), problem._space
         screened = _SCREENED_PER_START * self.starts if self.starts > 1 else 0
         counts = map(np.array, (screened, self.starts, space.has_start, self.max_steps))
@@ -66,12 +71,7 @@ class Frequentist(Method):
         return criterion, criterion.solve(plan, self.optimizer)
 
     def _refuse_unfit(self, problem: Problem) -> None:
-        for name, parameter in problem._free.items():
-            if parameter.prior is not None and parameter.prior.support.is_discrete:
-                raise ValueError(
-                    f"{name!r} takes whole numbers, but {type(self).__name__} follows derivatives. "
-                    "Give it bounds (low, high), or fix it at each value in turn."
-                )
+        self._refuse_whole_numbers(problem)
         if (
             problem._scatter.family.counts
             and not is_traced(problem._y)

@@ -13,7 +13,7 @@ from jaxcal.methods.frequentist.objective import SimulatorLoss, Spring, search
 from jaxcal.methods.frequentist.optimum import MisfitOptimum, Optimum
 from jaxcal.numerics.arrays import Array, is_traced, namespace, to_host
 from jaxcal.numerics.compiling import compiled
-from jaxcal.numerics.families import Normal, Observations
+from jaxcal.numerics.families import NegativeBinomial, Normal, Observations, Poisson
 from jaxcal.numerics.optimise.driver import Plan
 from jaxcal.numerics.optimise.levenberg_marquardt import LevenbergMarquardt
 from jaxcal.numerics.optimise.optax_descents import OptaxDescent
@@ -66,11 +66,13 @@ class Criterion:
         """The fitted noise. `simulate()` gives the values at the estimate, if they are needed."""
         raise NotImplementedError
 
+    @property
+    def reports_sds(self) -> bool:
+        return self.problem._scatter.estimated and isinstance(self.problem._scatter.family, Normal)
+
     def noise_sds(self, simulate: Callable[[], Array]) -> dict[str, Array]:
         """The estimated standard deviations, by the names that fits give them."""
-        scatter = self.problem._scatter
-        estimated = scatter.estimated and isinstance(scatter.family, Normal)
-        return named_sds(self.noise_level(simulate).scale) if estimated else {}
+        return named_sds(self.noise_level(simulate).scale) if self.reports_sds else {}
 
     def spread(self, optimum: Any, noise: NoiseLevel, seed: int) -> Spread:
         raise NotImplementedError
@@ -111,3 +113,13 @@ def per_output(values: Array) -> float | tuple[float, ...]:
     """A diagnostic: a float for one output, else a tuple."""
     each = tuple(float(value) for value in np.asarray(values))
     return each[0] if len(each) == 1 else each
+
+
+def count_noise(noise: NoiseLevel) -> dict[str, Any]:
+    """The dispersion or concentration, as a diagnostic."""
+    if not (noise.family.counts and np.all(noise.size == noise.size[0]) | noise.estimated):
+        return {}
+    scale, size = to_host(noise.scale), noise.size[0]
+    if isinstance(noise.family, NegativeBinomial):
+        return {"concentration": per_output(size / scale)}
+    return {"dispersion": per_output(scale / size if isinstance(noise.family, Poisson) else scale)}

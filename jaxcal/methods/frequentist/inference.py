@@ -5,63 +5,37 @@ from typing import Any
 
 import numpy as np
 
-from jaxcal.emulators.emulator import Emulator
-from jaxcal.methods.frequentist.criterion import Criterion, Spread, per_output
+from jaxcal.methods.frequentist.analysis import Analysis
+from jaxcal.methods.frequentist.criterion import Spread, count_noise, named_sds
 from jaxcal.methods.frequentist.doubts import Doubts
-from jaxcal.methods.frequentist.emulation import emulator_variance, emulator_warnings
 from jaxcal.methods.frequentist.optimum import Optimum
-from jaxcal.methods.frequentist.simulator_checks import simulator_warnings
-from jaxcal.numerics.arrays import Array, to_host
+from jaxcal.numerics.arrays import Array
 from jaxcal.numerics.checks import listed
-from jaxcal.numerics.families import NegativeBinomial, Poisson
 from jaxcal.results.covariance import Covariance
 from jaxcal.results.fit import Fit
 from jaxcal.results.intervals import Intervals, ScaleInterval, Wald
-from jaxcal.results.prediction import NoiseLevel, Predictor
+from jaxcal.results.prediction import NoiseLevel
 from jaxcal.results.profile import Profiler, Stop
 
 
-def infer(title: str, criterion: Criterion, seed: int) -> Fit:
-    problem, optimum = criterion.problem, criterion.optimum()
-    noise = criterion.noise_level(lambda: optimum.values)
-    spread = criterion.spread(optimum, noise, seed)
-    variance = spread.variance if spread.freedom > 0 else np.full_like(spread.variance, np.nan)
-    emulated = isinstance(problem.simulator, Emulator)
-    if emulated:
-        of_emulator = emulator_variance(problem, optimum.point, criterion.sensitivity(optimum))
-        variance = variance + of_emulator
-    hessian = optimum.hessian if spread.observed_curvature else None
-    covariance = Covariance(hessian or optimum.gauss_newton, variance)
-    doubts = Doubts(optimum, covariance)
-    if doubts.irregular and spread.fragility is not None:
-        covariance = Covariance(covariance.hessian, variance + spread.fragility)
-        doubts = Doubts(optimum, covariance)
-    scales = _scale_intervals(criterion.noise_sds(lambda: optimum.values), noise)
+def infer(title: str, analysis: Analysis) -> Fit:
+    criterion, optimum, noise, spread, covariance, doubts, of_emulator = analysis
+    scales = _scale_intervals(named_sds(noise.scale) if criterion.reports_sds else {}, noise)
     intervals = _intervals(optimum, covariance, spread, doubts, scales)
     warnings = [
         *doubts.warnings(intervals.walds),
         *_interval_warnings(intervals, spread, doubts),
         *spread.warnings,
-        *simulator_warnings(optimum),
+        *analysis.simulator_warnings(),
     ]
     diagnostics = doubts.diagnostics() | _diagnostics(optimum, noise) | spread.diagnostics
-    if emulated:
-        warnings += emulator_warnings(problem, criterion.x, optimum.point)
+    if of_emulator is not None:
         diagnostics["emulator_share"] = _variance_shares(intervals, of_emulator)
-    rows = len(criterion.x)
     return Fit(
         method=title,
-        problem=problem,
-        intervals=intervals,
-        predictor=Predictor(
-            problem._inputs,
-            problem._model,
-            optimum.point,
-            rows,
-            covariance,
-            noise,
-            criterion.correction,
-        ),
+        problem=criterion.problem,
+        uncertainty=intervals,
+        predictor=analysis.predictor(optimum.point),
         warnings=warnings,
         diagnostics=diagnostics,
     )
@@ -139,20 +113,11 @@ def _interval_warnings(intervals: Intervals, spread: Spread, doubts: Doubts) -> 
 
 def _diagnostics(optimum: Optimum, noise: NoiseLevel) -> dict[str, Any]:
     screening, ends = optimum.found.screening, optimum.found.ends
-    diagnostics = {
+    return {
         "loss": optimum.loss,
         "start_losses": tuple(ends.loss[: optimum.starts].tolist()),
         "simulations": int(screening.evaluations.sum() + ends.evaluations.sum()),
         "rejected": int(screening.rejected.sum() + ends.rejected.sum()),
         "missing": int(np.isnan(optimum.problem._y).sum()),
+        **count_noise(noise),
     }
-    if noise.family.counts and np.all(noise.size == noise.size[0]) | noise.estimated:
-        diagnostics |= _count_noise(noise)
-    return diagnostics
-
-
-def _count_noise(noise: NoiseLevel) -> dict[str, Any]:
-    scale, size = to_host(noise.scale), noise.size[0]
-    if isinstance(noise.family, NegativeBinomial):
-        return {"concentration": per_output(size / scale)}
-    return {"dispersion": per_output(scale / size if isinstance(noise.family, Poisson) else scale)}

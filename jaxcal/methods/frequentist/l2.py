@@ -70,10 +70,10 @@ class L2(Frequentist):
         )
         counts = (max(64, 2 * len(layout.knots)), 1024, 4096)
         rule = quadrature(problem._domain, inputs, problem._observations, self.nodes, counts)
-        return _Distance(problem, smoother, *rule)
+        return Distance(problem, smoother, *rule)
 
 
-class _Distance(Criterion):
+class Distance(Criterion):
     """The squared L2 distance from the simulator to the smoothed data."""
 
     misfit: SumOfSquares
@@ -82,11 +82,12 @@ class _Distance(Criterion):
     def __init__(
         self, problem: Problem, smoother: Smoother, nodes: np.ndarray, weights: Array
     ) -> None:
-        self.problem, self.x, self.layout = problem, nodes, smoother.layout
+        self.problem, self.x, self.smoother = problem, nodes, smoother
+        self.layout = smoother.layout
         self.data, self.family = problem._observations, smoother.family
         self.sizes = sizes_at(nodes, problem._inputs, self.data.size)
         smoothed = overlapped(
-            _smooth,
+            smooth_outputs,
             (smoother, self.data, self.layout.to_unit(nodes)),
             meanwhile=lambda: problem._model.linearise(nodes, problem._space.start),
         )
@@ -105,9 +106,9 @@ class _Distance(Criterion):
         return NoiseLevel(self.family, self.data.size, smooths.scale, smooths.freedom, estimated)
 
     def spread(self, optimum: MisfitOptimum, noise: NoiseLevel, seed: int) -> Spread:
-        residuals, precision = self._residuals()
+        residuals, precision = self.residuals()
         variance, influence = self._posterior_variance(optimum, precision)
-        between = self._noise_correlation(residuals) - np.eye(len(influence))
+        between = self.noise_correlation(residuals) - np.eye(len(influence))
         variance += np.einsum("kl,kni,lnj->ij", between, influence, influence, optimize=True)
 
         seen = self.data.observed.T
@@ -165,14 +166,14 @@ class _Distance(Criterion):
             "description: improve the simulator before interpreting them."
         ]
 
-    def _residuals(self) -> tuple[np.ndarray, np.ndarray]:
+    def residuals(self) -> tuple[np.ndarray, np.ndarray]:
         """Standardised residuals from the smooth, and each observation's precision."""
         (y, observed, size), family, scale = self.data, self.family, self.smooths.scale
         eta = self.smooths.at_sites.T[self.layout.site]
         residuals = family.residual(y, eta, size) / np.sqrt(family.variance(eta, size, scale))
         return observed * residuals, observed * family.information(eta, size, scale)
 
-    def _noise_correlation(self, residuals: np.ndarray) -> np.ndarray:
+    def noise_correlation(self, residuals: np.ndarray) -> np.ndarray:
         known = self.problem._scatter.covariance
         products = residuals.T @ residuals if known is None else known
         sds = np.sqrt(np.diag(products)) + 1e-150
@@ -195,7 +196,7 @@ class _Distance(Criterion):
 
 
 @compiled
-def _smooth(smoother: Smoother, data: Observations, unit: Array) -> tuple[Smooth, Array]:
+def smooth_outputs(smoother: Smoother, data: Observations, unit: Array) -> tuple[Smooth, Array]:
     """Each output's smooth, stacked, and the `(nodes, q)` latent values at `unit`."""
 
     def one_output(column: Observations) -> tuple[Smooth, Array]:

@@ -106,6 +106,6 @@ def opened(folder: Path) -> Iterator[Store]:
         remedy = (
             "Another run is using it: wait for that to end, or give store= another folder."
             if "locked" in str(error)
-            else "If the disk is neither full nor read-only, it is damaged: give store= a new folder."
+            else "Unless the disk is full or read-only, it is damaged: give store= a new folder."
         )
         raise OSError(f"The store {str(folder)!r} cannot be used ({error}). {remedy}") from error

@@ -125,9 +125,12 @@ class DiscrepancyCriterion(Criterion):
         )
         return DiscrepancyOptimum(self.problem, self.last, self.uncertainty)
 
+    @property
+    def reports_sds(self) -> bool:
+        return self.problem._scatter.estimated and not self.varies
+
     def noise_sds(self, simulate: Callable[[], Array]) -> dict[str, Array]:
-        estimated = self.problem._scatter.estimated and not self.varies
-        return named_sds(self._noise_scale()) if estimated else {}
+        return named_sds(self._noise_scale()) if self.reports_sds else {}
 
     def noise_level(self, simulate: Callable[[], Array]) -> NoiseLevel:
         family, size, estimated, _ = self.problem._scatter

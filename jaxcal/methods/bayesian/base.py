@@ -1,0 +1,206 @@
+"""The path that every sampler shares: an anchor, draws, and then their checks."""
+
+from collections.abc import Callable, Mapping
+from concurrent.futures import ThreadPoolExecutor
+from dataclasses import dataclass, field
+from threading import Event
+from typing import Any, ClassVar
+
+import jax
+import numpy as np
+
+from jaxcal.methods.bayesian.mixing import mixing
+from jaxcal.methods.frequentist.analysis import Analysis
+from jaxcal.methods.frequentist.criterion import count_noise
+from jaxcal.methods.method import Method
+from jaxcal.numerics.arrays import Array, stacked, to_host
+from jaxcal.numerics.checks import listed, whole_number
+from jaxcal.numerics.compiling import cores, with_current_settings
+from jaxcal.numerics.progress import progress_bar
+from jaxcal.problem.problem import Problem
+from jaxcal.results.covariance import Covariance
+from jaxcal.results.fit import Fit
+from jaxcal.results.posterior import Posterior
+from jaxcal.results.prediction import NoiseLevel, Predictor
+
+CHUNK = 25  # steps of a chain in one compiled call
+PREDICTED = 200  # about how many draws predictions average over
+
+
+@dataclass(frozen=True, eq=False)
+class Drawn:
+    """What a sampler hands back. Arrays begin with the axes `(chains, draws)`."""
+
+    anchor: Analysis
+    points: np.ndarray  # in search space
+    noise_sds: Mapping[str, np.ndarray]
+    predictor: Predictor
+    rivals: list[np.ndarray]  # other modes, as points
+    warnings: list[str] = field(default_factory=list)
+    diagnostics: dict[str, Any] = field(default_factory=dict)
+    statistics: dict[str, np.ndarray] = field(default_factory=dict)
+    hidden: dict[str, np.ndarray] = field(default_factory=dict)
+
+
+class Sampler(Method):
+    _title: ClassVar[str]
+    _rival_remedy: ClassVar[str] = (
+        "The chains started at the best one, and may not weigh the two rightly. Narrow the bounds "
+        "to each in turn."
+    )
+    draws: int
+
+    def _draw(self, problem: Problem, seed: int, progress: bool | None) -> Drawn:
+        raise NotImplementedError
+
+    def _fit(self, problem: Problem, seed: int, progress: bool | None) -> Fit:
+        self._refuse_whole_numbers(problem)
+        drawn = self._draw(problem, seed, progress)
+        chains = plain = problem._quantities_of_each(drawn.points) | dict(drawn.noise_sds)
+        diagnostics, warnings = mixing(chains, drawn.statistics)
+        if drawn.anchor.of_emulator is not None:
+            points = _with_emulator_error(drawn.anchor, drawn.points, np.random.default_rng(seed))
+            chains = plain | problem._quantities_of_each(points)
+            diagnostics["emulator_share"] = {
+                name: max(1 - float(np.var(plain[name]) / (np.var(chains[name]) + 1e-300)), 0.0)
+                for name in [*problem._free, *problem._derived]
+            }
+        diagnostics |= {
+            "rivals": tuple(_floats(problem._quantities(point)) for point in drawn.rivals),
+            "missing": int(np.isnan(problem._y).sum()),
+            **count_noise(drawn.predictor.noise),
+            **drawn.diagnostics,
+        }
+        return Fit(
+            method=self._title,
+            problem=problem,
+            uncertainty=Posterior(chains, self.draws, drawn.statistics, drawn.hidden),
+            predictor=drawn.predictor,
+            warnings=[
+                *warnings,
+                *self._rival_warnings(problem, drawn.rivals),
+                *_anchor_warnings(problem, drawn.anchor),
+                *drawn.warnings,
+                *drawn.anchor.simulator_warnings(),
+            ],
+            diagnostics=diagnostics,
+        )
+
+    def _rival_warnings(self, problem: Problem, rivals: list[np.ndarray]) -> list[str]:
+        if not rivals:
+            return []
+        values = listed(f"{n} = {v:.4g}" for n, v in problem._space.reported(rivals[0]).items())
+        return [f"A rival mode fits about as well, at {values}. {self._rival_remedy}"]
+
+
+def read_lengths(draws: int, chains: int, warmup: int) -> tuple[int, int, int]:
+    chains = whole_number("chains", chains)
+    return whole_number("draws", draws, 4 * chains), chains, whole_number("warmup", warmup, 20)
+
+
+def chunks(steps: float) -> int:
+    return int(np.ceil(steps / CHUNK))
+
+
+def run_chains(
+    advance: Callable[[Any, int], tuple[Any, Any]],
+    states: list[Any],
+    warmup: int,
+    kept: int,
+    progress: bool | None,
+) -> Any:
+    """Run `state, output = advance(state, chunk)` for each chain, one per core.
+
+    Returns the outputs after the `warmup` chunks, with the axes `(chains, kept chunks)` first.
+    """
+    stop, total = Event(), len(states) * (warmup + kept) * CHUNK
+
+    def finish(state: Any, first: int) -> Any:
+        outputs = []
+        for chunk in range(first, warmup + kept):
+            if stop.is_set():
+                return None
+            state, output = advance(state, chunk)
+            outputs.append(to_host(output))
+            bar.update(CHUNK)
+        return stacked(outputs[-kept:])
+
+    with progress_bar(progress, total, "draws") as bar, ThreadPoolExecutor(cores()) as pool:
+        states = [advance(state, 0)[0] for state in states]  # alone, so that it compiles once
+        bar.update(CHUNK * len(states))
+        try:
+            return stacked(list(pool.map(with_current_settings(finish), states, [1] * len(states))))
+        finally:
+            stop.set()
+
+
+def by_draw(tree: Any, draws: int) -> Any:
+    """From `(chains, chunks, CHUNK)` to `(chains, draws per chain)`."""
+
+    def join(part: Array) -> Array:
+        return part.reshape(len(part), -1, *part.shape[3:])[:, : -(-draws // len(part))]
+
+    return jax.tree.map(join, tree)
+
+
+def thinned(tree: Any) -> Any:
+    """About `PREDICTED` evenly spaced entries of the first two axes."""
+
+    def thin(part: Array) -> Array:
+        rows = part.reshape(-1, *part.shape[2:])
+        return rows[:: max(len(rows) // PREDICTED, 1)]
+
+    return jax.tree.map(thin, tree)
+
+
+def rough_precision(anchor: Analysis) -> np.ndarray:
+    """Of the point, near the anchor. Each parameter's range counts as a weak prior."""
+    curvature, count = anchor.optimum.gauss_newton.matrix, len(anchor.optimum.point)
+    unit = anchor.doubts.loss_unit(np.zeros(count))
+    return (curvature / unit if unit > 0 else 0.0) + 12 * np.eye(count)
+
+
+def variance_draws(noise: NoiseLevel, shape: tuple[int, ...], seed: int) -> np.ndarray:
+    """`(q, *shape)` variances about a plug-in estimate, from its degrees of freedom."""
+    freedom = np.maximum(noise.freedom, 1.0)
+    squares = np.random.default_rng([seed, 1]).chisquare(freedom, (*shape, len(freedom)))
+    return np.moveaxis(noise.scale * freedom / squares, -1, 0)
+
+
+def _with_emulator_error(anchor: Analysis, points: np.ndarray, rng: Any) -> np.ndarray:
+    """Move each draw as one draw of the emulator's error would move the anchor."""
+    assert anchor.of_emulator is not None
+    covariance = Covariance(anchor.covariance.hessian, anchor.of_emulator)
+    sizes, axes = np.linalg.eigh(covariance.between(np.eye(points.shape[-1])))
+    moved = points + rng.standard_normal(points.shape) * np.sqrt(np.maximum(sizes, 0.0)) @ axes.T
+    # Reflect at the bounds; one that is infinite acts as if very far away.
+    low, high = np.clip(anchor.optimum.space.box, points.min() - 1e6, points.max() + 1e6)
+    folded = high - np.abs((moved - low) % (2 * (high - low)) - (high - low))
+    return np.where((moved < low) | (moved > high), folded, moved)
+
+
+def _anchor_warnings(problem: Problem, anchor: Analysis) -> list[str]:
+    """A bound or a flat direction matters less once the user has given a prior."""
+    doubts, optimum = anchor.doubts, anchor.optimum
+    plain = np.array([one.prior is None for one in problem._free.values()])
+    pressed = doubts.on_bound & plain & ~doubts.idle
+    sentences = [
+        f"The posterior of {name} presses against its {'lower' if is_low else 'upper'} bound, so "
+        "the bound shapes it. Widen it if it is not a real limit."
+        for name, is_low in zip(doubts.names[pressed], optimum.at_low[pressed], strict=True)
+    ]
+    sentences += [
+        f"{name} has no effect on the simulator at the best fit, so its posterior is its prior. "
+        "Check its spelling and its bounds, or fix it."
+        for name in doubts.names[doubts.idle]
+    ]
+    return sentences + [
+        f"{listed(ridge)} trade off along a ridge, so their bounds and priors, not the data, set "
+        "their posterior. Fix one of them, or report a combination through derived=."
+        for ridge in doubts.ridges
+        if np.any(plain[np.isin(doubts.names, ridge)])
+    ]
+
+
+def _floats(values: Mapping[str, Any]) -> dict[str, float]:
+    return {name: float(value) for name, value in values.items()}

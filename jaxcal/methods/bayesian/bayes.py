@@ -1,0 +1,201 @@
+"""Bayesian calibration by numpyro's No-U-Turn sampler."""
+
+from dataclasses import replace
+from typing import Any, ClassVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from numpyro.infer.hmc import hmc
+
+from jaxcal.gp.kernels import Kernel, read_kernel
+from jaxcal.methods.bayesian.base import (
+    CHUNK,
+    Drawn,
+    Sampler,
+    by_draw,
+    chunks,
+    read_lengths,
+    run_chains,
+    thinned,
+)
+from jaxcal.methods.bayesian.gp_likelihood import GPLikelihood
+from jaxcal.methods.bayesian.modes import Potential, find_modes
+from jaxcal.methods.bayesian.target import Target, read_discrepancy, unknowns_and_target
+from jaxcal.methods.frequentist.analysis import Analysis
+from jaxcal.methods.frequentist.l2 import L2
+from jaxcal.methods.frequentist.maximum_likelihood import MaximumLikelihood
+from jaxcal.methods.frequentist.residuals import extrapolation_warnings, trusting_warnings
+from jaxcal.numerics.arrays import Array, in_blocks
+from jaxcal.numerics.checks import listed
+from jaxcal.numerics.compiling import compiled
+from jaxcal.problem.noise import Poisson
+from jaxcal.problem.problem import Problem
+from jaxcal.results.curves import DrawnCurve
+from jaxcal.results.prediction import NoiseLevel, Predictor
+
+
+class Bayes(Sampler):
+    """The posterior of the parameters, with the noise and the simulator's error integrated out.
+
+    Args:
+        discrepancy: The prior of the simulator's error. `"orthogonal"` (Plumlee 2017) estimates θ*.
+            `"scaled"` (Gu and Wang 2018) comes near it. `"gp"` (Kennedy and O'Hagan 2001) leaves the
+            parameters unidentified. These need Gaussian noise. `None` takes the simulator to be
+            right, under any noise model.
+        draws: How many to keep, over all chains.
+        chains: How many chains. They start near the best mode, and run one per core.
+        warmup: The steps that each chain spends on tuning itself.
+        target_accept: The acceptance rate that sets the step size. Raise it if steps diverge.
+        kernel: The error's kernel. The default is `Matern52()`; a length scale in it is kept fixed.
+        discrepancy_sd: The error's prior sd, or one per output, in place of a prior on it.
+    """
+
+    _title: ClassVar[str] = "Bayesian calibration"
+    discrepancy: str | None
+    chains: int
+    warmup: int
+    target_accept: float
+    kernel: Kernel
+    discrepancy_sd: Any
+
+    def __init__(
+        self,
+        discrepancy: str | None = "orthogonal",
+        draws: int = 2000,
+        *,
+        chains: int = 4,
+        warmup: int = 300,
+        target_accept: float = 0.85,
+        kernel: Kernel | None = None,
+        discrepancy_sd: Any = None,
+    ) -> None:
+        self.discrepancy = read_discrepancy(discrepancy)
+        self.draws, self.chains, self.warmup = read_lengths(draws, chains, warmup)
+        if not 0 < target_accept < 1:
+            raise ValueError(f"target_accept must lie between 0 and 1; got {target_accept!r}.")
+        if discrepancy is None and not (kernel is None and discrepancy_sd is None):
+            raise ValueError("With no discrepancy, leave kernel= and discrepancy_sd= out.")
+        if discrepancy_sd is not None and not np.all(np.asarray(discrepancy_sd, float) > 0):
+            raise ValueError(f"discrepancy_sd must be positive; got {discrepancy_sd!r}.")
+        self.target_accept, self.kernel = float(target_accept), read_kernel(kernel)
+        self.discrepancy_sd = discrepancy_sd
+
+    def _draw(self, problem: Problem, seed: int, progress: bool | None) -> Drawn:
+        unknowns, target = unknowns_and_target(
+            problem, self.discrepancy, self.kernel, self.discrepancy_sd
+        )
+        anchor = (MaximumLikelihood() if self.discrepancy is None else L2())._analyse(problem, seed)
+        # The orthogonal posterior also peaks where the simulator is furthest from reality.
+        potential, modes = find_modes(target, unknowns, anchor, self.discrepancy != "orthogonal")
+        positions, statistics = self._sample(potential, modes[0], seed, progress)
+
+        def split(rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+            values = in_blocks(potential.values, rows.reshape(-1, rows.shape[-1]), 500).astype(
+                float
+            )
+            values, count = values.reshape(rows.shape), len(problem._free)
+            return problem._space.point(values[..., :count]), values[..., count:]
+
+        points, extras = split(positions)
+        named = dict(
+            zip(target.names[len(problem._free) :], np.moveaxis(extras, -1, 0), strict=True)
+        )
+        sds = {name: draws for name, draws in named.items() if name.startswith("noise_sd")}
+        return Drawn(
+            anchor=anchor,
+            points=points,
+            noise_sds=sds,
+            predictor=_predictor(problem, target, points, extras),
+            rivals=list(split(modes)[0][1:]),
+            warnings=self._warnings(problem, anchor),
+            diagnostics={"simulations": int(np.sum(statistics["n_steps"]))},
+            statistics=statistics,
+            hidden={name: draws for name, draws in named.items() if name not in sds},
+        )
+
+    def _sample(
+        self, potential: Potential, mode: np.ndarray, seed: int, progress: bool | None
+    ) -> tuple[np.ndarray, dict[str, np.ndarray]]:
+        warmup, rng = chunks(self.warmup), np.random.default_rng(seed)
+        settings = (warmup * CHUNK, self.target_accept)
+
+        def first_state() -> Any:
+            key = np.asarray(rng.integers(2**32, size=2), np.uint32)
+            for reach in (1.0, 0.1, 0.0):  # the mode may lie next to where the simulator fails
+                start = mode + reach * rng.standard_normal(len(mode))
+                state = _first_state(potential, settings, start, key)
+                if np.all(np.isfinite(np.append(state.z_grad, state.potential_energy))):
+                    break
+            return state
+
+        outputs = run_chains(
+            lambda state, _: _advance(potential, settings, state),
+            [first_state() for _ in range(self.chains)],
+            warmup,
+            chunks(self.draws / self.chains),
+            progress,
+        )
+        return by_draw(outputs, self.draws)
+
+    def _warnings(self, problem: Problem, anchor: Analysis) -> list[str]:
+        if self.discrepancy == "gp":
+            return [
+                f"Under discrepancy='gp' the error can stand in for the simulator, so "
+                f"{listed(problem._free)} cannot be identified, and more data will not settle the "
+                "posterior. Use it for prediction only, or use discrepancy='orthogonal'."
+            ]
+        if self.discrepancy is not None:
+            return extrapolation_warnings(problem)
+        optimum: Any = anchor.optimum
+        is_dispersed = isinstance(problem.noise, Poisson)
+        expected = anchor.noise.scale if is_dispersed else np.ones_like(anchor.noise.scale)
+        remedy = "Use jc.ProjectedCalibration(), or with Gaussian noise a discrepancy."
+        return trusting_warnings(optimum, expected, remedy)
+
+
+def _kernel(potential: Potential, settings: tuple[int, float], start: Array, key: Array) -> Any:
+    """numpyro builds its step and a first state together."""
+    initialise, step = hmc(lambda u: potential(u), algo="NUTS")
+    options = {"dense_mass": True, "target_accept_prob": settings[1], "max_tree_depth": 9}
+    return step, initialise(start, settings[0], step_size=0.5, rng_key=key, **options)
+
+
+@compiled
+def _first_state(
+    potential: Potential, settings: tuple[int, float], start: Array, key: Array
+) -> Any:
+    state = _kernel(potential, settings, start, key)[1]
+    return jax.tree.map(lambda part: jnp.asarray(part).astype(jnp.result_type(part)), state)
+
+
+@compiled
+def _advance(potential: Potential, settings: tuple[int, float], state: Any) -> tuple[Any, Any]:
+    step = _kernel(potential, settings, state.z, state.rng_key)[0]
+
+    def one(state: Any, _: None) -> tuple[Any, Any]:
+        state = step(state)
+        statistics = {
+            "diverging": state.diverging,
+            "energy": state.energy,
+            "n_steps": state.num_steps,
+            "acceptance_rate": state.accept_prob,
+            "step_size": state.adapt_state.step_size,
+        }
+        return state, (state.z, statistics)
+
+    return jax.lax.scan(one, state, length=CHUNK)
+
+
+def _predictor(
+    problem: Problem, target: Target, points: np.ndarray, extras: np.ndarray
+) -> Predictor:
+    likelihood, (family, size, *_) = target.likelihood, problem._scatter
+    curve = DrawnCurve(problem._model, thinned(points))
+    if isinstance(likelihood, GPLikelihood):
+        curve = replace(curve, discrepancy=likelihood.discrepancy, extras=thinned((points, extras)))
+    # The scale's posterior, as the scaled inverse chi-square that is most like it.
+    logs = np.log(likelihood.scale(extras)).reshape(-1, size.shape[1])
+    freedom = 2 / np.maximum(logs.var(axis=0), 1e-9)
+    noise = NoiseLevel(family, size, np.exp(np.median(logs, axis=0)), freedom, True)
+    return Predictor(problem._inputs, curve, noise)

@@ -1,0 +1,145 @@
+"""The likelihood with a Gaussian process for the simulator's error integrated out."""
+
+from typing import Any
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jax.scipy.linalg import cho_solve, solve_triangular
+from numpyro import distributions
+
+from jaxcal.gp.discrepancy import DiscrepancyPrior, ScaledPrior
+from jaxcal.gp.hyperprior import FLEXIBLE
+from jaxcal.gp.kernels import Kernel
+from jaxcal.gp.regression import Replicates, cholesky
+from jaxcal.gp.smoother import Layout
+from jaxcal.methods.bayesian.noise_likelihood import data_spreads, noise_unknowns, numbered
+from jaxcal.numerics.arrays import Array
+from jaxcal.numerics.families import Normal
+from jaxcal.problem.domain import quadrature
+from jaxcal.problem.model import Model
+from jaxcal.problem.noise import per_observation
+from jaxcal.problem.parameter import Parameter
+from jaxcal.problem.problem import Problem
+
+_MOST_SITES = 1000
+
+
+class GPLikelihood(eqx.Module):
+    """Its unknowns are those not given of: the noise sds, the process's sds, its length scales."""
+
+    kind: str
+    model: Model
+    x: Array  # the sites, then any quadrature nodes
+    node_weights: Array | None
+    replicates: Replicates
+    kernel: Kernel
+    width: Array  # of the sites
+    estimates_noise: bool
+    sds: Array | None
+
+    @classmethod
+    def of(
+        cls, problem: Problem, kind: str, kernel: Kernel, sd: Any
+    ) -> tuple[dict[str, Parameter], "GPLikelihood"]:
+        _refuse_unsuited(problem, kind)
+        inputs, outputs = problem._inputs, problem._y.shape[1]
+        x, weights, sites = inputs.sites, None, len(inputs.sites)
+        if kind == "orthogonal":
+            nodes, weights = quadrature(
+                problem._domain, inputs, problem._observations, None, (32, 144, 256)
+            )
+            x, weights = np.concatenate([x, nodes]), weights * problem._output_weights
+        width = Layout(kernel, inputs.sites, inputs.site, 2).width
+        likelihood = cls(
+            kind=kind,
+            model=problem._model,
+            x=x,
+            node_weights=weights,
+            replicates=Replicates.of(problem._observations, inputs.site, sites),
+            kernel=kernel,
+            width=width,
+            estimates_noise=problem._scatter.estimated,
+            sds=None if sd is None else per_observation("discrepancy_sd", sd, (1, outputs))[0],
+        )
+        unknowns = noise_unknowns(problem)
+        for k, spread in enumerate(data_spreads(problem) if sd is None else ()):
+            prior = distributions.HalfCauchy(spread)
+            unknowns[numbered("discrepancy_sd", k, outputs)] = Parameter(prior=prior)
+        for k, size in enumerate(np.tile(width, outputs) if kernel.length_scale is None else ()):
+            prior = distributions.LogNormal(np.log(FLEXIBLE.length * size), FLEXIBLE.sd)
+            name = numbered("length_scale", k, outputs * len(width))
+            unknowns[name] = Parameter(prior=prior, start=FLEXIBLE.length * size)
+        return unknowns, likelihood
+
+    def __call__(self, point: Array, unknown: Array) -> Array:
+        values, prior, noise = self._parts(point, unknown)
+        return -self.replicates.loss(values, prior(self._sites), noise)
+
+    def scale(self, unknown: Array) -> Array:
+        """Each output's noise variance, in the terms of `numerics.families`."""
+        outputs = self.replicates.count.shape[1]
+        known = np.ones((*unknown.shape[:-1], outputs))
+        return unknown[..., :outputs] ** 2 if self.estimates_noise else known
+
+    def discrepancy(self, x: Array, draw: tuple[Array, Array]) -> tuple[Array, Array]:
+        """Its `(n, q)` mean and variance, given the data and one draw of the point and unknowns."""
+        values, prior, noise = self._parts(*draw)
+        root = cholesky(self.replicates.covariance(prior(self._sites), noise))
+        cross = prior(x, self._sites) * (self.replicates.count > 0).T.ravel()
+        mean = cross @ cho_solve((root, True), self.replicates.gaps(values))
+        variance = prior.variance(x) - jnp.sum(solve_triangular(root, cross.T, lower=True) ** 2, 0)
+        return mean.reshape(-1, len(x)).T, variance.reshape(-1, len(x)).T
+
+    @property
+    def _sites(self) -> Array:
+        return self.x[: len(self.replicates.count)]
+
+    def _parts(self, point: Array, unknown: Array) -> tuple[Array, Any, Array]:
+        """The simulator at the sites, the error's prior, and the `(sites, q)` noise variances."""
+        count, outputs = self.replicates.count.shape
+        noise, rest = self.scale(unknown), unknown[outputs * self.estimates_noise :]
+        sds, rest = (rest[:outputs], rest[outputs:]) if self.sds is None else (self.sds, rest)
+        kernels = [self.kernel] * outputs
+        if self.kernel.length_scale is None:
+            kernels = [type(self.kernel)(row) for row in rest.reshape(outputs, -1)]
+        prior: Any = DiscrepancyPrior(kernels, sds)
+        if self.node_weights is None:
+            values = self.model(self.x, point)
+        else:
+            values, jacobian = self.model.linearise(self.x, point)
+            weighted = self.node_weights[..., None] * jacobian[count:]
+            prior = DiscrepancyPrior(kernels, sds, self.x[count:], weighted)
+        if self.kind == "scaled":
+            prior = ScaledPrior(prior, self.x, self._lambdas(kernels, sds, noise))
+        return values[:count], prior, noise * jnp.ones((count, 1))
+
+    def _lambdas(self, kernels: list[Kernel], sds: Array, noise: Array) -> Array:
+        """Gu and Wang's λ = √(N ‖range / length scale‖ / η), with η the noise over the error."""
+        rows, weight = self.replicates.count, self.replicates.weight
+        average_noise = noise * jnp.sum(rows**2 / weight, axis=0) / jnp.sum(rows, axis=0)
+        roughness = jnp.array([jnp.linalg.norm(self.width / one.length_scale) for one in kernels])
+        return jnp.sqrt(jnp.sum(rows, axis=0) * roughness / average_noise) * sds
+
+
+def _refuse_unsuited(problem: Problem, kind: str) -> None:
+    scatter, cells = problem._scatter, len(problem._inputs.sites) * problem._y.shape[1]
+    if type(scatter.family) is not Normal:
+        raise ValueError(
+            f"The discrepancy {kind!r} needs Gaussian noise, but the problem has "
+            f"{type(problem.noise).__name__} noise. Use jc.ProjectedCalibration(), which allows for "
+            "a wrong simulator; or discrepancy=None, if it is right."
+        )
+    if (
+        scatter.covariance is not None
+        and np.count_nonzero(scatter.covariance) > problem._y.shape[1]
+    ):
+        raise ValueError(
+            f"The discrepancy {kind!r} takes the outputs' noise to be independent, but cov says "
+            "that it is not. Use jc.PosteriorProjection()."
+        )
+    if cells > _MOST_SITES:
+        raise ValueError(
+            f"The discrepancy {kind!r} takes up to {_MOST_SITES:,} distinct sites, counted once per "
+            f"output, but there are {cells:,}. Use jc.PosteriorProjection()."
+        )

@@ -1,0 +1,85 @@
+"""The noise that a projection sampler takes as known, from a smooth of the residuals."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jaxcal.methods.frequentist.analysis import Analysis
+from jaxcal.methods.frequentist.l2 import smooth_outputs
+from jaxcal.methods.frequentist.residuals import scatter_warnings
+from jaxcal.numerics.arrays import group_sums, to_host
+from jaxcal.numerics.checks import listed
+from jaxcal.problem.parameter import is_distribution
+from jaxcal.results.intervals import t_quantile
+from jaxcal.results.prediction import NoiseLevel
+
+
+class PlugIn(NamedTuple):
+    level: NoiseLevel
+    covariance: np.ndarray  # between the outputs, on average over the rows
+    means: np.ndarray  # (sites, q), of the data
+    precision: np.ndarray  # (sites, q, q), of those; zero for an output with no data there
+    warnings: list[str]
+
+
+def plug_in_noise(anchor: Analysis) -> PlugIn:
+    problem, warnings = anchor.optimum.problem, []
+    level, correlation, variances = anchor.noise, np.eye(problem._y.shape[1]), 1 / anchor.noise.size
+    if problem._scatter.covariance is not None:
+        correlation = problem._scatter.covariance / np.sqrt(np.outer(variances[0], variances[0]))
+    if level.estimated:
+        level, correlation, warnings = _estimate(anchor)
+        # Widened as a t interval is, since the sampler does not see that the level is uncertain.
+        widening = [t_quantile(0.95, max(df, 1.0)) / t_quantile(0.95, 1e9) for df in level.freedom]
+        variances = variances * level.scale * np.square(widening)
+    sds = np.sqrt(np.mean(level.scale / level.size, axis=0))
+    means, precision = _pool(problem, np.sqrt(variances), correlation)
+    return PlugIn(level, correlation * np.outer(sds, sds), means, precision, warnings)
+
+
+def _estimate(anchor: Analysis) -> tuple[NoiseLevel, np.ndarray, list[str]]:
+    """The residuals are far flatter than the data, so a smooth of them leaves cleaner noise."""
+    distance: Any = anchor.criterion
+    problem, data, layout = distance.problem, distance.data, distance.layout
+    values, jacobian = problem._model.evaluate(problem.x, anchor.optimum.point, len(distance.x))
+    gaps = data._replace(y=np.where(data.observed, data.y - values, 1.0))
+    smooths = to_host(smooth_outputs(distance.smoother, gaps, layout.to_unit(distance.x))[0])
+    noise = data.observed * (gaps.y - smooths.at_sites.T[layout.site]) / np.sqrt(smooths.scale)
+    norms = np.linalg.norm(noise, axis=0) + 1e-150
+    # Shrunk a little, so that it can be inverted however few the rows are.
+    kept = np.min(smooths.freedom) / (np.min(smooths.freedom) + len(norms))
+    correlation = np.where(np.eye(len(norms)), 1.0, kept * noise.T @ noise / np.outer(norms, norms))
+
+    influence = jacobian[data.observed] @ anchor.optimum.gauss_newton.inverse()
+    influence *= np.broadcast_to(np.sqrt(smooths.scale), noise.shape)[data.observed, None]
+    remedy = "Give the noise's sd for each row, or use jc.DiscrepancyGP()."
+    warnings = scatter_warnings(problem._space.names, influence, noise[data.observed], remedy)
+    if np.min(smooths.freedom) < 5:
+        warnings.append(
+            "The data can hardly tell noise from discrepancy, so the noise level, and with it the "
+            f"posterior of {listed(problem._free)}, is a guess. Add replicates, or give the noise's sd."
+        )
+    if any(is_distribution(value) for value in vars(problem.noise).values()):
+        warnings.append(
+            "This method estimates the noise beforehand, so the prior on it played no part. To "
+            "apply it, use jc.Bayes()."
+        )
+    level = NoiseLevel(distance.family, data.size, smooths.scale, smooths.freedom, True)
+    return level, correlation, warnings
+
+
+def _pool(problem: Any, sds: np.ndarray, correlation: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Each site's best estimate of its mean, and that estimate's precision."""
+    (y, seen, _), inputs = problem._observations, problem._inputs
+    both, identity = seen[:, :, None] & seen[:, None, :], np.eye(seen.shape[1])
+    # In units of each output's typical noise, so that outputs of any size can be solved together.
+    unit = sds.mean(axis=0)
+    scaling = (sds / unit)[:, :, None] * (sds / unit)[:, None, :]
+    rows = both * np.linalg.inv(np.where(both, correlation, identity)) / scaling
+    count = len(inputs.sites)
+    precision = group_sums(rows.reshape(len(y), -1), inputs.site, count).reshape(
+        count, *identity.shape
+    )
+    pulls = group_sums(np.einsum("ikl,il->ik", rows, y / unit), inputs.site, count)
+    means = np.linalg.solve(precision + identity * (precision == 0), pulls[..., None])[..., 0]
+    return means * unit, precision / np.outer(unit, unit)

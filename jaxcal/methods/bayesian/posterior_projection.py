@@ -1,0 +1,228 @@
+"""Posterior projection (Chakraborty, Walsh, Strigari, Mallick and Bhattacharya)."""
+
+from dataclasses import replace
+from typing import Any, ClassVar
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxcal.methods.bayesian.base import (
+    Drawn,
+    Sampler,
+    by_draw,
+    chunks,
+    read_lengths,
+    run_chains,
+    thinned,
+    variance_draws,
+)
+from jaxcal.methods.bayesian.plug_in import PlugIn, plug_in_noise
+from jaxcal.methods.bayesian.priors import GP, Prior
+from jaxcal.methods.bayesian.sweeps import Chain, Sweeper
+from jaxcal.methods.frequentist.analysis import Analysis
+from jaxcal.methods.frequentist.criterion import named_sds
+from jaxcal.methods.frequentist.l2 import L2
+from jaxcal.methods.frequentist.residuals import extrapolation_warnings
+from jaxcal.numerics.arrays import Array, stacked, to_host
+from jaxcal.numerics.checks import listed, one_of
+from jaxcal.numerics.families import Normal
+from jaxcal.problem.domain import quadrature
+from jaxcal.problem.prior import Marginal
+from jaxcal.problem.problem import Problem
+from jaxcal.results.covariance import Curvature
+from jaxcal.results.curves import DrawnCurve
+from jaxcal.results.prediction import Predictor
+
+_NODES = (64, 256, 256)  # for one, two, and more inputs
+_PILOT_SWEEPS = 1000
+
+
+class PosteriorProjection(Sampler):
+    """Draw the simulator's error under any prior, and project it so that the parameters are θ*.
+
+    It needs Gaussian noise, which may be correlated between outputs.
+
+    Args:
+        prior: Of the error: `GP()`, the default, `BART()` or `BMARS()` from `jaxcal.priors`; or
+            your own `jaxcal.priors.Prior`.
+        projection: `"functional"`, for θ* over the domain; or `"finite"`, for the best fit at the
+            observed sites, which goes with `domain="design"`.
+        draws: How many to keep, over all chains.
+        chains: How many chains. They start near the L2 estimate, and run one per core.
+        warmup: The sweeps that each chain discards.
+    """
+
+    _title: ClassVar[str] = "Posterior projection"
+    prior: Any
+    projection: str
+    chains: int
+    warmup: int
+
+    def __init__(
+        self,
+        prior: Prior | None = None,
+        projection: str = "functional",
+        draws: int = 4000,
+        *,
+        chains: int = 4,
+        warmup: int = 200,
+    ) -> None:
+        if prior is not None and (isinstance(prior, type) or not isinstance(prior, Prior)):
+            raise TypeError(
+                "prior must be an object such as jc.priors.GP(), or one with the methods prepare, "
+                f"update and evaluate; got {prior!r}."
+            )
+        self.prior = GP() if prior is None else prior
+        self.projection = one_of("projection", projection, ["functional", "finite"])
+        self.draws, self.chains, self.warmup = read_lengths(draws, chains, warmup)
+
+    def _draw(self, problem: Problem, seed: int, progress: bool | None) -> Drawn:
+        _refuse_unsuited(problem)
+        finite = self.projection == "finite"
+        aimed = problem._at_its_sites() if finite else problem
+        L2()._refuse_unfit(problem)
+        anchor = L2()._analyse(aimed, seed)
+        noise = plug_in_noise(anchor)
+        sweeper, chains = self._prepare(aimed, anchor, noise, np.random.default_rng(seed))
+        if finite:
+            sweeper = self._conditioning(sweeper, chains[0])
+        warmup = chunks(self.warmup)
+
+        def advance(chain: Chain, chunk: int) -> tuple[Chain, Any]:
+            gain = np.array(0.5 / (1 + chunk) if chunk < warmup else 0.0)
+            chain, (outputs, last) = sweeper.advance(chain, gain, np.array(1))
+            return chain, (outputs[:2], last)
+
+        kept = chunks(self.draws / self.chains)
+        outputs, last = run_chains(advance, chains, warmup, kept, progress)
+        (points, rates), (before, states) = by_draw(outputs, self.draws), thinned(last)
+        curve = DrawnCurve(problem._model, before, _Error(self.prior, sweeper.fixed), states)
+        variances = variance_draws(noise.level, rates.shape, seed)
+        return Drawn(
+            anchor=anchor,
+            points=points.astype(float),
+            noise_sds=named_sds(variances) if noise.level.estimated else {},
+            predictor=Predictor(problem._inputs, curve, noise.level),
+            rivals=[end.point for end in anchor.doubts.rivals],
+            warnings=[*noise.warnings, *self._warnings(problem, rates)],
+            diagnostics={"acceptance": float(np.mean(rates)), "noise_cov": noise.covariance},
+            statistics={"acceptance_rate": rates},
+        )
+
+    def _prepare(
+        self, problem: Problem, anchor: Analysis, noise: PlugIn, rng: np.random.Generator
+    ) -> tuple[Sweeper, list[Chain]]:
+        inputs, point = problem._inputs, anchor.optimum.point
+        nodes, weights = quadrature(problem._domain, inputs, problem._observations, None, _NODES)
+        x = inputs.sites if problem._domain is None else np.concatenate([inputs.sites, nodes])
+        values, jacobian = problem._model.evaluate(x, point, len(x))
+
+        def everywhere(at_sites: np.ndarray) -> np.ndarray:
+            return np.pad(at_sites, ((0, len(x) - len(at_sites)), (0, 0))).T
+
+        precision = everywhere(np.einsum("ikk->ik", noise.precision))
+        residuals = np.where(precision > 0, everywhere(noise.means) - values.T, 0.0)
+        pairs = zip(residuals, precision, strict=True)
+        fixed, states = stacked(
+            [self.prior.prepare(x.reshape(len(x), -1), *pair) for pair in pairs]
+        )
+        weights = everywhere((weights * problem._output_weights)[::-1])[:, ::-1, None]
+        gradient = np.nan_to_num(jacobian).swapaxes(0, 1)
+        sweeper = Sweeper(
+            model=problem._model,
+            marginals=tuple(map(Marginal.of, problem._free.values())),
+            x=x,
+            means=noise.means,
+            precision=noise.precision,
+            prior=self.prior,
+            fixed=fixed,
+            directions=_dual(gradient, weights * gradient),
+            constraints=weights * gradient,
+        )
+        keys = rng.integers(2**32, size=(self.chains, 2)).astype(np.uint32)
+        positions = [_start(sweeper, point, rng) for _ in keys]
+        pairs = zip(keys, positions, strict=True)
+        return sweeper, [Chain(*pair, 0 * residuals, states, np.ones(())) for pair in pairs]
+
+    def _conditioning(self, sweeper: Sweeper, chain: Chain) -> Sweeper:
+        """Project along Σ A, with Σ the error's covariance given the point: that conditions it."""
+        constraints = sweeper.constraints
+        if isinstance(self.prior, GP):
+            roots = self.prior._covariance_root(sweeper.fixed)
+            along = roots @ (roots.swapaxes(1, 2) @ constraints)
+            return replace(sweeper, directions=_dual(along, constraints))
+        parts = []
+        for _ in range(chunks(self.warmup) + chunks(_PILOT_SWEEPS)):
+            chain, (outputs, _) = sweeper.advance(chain, np.zeros(()), np.array(0))
+            parts.append(np.asarray(outputs[2], float))
+        errors = np.concatenate(parts[chunks(self.warmup) :])
+        errors -= errors.mean(axis=0)
+        sample = np.einsum("ski,sp->kip", errors, np.einsum("ski,kip->sp", errors, constraints))
+        shrink = errors[0].size / (errors[0].size + len(errors))
+        along = (1 - shrink) * sample + shrink * np.sum(errors**2, axis=0)[..., None] * constraints
+        return replace(sweeper, directions=_dual(along, constraints))
+
+    def _warnings(self, problem: Problem, rates: np.ndarray) -> list[str]:
+        names, warnings = listed(problem._free), []
+        if self.projection == "functional":
+            warnings += extrapolation_warnings(problem)
+        elif problem._domain is not None:
+            warnings.append(
+                f"The finite projection finds the {names} that fit best at the observed sites, not "
+                "over the domain. Say so with domain='design', or use projection='functional'."
+            )
+        if np.mean(rates) < 0.2:
+            warnings.append(
+                f"Only {np.mean(rates):.0%} of the moves of {names} were accepted, so the posterior "
+                "may be too narrow. Use jc.ProjectedCalibration() or jc.Bayes()."
+            )
+        return warnings
+
+
+class _Error(eqx.Module):
+    """One state's error at any x, as `DrawnCurve` asks for it."""
+
+    prior: Any
+    fixed: Any
+
+    def __call__(self, x: Array, states: Any) -> tuple[Array, Array]:
+        x = x.reshape(len(x), -1)
+
+        def one_output(pair: tuple[Any, Any]) -> tuple[Array, Array]:
+            is_gp = isinstance(self.prior, GP)
+            variance = self.prior._unseen_variance(pair[0], x) if is_gp else jnp.zeros(len(x))
+            return self.prior.evaluate(*pair, x), variance
+
+        mean, variance = jax.lax.map(one_output, (self.fixed, states))
+        return mean.T, variance.T
+
+
+def _dual(directions: np.ndarray, constraints: np.ndarray) -> np.ndarray:
+    """Combinations of the directions, of which each changes one constraint by 1."""
+    gram = np.einsum("kip,kir->pr", constraints, directions)
+    return directions @ Curvature((gram + gram.T) / 2).inverse()
+
+
+def _start(sweeper: Sweeper, point: np.ndarray, rng: np.random.Generator) -> Any:
+    """About two posterior sds from the anchor, so that R-hat can tell if the chains are slow."""
+    space, centre = sweeper.model.space, to_host(sweeper.at(point))
+    for reach in (2.0, 2.0, 1.0, 1.0, 0.1, 0.1, 0.1):
+        step = reach * np.linalg.solve(
+            np.nan_to_num(centre.root).T + 1e-9 * np.eye(len(point)),
+            rng.standard_normal(len(point)),
+        )
+        outside = (point + step < space.box.low) | (point + step > space.box.high)
+        position = to_host(sweeper.at(np.where(outside, point - step, point + step)))
+        if all(np.all(np.isfinite(part)) for part in position):
+            return position
+    return centre
+
+
+def _refuse_unsuited(problem: Problem) -> None:
+    if type(problem._scatter.family) is not Normal:
+        raise ValueError(
+            f"PosteriorProjection needs Gaussian noise, but the problem has "
+            f"{type(problem.noise).__name__} noise. Use jc.ProjectedCalibration()."
+        )

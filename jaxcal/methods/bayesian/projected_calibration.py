@@ -1,0 +1,173 @@
+"""Projected calibration (Xie and Xu 2021): an L2 fit to each draw of the smoothed data."""
+
+from dataclasses import replace
+from typing import Any, ClassVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from scipy import linalg
+
+from jaxcal.gp.kernels import Kernel
+from jaxcal.gp.smoother import Smooth
+from jaxcal.methods.bayesian.base import Drawn, Sampler, variance_draws
+from jaxcal.methods.frequentist.analysis import Analysis
+from jaxcal.methods.frequentist.criterion import named_sds
+from jaxcal.methods.frequentist.l2 import L2, Distance
+from jaxcal.methods.frequentist.objective import SimulatorLoss
+from jaxcal.numerics.arrays import Array, group_sums, in_blocks, to_host
+from jaxcal.numerics.checks import listed, whole_number
+from jaxcal.numerics.compiling import compiled
+from jaxcal.numerics.optimise.driver import Plan, minimise
+from jaxcal.numerics.optimise.levenberg_marquardt import LevenbergMarquardt
+from jaxcal.numerics.progress import progress_bar
+from jaxcal.problem.problem import Problem
+
+_BLOCK, _CHAINS, _MOST_STARTS, _MAX_STEPS = 200, 4, 4, 200
+
+
+class ProjectedCalibration(Sampler):
+    """The posterior of θ*, from independent draws of reality. It takes any noise model.
+
+    The prior is on reality, not on the parameters: only their bounds play a part.
+
+    Args:
+        draws: How many.
+        kernel, rank, nodes: Of the smoother and the distance, as for `L2`.
+    """
+
+    _title: ClassVar[str] = "Projected calibration"
+    _rival_remedy: ClassVar[str] = (
+        "The draws span both, so their mean may lie between them: look at fit.plot('pairs')."
+    )
+    l2: L2
+
+    def __init__(
+        self,
+        draws: int = 4000,
+        *,
+        kernel: Kernel | None = None,
+        rank: int = 200,
+        nodes: int | None = None,
+    ) -> None:
+        self.draws = whole_number("draws", draws, least=4 * _CHAINS)
+        self.l2 = L2(kernel=kernel, rank=rank, nodes=nodes)
+
+    def _draw(self, problem: Problem, seed: int, progress: bool | None) -> Drawn:
+        l2 = self.l2
+        if l2.nodes is None and problem._domain is not None and problem._inputs.dimension > 2:
+            l2 = L2(kernel=l2.kernel, rank=l2.rank, nodes=1024)  # their covariance is factorised
+        l2._refuse_unfit(problem)
+        anchor = l2._analyse(problem, seed)
+        shape = (_CHAINS, -(-self.draws // _CHAINS))
+        variances = variance_draws(anchor.noise, shape, seed)
+        points, converged = _project(anchor, variances.reshape(len(variances), -1), seed, progress)
+        warnings = [*anchor.spread.warnings, *_own_warnings(problem, converged)]
+        return Drawn(
+            anchor=anchor,
+            points=points.reshape(*shape, -1),
+            noise_sds=named_sds(variances) if anchor.criterion.reports_sds else {},
+            predictor=anchor.predictor(points.mean(axis=0)),
+            rivals=[end.point for end in anchor.doubts.rivals],
+            warnings=warnings,
+        )
+
+
+def _project(
+    anchor: Analysis, variances: np.ndarray, seed: int, progress: bool | None
+) -> tuple[np.ndarray, np.ndarray]:
+    """Each draw's point, and whether its descent converged."""
+    distance: Any = anchor.criterion
+    draw_latent, rng = _latent_sampler(distance), np.random.default_rng(seed)
+    # An uncertain noise level makes the draws Student's t.
+    stretch = (
+        np.sqrt(variances.T / anchor.noise.scale) if anchor.noise.estimated else 1 + 0 * variances.T
+    )
+    starts = _distinct_starts(anchor)
+    with progress_bar(progress, len(stretch), "draws") as bar:
+
+        def block(stretch: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+            latent = distance.latent + stretch[:, None] * draw_latent(rng, len(stretch))
+            targets = distance.family.mean(latent, distance.sizes)
+            each = [to_host(_descend(distance.objective, targets, start)) for start in starts]
+            points, losses, converged = map(np.array, zip(*each, strict=True))
+            best = np.argmin(losses, axis=0), np.arange(len(stretch))
+            bar.update(len(stretch))
+            return points[best].astype(float), converged[best]
+
+        return in_blocks(block, stretch, _BLOCK)
+
+
+def _distinct_starts(anchor: Analysis) -> list[np.ndarray]:
+    """The best end, and any other that a draw might prefer."""
+    starts = [anchor.optimum.point]
+    for end in anchor.doubts.others:
+        if min(np.linalg.norm(end.point - start) for start in starts) > 1e-3:
+            starts.append(end.point)
+    return starts[:_MOST_STARTS]
+
+
+@compiled
+def _descend(objective: SimulatorLoss, targets: Array, start: Array) -> tuple[Array, Array, Array]:
+    plan = Plan(objective.model.space.box, start[None], 0, 1, True, _MAX_STEPS)
+
+    def one(target: Array) -> tuple[Array, Array, Array]:
+        moved = replace(objective, misfit=replace(objective.misfit, target=target))  # type: ignore
+        ends = minimise(moved, plan, LevenbergMarquardt()).ends
+        return ends.point[0], ends.loss[0], ends.converged[0]
+
+    return jax.vmap(one)(targets)
+
+
+def _latent_sampler(distance: Distance) -> Any:
+    """`draw(rng, count)`: `(count, nodes, q)` departures from the smooth.
+
+    A draw is the smoother's response to fresh noise and a fresh prior draw, so that noise which is
+    correlated between outputs makes their smooths so too.
+    """
+    layout, (residuals, precision) = distance.layout, distance.residuals()
+    root_precision = np.sqrt(group_sums(precision, layout.site, len(layout.sites))).T
+    sizes, axes = np.linalg.eigh(distance.noise_correlation(residuals))
+    mix, unit = axes * np.sqrt(np.maximum(sizes, 0.0)), layout.to_unit(distance.x)
+    to_noise, to_prior = [], []
+    for k, weights in enumerate(root_precision):
+        smooth = jax.tree.map(lambda part, k=k: part[k], distance.smooths)
+        at_sites, at_nodes, unseen = (
+            a.astype(float) for a in to_host(_features(smooth, layout.sites, unit))
+        )
+        response = linalg.cho_solve((smooth.factor.astype(float), True), at_nodes.T)
+        to_noise.append(weights[:, None] * at_sites @ response)
+        sizes, axes = np.linalg.eigh(response.T @ response + unseen)
+        kept = sizes > 1e-10 * sizes[-1]
+        to_prior.append((axes[:, kept] * np.sqrt(sizes[kept])).T)
+
+    def draw(rng: np.random.Generator, count: int) -> np.ndarray:
+        noise = np.tensordot(mix, rng.standard_normal((len(mix), count, len(layout.sites))), 1)
+        parts = zip(noise, to_noise, to_prior, strict=True)
+        return np.dstack([e @ a + rng.standard_normal((count, len(b))) @ b for e, a, b in parts])
+
+    return draw
+
+
+@compiled
+def _features(smooth: Smooth, sites: Array, nodes: Array) -> tuple[Array, Array, Array]:
+    """At the sites and at the nodes; and the prior covariance at the nodes that they leave out."""
+    basis, at_nodes = smooth.basis, smooth.basis(nodes)
+    seen = at_nodes[:, : len(basis.knots)]
+    return basis(sites), at_nodes, basis.amplitude**2 * basis.kernel(nodes) - jnp.dot(seen, seen.T)
+
+
+def _own_warnings(problem: Problem, converged: np.ndarray) -> list[str]:
+    warnings = []
+    if np.mean(converged) < 0.95:
+        warnings.append(
+            f"The fit to {1 - np.mean(converged):.0%} of the draws did not converge, so the "
+            f"posterior of {listed(problem._free)} may be too narrow. Narrow the bounds, or fix a "
+            "parameter."
+        )
+    if given := [name for name, one in problem._free.items() if one.prior is not None]:
+        warnings.append(
+            f"This method uses only the support of the prior of {listed(given)}. To apply the "
+            "prior itself, use jc.PosteriorProjection() or jc.Bayes()."
+        )
+    return warnings

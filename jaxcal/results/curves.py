@@ -1,0 +1,81 @@
+"""The ways a fit predicts the mean, as data."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, Protocol
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxcal.emulators.emulator import Emulator
+from jaxcal.numerics.arrays import Array, in_blocks
+from jaxcal.numerics.compiling import compiled
+from jaxcal.problem.model import Model
+from jaxcal.results.corrections import Correction
+from jaxcal.results.covariance import Covariance
+
+_BLOCK = 128
+
+
+class Curve(Protocol):
+    def __call__(self, x: np.ndarray, size: Array) -> tuple[Array, Array, Array]:
+        """The simulator, the corrected mean, and its standard deviation, each `(n, q)`."""
+
+
+@dataclass(frozen=True, eq=False)
+class PointCurve:
+    """The simulator at a point estimate, corrected if the method models its error."""
+
+    model: Model
+    point: np.ndarray
+    traced_rows: int
+    covariance: Covariance
+    correction: Correction | None
+
+    def __call__(self, x: np.ndarray, size: Array) -> tuple[Array, Array, Array]:
+        simulator, jacobian = self.model.evaluate(x, self.point, self.traced_rows)
+        emulator_sd = _check(self.model, x, self.point, simulator)
+        if self.correction is None:
+            return simulator, simulator, np.hypot(self.covariance.sd(jacobian), emulator_sd)
+        return simulator, *self.correction(x, simulator, jacobian, self.covariance, size)
+
+
+@dataclass(frozen=True, eq=False)
+class DrawnCurve:
+    """The average over some posterior draws."""
+
+    model: Model
+    points: np.ndarray
+    # `discrepancy(x, extra)` gives the `(n, q)` mean and variance of the error in one draw.
+    discrepancy: Callable[[Array, Any], tuple[Array, Array]] | None = None
+    extras: Any = None  # a row per draw
+
+    def __call__(self, x: np.ndarray, size: Array) -> tuple[Array, Array, Array]:
+        fields = (self.model, self.points, self.discrepancy, self.extras)
+        simulator, mean, variance = in_blocks(lambda block: _average(block, *fields), x, _BLOCK)
+        emulator_sd = _check(self.model, x, self.points.mean(axis=0), simulator)
+        unabsorbed = emulator_sd if self.discrepancy is None else 0.0
+        return simulator, mean, np.hypot(np.sqrt(variance), unabsorbed)
+
+
+@compiled
+def _average(x: Array, model: Model, points: Array, discrepancy: Any, extras: Any) -> Any:
+    def one_draw(draw: tuple[Array, Any]) -> tuple[Array, Array, Array]:
+        values = model(x, draw[0])
+        shift, variance = (0.0, 0 * values) if discrepancy is None else discrepancy(x, draw[1])
+        return values, values + shift, variance
+
+    values, means, variances = jax.lax.map(one_draw, (points, extras))
+    variance = jnp.var(means, axis=0) + jnp.mean(jnp.maximum(variances, 0.0), axis=0)
+    return jnp.mean(values, axis=0), jnp.mean(means, axis=0), variance
+
+
+def _check(model: Model, x: np.ndarray, point: np.ndarray, values: np.ndarray) -> Array:
+    """Let the simulator object to a concrete x, as it cannot in a trace. Gives an emulator's sd."""
+    if isinstance(model.simulator, Emulator):
+        p = model.fixed | model.space.reported(point)
+        return model.simulator.predict(x, p).sd.reshape(len(x), -1)
+    if not np.all(np.isfinite(values)):
+        model.simulate(x, point)
+    return 0.0
