@@ -65,7 +65,7 @@ class Bayes(Sampler):
         draws: int = 2000,
         *,
         chains: int = 4,
-        warmup: int = 300,
+        warmup: int = 200,
         target_accept: float = 0.85,
         kernel: Kernel | None = None,
         discrepancy_sd: Any = None,
