@@ -8,6 +8,7 @@ from jaxcal.methods.frequentist.l2 import L2
 from jaxcal.methods.method import Method
 from jaxcal.numerics.arrays import is_traced
 from jaxcal.numerics.checks import whole_number
+from jaxcal.numerics.compiling import is_inside_trace
 from jaxcal.problem.model import HostSimulator, explained
 from jaxcal.problem.parameter import describe
 from jaxcal.problem.problem import Problem
@@ -59,7 +60,9 @@ def estimate(
     """
     method = read_method(method)
     check_problem(problem)
-    return method._estimate(problem, key)
+    if is_inside_trace((problem._y, problem._fixed, method, key)):
+        return method._estimate(problem, key)
+    return problem._model.supervised(lambda: method._estimate(problem, key))
 
 
 def read_method(method: Any) -> Method:

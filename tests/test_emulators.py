@@ -297,3 +297,23 @@ def test_bart_names_its_extra(runs, monkeypatch):
 def test_mistakes_are_named(mistake, message):
     with pytest.raises((ValueError, TypeError), match=message):
         mistake()
+
+
+def test_a_paths_noise_is_seen_despite_a_missing_row_and_missed_rows_out_of_order():
+    runs = jc.run_design(wandering, BOX, x=X, runs=30, replicates=8)
+
+    def subset(rows):
+        return jc.Runs(runs.x[rows], {n: c[rows] for n, c in runs.parameters.items()}, runs.y[rows])
+
+    assert tabulate(subset(slice(1, None)), ["a", "b"], False).path_correlation(0)[0, 1] > 0.8
+    with pytest.warns(RuntimeWarning, match="shared along x"):
+        jc.emulate(subset(np.random.default_rng(0).permutation(len(runs))), jc.emulators.GP())
+
+
+def test_repeating_an_output_does_not_shrink_the_emulators_error():
+    runs = jc.run_design(wandering, BOX, x=X, runs=30, replicates=8)
+    twice = jc.Runs(runs.x, runs.parameters, np.column_stack([runs.y] * 2))
+    at = (np.array([[0.5]]), np.array([[0.5, 0.5]]))
+    alone = jc.emulate(runs, jc.emulators.GP())._covariance(*at, np.ones((1, 1, 1, 1)))
+    averaged = jc.emulate(twice, jc.emulators.GP())._covariance(*at, np.full((1, 1, 2, 1), 0.5))
+    np.testing.assert_allclose(averaged, alone, rtol=1e-3)

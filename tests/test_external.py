@@ -18,6 +18,7 @@ import pytest
 from outside import BOX, X, calls
 
 import jaxcal as jc
+from jaxcal.simulators.outside.identity import identify
 
 HERE = Path(__file__).parent
 Y = curves.noisy(np.exp(0.5 + X))
@@ -96,6 +97,8 @@ def test_errors_in_the_function_are_counted_or_else_raised(watched):
     watched.before = lambda p: p["A"]
     with pytest.raises(ValueError, match="asks for 'A'"):
         watched.fit()
+    with pytest.raises(ValueError, match="asks for 'A'"):
+        jc.estimate(jc.Problem(watched.simulator, X, Y, BOX), jc.LeastSquares(starts=2))
 
 
 def test_what_needs_tracing_says_to_emulate():
@@ -198,3 +201,38 @@ def test_a_newer_busy_or_damaged_store_is_named(tmp_path):
 def test_progress_is_shown(capsys):
     jc.run_design(jc.external(outside.growth), BOX, x=X, progress=True)
     assert "/40" in capsys.readouterr().err
+
+
+SOURCES = [
+    "module = types.ModuleType('own'); module.__file__ = 'own.py'; module.run = lambda: {}\n"
+    "f = lambda: module.run()",
+    "class M:\n def step(self): return {}\n def __call__(self): return self.step()\nf = M()",
+    "class M:\n def __call__(self): self.n += 1; return self.k\nf = M(); f.k = {}; f.n = id(f)",
+    "helper = np.vectorize(lambda: {}); f = lambda: helper()",
+    "helper = functools.cache(lambda: {}); f = lambda: helper()",
+    "table = pd.Series([{}]); f = lambda: table",
+    "settings = types.SimpleNamespace(dt={}); f = lambda: settings.dt",
+    "settings = dict(dt={}); f = lambda: settings['dt']",
+    "f = functools.partial(lambda k: k, k={})",
+]
+
+
+@pytest.mark.parametrize("source", SOURCES)
+def test_an_edit_anywhere_in_the_users_code_changes_its_digest(source):
+    def digest(number):
+        names = {"__name__": __name__}
+        exec("import functools, types, numpy as np, pandas as pd\n" + source.format(number), names)
+        return identify(names["f"])
+
+    assert digest(1) == digest(1) != digest(2)
+
+
+def test_a_wrong_shape_stops_a_design_at_once_and_a_closed_pool_is_survived():
+    seen = []
+    with pytest.raises(ValueError, match="a row per x"):
+        design(lambda rng, p: seen.append(p) or [1, 2])
+    assert len(seen) == 1
+    with ThreadPoolExecutor(1) as pool:
+        simulator = jc.external(outside.growth, executor=pool)
+    with pytest.warns(RuntimeWarning, match="shut down"):
+        assert simulator([0.0], {"a": 0, "b": 1}) == 1

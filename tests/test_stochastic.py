@@ -152,3 +152,19 @@ SIR = jc.models.sir()
 def test_mistakes_are_named(mistake, message):
     with pytest.raises((ValueError, TypeError), match=message):
         mistake()
+
+
+@pytest.mark.parametrize("method", METHODS[1:])
+def test_default_steps_see_rates_that_change_within_them(method):
+    """Crowding that starts from nothing, and a fixed number of doses a day that runs out."""
+    model = jc.Compartments(
+        flows=[
+            (None, "X", lambda t, s, p: 1e6),
+            ("X", None, lambda t, s, p: 1e-5 * s["X"]),
+            ("S", "V", lambda t, s, p: 1000 / s["S"]),
+        ],
+        initial=lambda p: {"X": 0, "S": 19_500, "V": 0},
+    )
+    crowd, unvaccinated, _ = model.stochastic([3, 365], method=method)(KEYS[0], {}).T
+    np.testing.assert_allclose(crowd, np.sqrt(1e11), rtol=0.01)
+    np.testing.assert_allclose(unvaccinated, [16_500, 0], rtol=0.02)

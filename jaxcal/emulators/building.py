@@ -47,7 +47,7 @@ def emulate(
         method._trainer(table, seed),
         choose_training_rows(table, np.random.default_rng(seed)),
     )
-    holdout = check(train(kept), table, ~kept, method._expects_noise)
+    holdout, dependence = check(train(kept), table, ~kept, method._expects_noise)
     surface = train(np.ones_like(kept))
     if not all(np.all(np.isfinite(part)) for part in jax.tree.leaves((surface, holdout))):
         raise RuntimeError(
@@ -63,6 +63,7 @@ def emulate(
         _units=table.units,
         _surface=surface,
         _holdout=holdout,
+        _dependence=dependence,
         _failures=np.array([table.failed, table.attempted]),
     )
     for sentence in emulator.warnings:

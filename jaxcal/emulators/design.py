@@ -3,6 +3,7 @@
 import inspect
 import warnings
 from collections.abc import Callable, Mapping
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -71,9 +72,11 @@ def run_design(
         "replicates": replicates,
         "seed": seed,
     }
-    calls = Calls(seed if is_random else None, xs if takes_x else None, p)
+    calls = Calls(
+        seed if is_random else None, xs if takes_x else None, p, partial(_vet, xs.shape[1])
+    )
     y, notes = simulate_all(simulator, calls, settings, progress)
-    _check_results(y, xs.shape[1], p, notes)
+    _report_failures(y, p, notes)
     columns = {name: np.repeat(p[name], xs.shape[1]) for name in parameters}
     return Runs(xs.reshape(-1, *xs.shape[2:]), columns, y.reshape(xs.shape[0] * xs.shape[1], -1))
 
@@ -138,17 +141,20 @@ def _spread(name: str, parameter: Parameter, unit: np.ndarray) -> np.ndarray:
     return np.round(values) if parameter._is_whole else values
 
 
-def _check_results(y: np.ndarray, rows: int, p: dict[str, np.ndarray], notes: list[str]) -> None:
+def _vet(rows: int, shape: tuple[int, ...]) -> None:
+    if len(shape) > 2 or (shape[:1] or (1,)) != (rows,):
+        raise ValueError(
+            f"For {rows} x the simulator returned shape {shape}, but it needs a row per x and a "
+            "column per output."
+        )
+
+
+def _report_failures(y: np.ndarray, p: dict[str, np.ndarray], notes: list[str]) -> None:
     failed = ~np.all(np.isfinite(y.reshape(len(y), -1)), axis=1)
     first = ", ".join(f"{name} = {column[np.argmax(failed)]:.6g}" for name, column in p.items())
     if np.all(failed):
         raise RuntimeError(
             f"The simulator failed in every run. Call it with {first}, for example, to see why."
-        )
-    if y.ndim > 3 or (y.shape[1:2] or (1,)) != (rows,):
-        raise ValueError(
-            f"For {rows} x the simulator returned shape {y.shape[1:]}, but it needs a row per x "
-            "and a column per output."
         )
     if np.any(failed):
         message = f"{np.sum(failed)} of {len(y)} runs failed, the first at {first}."

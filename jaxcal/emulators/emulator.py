@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 
-from jaxcal.emulators.holdout import Holdout
+from jaxcal.emulators.holdout import Dependence, Holdout
 from jaxcal.emulators.region import Axes
 from jaxcal.emulators.surface import Surface
 from jaxcal.emulators.table import Units
@@ -52,6 +52,7 @@ class Emulator(Callee):
     _units: Units
     _surface: Surface
     _holdout: Holdout
+    _dependence: Dependence
     _failures: Array  # failed runs, and all runs
 
     @property
@@ -73,6 +74,12 @@ class Emulator(Callee):
             for name, error in zip(self._outputs, self._holdout.relative_error, strict=True)
             if not error <= _POOR
         ]
+        if np.any(self._dependence.along_x):
+            sentences.append(
+                "The runs' noise seems to be shared along x, but the rows do not show which belong "
+                "to one path, so the emulator's error is understated. Give replicates, in the same "
+                "order at every x."
+            )
         if self.failed > 0.1 * self._failures[1]:
             sentences.append(
                 f"{self.failed} of the emulator's {self._failures[1]} runs failed, and it cannot "
@@ -158,5 +165,6 @@ class Emulator(Callee):
         """As `Surface.covariance`, for errors in the outputs' own units."""
         standard = jax.lax.map(lambda setting: self._surface.mean(x, setting), settings)
         loadings = loadings * self._units.slope(standard)[..., None]
-        own = self._surface.covariance(x, settings, loadings * self._holdout.widening[:, None])
+        widening = self._holdout.widening * jnp.sqrt(self._dependence.overlap)
+        own = self._surface.covariance(x, settings, loadings * widening[:, None])
         return own + self._surface.interpolation_covariance(x, loadings.sum(axis=0))

@@ -67,6 +67,10 @@ class _Expansion(Surface):
     pooled_noise: Array
     components: Components | None
 
+    @property
+    def joins_outputs(self) -> bool:
+        return self.components is not None
+
     def mean(self, x: Array, setting: Array) -> Array:
         own = self._own(x)
         points = jnp.hstack([jnp.ones((len(own), 1)), jnp.tile(setting, (len(own), 1)), own])

@@ -9,6 +9,7 @@ from jaxcal.emulators.surface import Surface
 from jaxcal.emulators.table import Table
 from jaxcal.numerics.arrays import Array, to_host
 from jaxcal.numerics.compiling import compiled
+from jaxcal.numerics.designs import neighbouring_pairs
 
 _SHARE, _MOST_RUNS = 0.2, 500
 
@@ -23,13 +24,22 @@ class Holdout(NamedTuple):
     widening: np.ndarray  # the factor that makes the emulator's sd as large as its errors
 
 
+class Dependence(NamedTuple):
+    """How errors go together, in ways that the emulator's own model leaves out."""
+
+    overlap: np.ndarray  # per output, the summed size of its errors' correlations with all outputs'
+    along_x: np.ndarray  # per output, whether noise is shared along a path, but was not taken to be
+
+
 def choose_training_rows(table: Table, rng: np.random.Generator) -> np.ndarray:
     """Whole settings are held out, since calibration asks for settings that were never run."""
     count = np.max(table.run) + 1
     return ~np.isin(table.run, rng.permutation(count)[: min(round(_SHARE * count), _MOST_RUNS)])
 
 
-def check(surface: Surface, table: Table, held: np.ndarray, expects_noise: bool) -> Holdout:
+def check(
+    surface: Surface, table: Table, held: np.ndarray, expects_noise: bool
+) -> tuple[Holdout, Dependence]:
     rows = np.flatnonzero(held)
     sites = table.sites[None] if table.is_shared else table.sites[rows, None]
     sites = np.broadcast_to(sites, (len(rows), *sites.shape[1:]))
@@ -44,13 +54,39 @@ def check(surface: Surface, table: Table, held: np.ndarray, expects_noise: bool)
     luck = np.sqrt(2 * np.sum(noise.reshape(len(rows), -1, table.outputs).sum(axis=1) ** 2, axis=0))
     excess = np.maximum(np.sum(squares - noise, axis=0) - luck, 0.0)
     spread = np.maximum(table.cells.mean.std(axis=0), 1e-3)
-    return Holdout(
+    holdout = Holdout(
         runs=np.full(table.outputs, len(np.unique(table.run[rows]))),
         rmse=np.sqrt(np.mean((table.units.values(mean) - table.units.values(seen)) ** 2, axis=0)),
         relative_error=np.sqrt(excess / len(mean)) / spread,
         coverage=np.mean(squares <= 1.96**2 * (variance + noise) + 1e-20, axis=0),
         widening=np.sqrt(np.maximum(excess / (np.sum(variance, axis=0) + 1e-100), 1.0)),
     )
+    is_noisy = np.sum(noise, axis=0) > np.sum(squares, axis=0) / 4
+    along_x = is_noisy & _has_unseen_paths(
+        table, (mean - seen).reshape(len(rows), -1, table.outputs)
+    )
+    errors = table.residuals if np.any(table.pooled_noise() > 1e-20) else mean - seen
+    overlap = np.ones(table.outputs) if surface.joins_outputs else _overlap(errors)
+    return holdout, Dependence(overlap, along_x)
+
+
+def _overlap(errors: np.ndarray) -> np.ndarray:
+    """Multiplying each output's variance by this bounds that of any sum over the outputs."""
+    unit = errors / (np.linalg.norm(errors, axis=0) + 1e-150)
+    sizes = np.abs(unit.T @ unit)
+    return np.maximum(np.sum(sizes * (sizes > 2 / np.sqrt(len(errors))), axis=1), 1.0)
+
+
+def _has_unseen_paths(table: Table, errors: np.ndarray) -> np.ndarray:
+    """Whether `(runs, sites, q)` errors at neighbouring sites agree far more than was assumed."""
+    if table.shape[1] < 3:
+        return np.zeros(table.outputs, bool)
+    left, right = neighbouring_pairs(table.sites).T
+    seen = np.mean(errors[:, left] * errors[:, right], (0, 1)) / (
+        np.mean(errors**2, (0, 1)) + 1e-300
+    )
+    assumed = [np.mean(table.path_correlation(k)[left, right]) for k in range(table.outputs)]
+    return (seen > 0.6) & (np.array(assumed) < 0.2) & (errors[..., 0].size > 50)
 
 
 @compiled

@@ -13,7 +13,12 @@ MOST_ROWS = 3000  # of a matrix that is factorised
 
 
 class Surface(eqx.Module):
-    """A fitted response. Each of the first three gives `(n, q)` values at one setting."""
+    """A fitted response. `mean`, `variance` and `noise` give `(n, q)` values at one setting."""
+
+    @property
+    def joins_outputs(self) -> bool:
+        """Whether `covariance` allows for errors that the outputs share."""
+        return False
 
     def mean(self, x: Array, setting: Array) -> Array:
         raise NotImplementedError

@@ -81,12 +81,14 @@ class Table:
 
     def path_correlation(self, output: int) -> np.ndarray:
         """Between the noise at two sites of one run. A path that is high early stays high."""
-        columns, paths = self.shape[1], np.sum(self.counts[:, 0] - 1)
-        if columns == 1 or paths < 3 or np.any(self.counts != self.counts[:, :1]):
+        columns, is_whole = self.shape[1], np.all(self.counts == self.counts[:, :1], axis=1)
+        paths = np.sum(self.counts[is_whole, 0] - 1)
+        if columns == 1 or paths < 3:
             return np.eye(columns)
         sizes = np.sqrt(self.cells.squares[:, output] / self.cells.count[:, output])[self.cell]
         standard = self.residuals[:, output] / np.where(sizes > 0, sizes, np.inf)
-        by_path = standard[np.lexsort((self.cell, self.replicate, self.cell // columns))]
+        order = np.lexsort((self.cell, self.replicate, self.cell // columns))
+        by_path = standard[order[is_whole[self.cell[order] // columns]]]
         products = by_path.reshape(-1, columns).T @ by_path.reshape(-1, columns)
         norms = np.sqrt(np.diag(products)) + 1e-150
         # Shrunk, since whitening by a correlation that is nearly singular magnifies its errors.
@@ -162,14 +164,23 @@ def _pool(y: np.ndarray, cell: np.ndarray) -> Replicates:
 
 
 def _standardise(y: np.ndarray, cell: np.ndarray, log: bool) -> tuple[Units, np.ndarray]:
-    means, offset = _pool(y, cell).mean, None
+    cells, offset = _pool(y, cell), None
+    means = cells.mean
     if log:
         if np.any(means < 0) or not np.all(np.any(means > 0, axis=0)):
             raise ValueError("log=True needs outputs that are never negative, nor always zero.")
         offset = np.min(np.where(means > 0, means, np.inf), axis=0) * np.any(means == 0, axis=0)
         # The logarithm of the mean, not the mean of logarithms; replicates follow its tangent.
-        y = np.log(means + offset)[cell] + (y - means[cell]) / (means + offset)[cell]
-        means = np.log(means + offset)
+        y = (y - means[cell]) / (means + offset)[cell]
+        # A noisy mean's logarithm is too low, by about half its relative variance.
+        relative = (
+            cells.squares
+            / np.maximum(cells.within_freedom, 1)
+            / cells.count
+            / (means + offset) ** 2
+        )
+        means = np.log(means + offset) + np.minimum(relative, 1.0) / 2
+        y += means[cell]
     centre, spread = means.mean(axis=0), y.std(axis=0)
     spread = (
         np.maximum(spread, epsilon() ** 0.5 * np.abs(centre)) + (spread + centre**2 == 0) * 1e-30

@@ -48,7 +48,7 @@ def compiled(function: _Function) -> _Function:
 
     @functools.wraps(function)
     def call(*args: Any) -> Any:
-        return (nested if _inside_trace(args) else direct())(*args)
+        return (nested if is_inside_trace(args) else direct())(*args)
 
     return cast(_Function, call)
 
@@ -58,7 +58,7 @@ def overlapped(function: Callable[..., Any], args: tuple, meanwhile: Callable[[]
 
     XLA compiles without holding Python's lock, so one program can be traced as another compiles.
     """
-    if _inside_trace(args):
+    if is_inside_trace(args):
         return function(*args)
     with ThreadPoolExecutor(1) as pool:
         result = pool.submit(with_current_settings(function), *args)
@@ -81,7 +81,7 @@ def cores() -> int:
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
-def _inside_trace(args: tuple) -> bool:
+def is_inside_trace(args: tuple) -> bool:
     return is_traced(args) or is_traced(jax.device_put(0))  # under jit, constants are traced too
 
 

@@ -1,6 +1,6 @@
 """The simulator as compiled programs see it: a function of x and a point in search space."""
 
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from typing import Any
 
@@ -93,8 +93,17 @@ class Model(eqx.Module):
     def evaluate(self, x: np.ndarray, point: np.ndarray, traced_rows: int) -> tuple[Array, Array]:
         """`linearise` for the host, in blocks of a size that has been traced already."""
         size = traced_rows if len(x) <= 200 * traced_rows else 4096
-        parts = in_blocks(lambda block: self.linearise(block, point), x, size)
+        parts = self.supervised(
+            lambda: in_blocks(lambda rows: self.linearise(rows, point), x, size)
+        )
         return parts[0].astype(float), parts[1].astype(float)
+
+    def supervised(self, work: Callable[[], Any]) -> Any:
+        """`work()`, which runs compiled code, with an external simulator's errors kept readable."""
+        if not isinstance(self.simulator, HostSimulator):
+            return work()
+        with explained("The simulator", [*self.fixed, *self.space.names]):
+            return self.simulator.supervise(lambda: jax.block_until_ready(work()), {}, False)[0]
 
 
 def _call_back(inputs: tuple[Model, Array], point: Array) -> Array:
@@ -129,7 +138,7 @@ def is_failure(values: np.ndarray) -> bool:
 
 
 @contextmanager
-def explained(who: str, p: Mapping[str, Any]) -> Iterator[None]:
+def explained(who: str, p: Collection[str]) -> Iterator[None]:
     """Turn the two commonest failures of a user's function of `p` into a sentence."""
     try:
         yield

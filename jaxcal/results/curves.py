@@ -53,7 +53,9 @@ class DrawnCurve:
 
     def __call__(self, x: np.ndarray, size: Array) -> tuple[Array, Array, Array]:
         fields = (self.model, self.points, self.discrepancy, self.extras)
-        simulator, mean, variance = in_blocks(lambda block: _average(block, *fields), x, _BLOCK)
+        simulator, mean, variance = self.model.supervised(
+            lambda: in_blocks(lambda block: _average(block, *fields), x, _BLOCK)
+        )
         emulator_sd = _check(self.model, x, self.points.mean(axis=0), simulator)
         unabsorbed = emulator_sd if self.discrepancy is None else 0.0
         return simulator, mean, np.hypot(np.sqrt(variance), unabsorbed)

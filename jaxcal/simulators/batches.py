@@ -24,6 +24,7 @@ class Calls(NamedTuple):
     seed: int | None  # None for a deterministic simulator
     x: np.ndarray | None
     p: dict[str, np.ndarray]
+    vet: Callable[[tuple[int, ...]], None]  # raises if a result of this shape is of no use
 
     @property
     def total(self) -> int:
@@ -44,6 +45,7 @@ def simulate_all(
         def run(rows: np.ndarray) -> np.ndarray:
             x, p = jax.tree.map(lambda column: column[rows], (calls.x, calls.p))
             values = np.asarray(_run_block(simulator, key, rows, x, p, fingerprint), float)
+            calls.vet(values.shape[1:])
             bar.update(rows[-1] - rows[0] + 1)
             return values
 
@@ -74,7 +76,9 @@ def _run_outside(
         for k in range(calls.total)
     ]
     with simulator.runner.job(settings, progress, len(tasks)) as job:
-        outcomes = simulator.runner.run(tasks)
+        outcomes = simulator.runner.run(
+            tasks, lambda one: None if is_failure(one) else calls.vet(one.shape)
+        )
     if job.first_error is not None and not job.succeeded:
         raise job.first_error
     results = [None if isinstance(one, Exception) or is_failure(one) else one for one in outcomes]

@@ -13,6 +13,8 @@ from jaxcal.numerics.arrays import Array
 from jaxcal.numerics.counts import BinomialLaw, PoissonLaw
 from jaxcal.numerics.streams import Stream
 
+_SHARE_OF_TIME_SCALE = 0.15
+
 
 @dataclass(frozen=True)
 class Network:
@@ -38,15 +40,27 @@ class Network:
 
     def midpoint(self, t: Array, sizes: Array, length: Array) -> Array:
         """The sizes expected half way through a step. Rates taken there make it second order."""
-        return _not_negative(sizes + self.change(self.flows(t, sizes)) * length / 2)
+        expected = sizes + self.change(self.flows(t, sizes)) * length / 2
+        # Were a compartment taken to be empty by then, nobody would ever leave it.
+        return jnp.where(expected < sizes / 4, sizes / 4, expected)
 
-    def pace(self, t: Array, sizes: Array) -> Array:
-        """The most that one more individual adds to the flows: the fastest rate of change."""
-        extra = jnp.maximum(1e-3 * sizes, 1.0)
-        nudged = jax.vmap(lambda more: self.flows(t, sizes + more))(jnp.diag(extra))
-        changes = jnp.abs(nudged - self.flows(t, sizes))
+    def step_limit(self, t: Array, sizes: Array, longest: Array) -> Array:
+        """A share of the fastest time scale, both now and where such a step would lead."""
+        limit = jnp.minimum(longest, _SHARE_OF_TIME_SCALE / self._pace(t, sizes))
+        ahead = self.midpoint(t, sizes, 2 * limit)
+        return jnp.fmin(limit, _SHARE_OF_TIME_SCALE / self._pace(t, ahead))
+
+    def _pace(self, t: Array, sizes: Array) -> Array:
+        """The most that one more individual adds to the flows, or the fastest rate of leaving."""
+        extra, flows = jnp.maximum(1e-3 * sizes, 1.0), self.flows(t, sizes)
+        changes = jnp.abs(
+            jax.vmap(lambda more: self.flows(t, sizes + more))(jnp.diag(extra)) - flows
+        )
         # One more individual can be impossible, as in a population at its capacity.
-        return jnp.max(jnp.sum(jnp.where(jnp.isnan(changes), 0.0, changes), axis=1) / extra)
+        response = jnp.sum(jnp.where(jnp.isnan(changes), 0.0, changes), axis=1) / extra
+        leaving = _times(self.sources.T, flows) / jnp.maximum(sizes, 1.0)
+        is_active = sizes + _times(self.targets.T, flows) > 0
+        return jnp.max(is_active * jnp.maximum(response, leaving))
 
     def _heads(self, sizes: Array) -> Array:
         return _times(self.sources, sizes) + self.is_birth

@@ -23,9 +23,9 @@ _ENGINES = {
     "gillespie": engines.gillespie,
     "diffusion": engines.diffusion,
 }
-# By default a path takes at least this many steps, each at most a share of the fastest time scale.
+# By default a path takes at least this many steps, and more if its rates are fast.
 _LEAST_STEPS = {"binomial": 100, "gillespie": 1, "diffusion": 1000}
-_STEPS_IF_RATES_VARY, _SHARE_OF_TIME_SCALE = 1000, 0.15
+_STEPS_IF_RATES_VARY = 1000
 _MAX_EVENTS, _MAX_STEPS = 10**8, 10**6
 
 
@@ -180,10 +180,8 @@ class Stochastic(Callee):
 
         def advance(carry: tuple[_State, Array, Array]) -> tuple[_State, Array, Array]:
             state, left, _ = carry
-            limit = longest
-            if self.step is None and self.method != "gillespie":
-                pace = network.pace(end - left + jnp.minimum(left, longest) / 2, state.sizes)
-                limit = jnp.minimum(longest, _SHARE_OF_TIME_SCALE / pace)
+            soon = end - left + jnp.minimum(left, longest) / 2
+            limit = self._step_limit(network, soon, state.sizes, longest)
             pieces = frozen(jnp.maximum(jnp.ceil(left / limit - 1e-4), 1.0))
             length = left / pieces
             # Just before the middle, so that a step of no length at a jump has the earlier rates.
@@ -193,7 +191,7 @@ class Stochastic(Callee):
             steps, events = state.steps + 1, state.events + step.events
             moved = jnp.where((steps > _MAX_STEPS) | (step.events > allowed), np.nan, step.moved)
             sizes = state.sizes + network.change(moved)
-            sizes = jnp.where(sizes < 0, 0.0, sizes)  # by rounding alone
+            sizes = jnp.where(sizes < 4 * epsilon() * state.sizes, 0.0, sizes)  # all but rounding
             after = _State(step.stream, sizes, state.totals + moved, steps, events)
             return after, left - length, pieces > 1
 
@@ -203,6 +201,16 @@ class Stochastic(Callee):
         # A span of no length matters only to the derivative in the time of a jump.
         needed = (end > start) | (self.method == "diffusion" and bool(self.jumps))
         return jax.lax.while_loop(unfinished, advance, (state, end - start, needed))[0]
+
+    def _step_limit(
+        self, network: engines.Network, t: Array, sizes: Array, longest: Array
+    ) -> Array:
+        if self.method != "gillespie":
+            return network.step_limit(t, sizes, longest) if self.step is None else longest
+        if epsilon() < 1e-10:
+            return longest
+        # In float32, a waiting time must not fall to the rounding unit of the step's clock.
+        return jnp.minimum(longest, 1e4 / jnp.sum(network.flows(t, sizes)))
 
 
 def _uses_time(jaxpr: Any) -> bool:

@@ -2,6 +2,7 @@
 
 import os
 import pickle
+import warnings
 from collections.abc import Callable, Sequence
 from concurrent import futures
 from typing import Any
@@ -38,6 +39,10 @@ def dispatch(
     check: Callable[[], None],
 ) -> None:
     """Call `receive(index, outcome)` for each task as it finishes. `check()` may raise, to stop."""
+    if executor is not None and tasks and _is_shut_down(executor):
+        message = "The executor has been shut down, so the simulator runs in this process."
+        warnings.warn(message, RuntimeWarning, stacklevel=2)
+        executor = None
     if executor is None:
         for index, task in enumerate(tasks):
             check()
@@ -66,14 +71,31 @@ def dispatch(
                 _deliver(future, first, receive)
 
 
+def _is_shut_down(executor: Any) -> bool:
+    """As it is when a fit is used after the `with` block that it was made in."""
+    if hasattr(executor, "get_executor"):
+        return executor.status in ("closing", "closed")
+    try:
+        executor.submit(int)
+    except futures.BrokenExecutor as error:
+        raise _lost_worker(error) from error
+    except RuntimeError:
+        return True
+    return False
+
+
+def _lost_worker(error: Exception) -> RuntimeError:
+    return RuntimeError(
+        f"A worker was lost, or could not run the simulator ({type(error).__name__}: {error}). "
+        "Run again with working workers; with store=, finished simulations are not repeated."
+    )
+
+
 def _deliver(future: futures.Future, first: int, receive: Receiver) -> float:
     try:
         outcomes, seconds = future.result()
     except Exception as error:
-        raise RuntimeError(
-            f"A worker was lost, or could not run the simulator ({type(error).__name__}: {error}). "
-            "Run again with working workers; with store=, finished simulations are not repeated."
-        ) from error
+        raise _lost_worker(error) from error
     for offset, outcome in enumerate(outcomes):
         receive(first + offset, outcome)
     return seconds

@@ -86,6 +86,8 @@ class External(HostSimulator):
     def supervise(
         self, work: Callable[[], Any], settings: Mapping[str, Any], progress: bool | None
     ) -> tuple[Any, list[str]]:
+        if self.runner.current is not None:
+            return work(), []
         # This thread only waits, so that it can take Ctrl-C while a compiled program runs.
         with self.runner.job(settings, progress) as job, futures.ThreadPoolExecutor(1) as pool:
             future = pool.submit(with_current_settings(work))
@@ -96,6 +98,8 @@ class External(HostSimulator):
                 self.stop(interrupt)
         if job.stopped_by is not None:
             raise job.stopped_by
+        if job.first_error is not None and not job.succeeded:
+            raise job.first_error
         return future.result(), job.warnings()
 
 

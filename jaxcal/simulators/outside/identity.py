@@ -3,9 +3,11 @@
 import dis
 import functools
 import hashlib
+import inspect
+import sysconfig
 from collections.abc import Callable, Iterator
 from numbers import Number
-from types import CodeType, FunctionType, MethodType
+from types import CodeType, FunctionType, MethodType, ModuleType, SimpleNamespace
 from typing import Any
 
 import numpy as np
@@ -13,50 +15,87 @@ import numpy as np
 from jaxcal.numerics.fingerprint import outside_values
 from jaxcal.simulators.outside.tasks import digest
 
+_Steps = list[dis.Instruction]
+
 
 def identify(function: Callable[..., Any]) -> str:
-    """A digest of its code, and of the numbers, arrays and functions that it reads from outside.
+    """A digest of its code, and of the numbers, arrays and functions that it reaches.
 
-    Text is left out, since it is mostly the names of scratch files. Stores keep this digest.
+    Text and lists are left out, being mostly scratch files and logs. Stores keep this digest.
     """
-    return hashlib.sha256("\n".join(_describe(function, set())).encode()).hexdigest()[:12]
+    return hashlib.sha256("\n".join(_describe(function, [], set())).encode()).hexdigest()[:12]
 
 
-def _describe(value: Any, seen: set[int]) -> Iterator[str]:
+def _describe(value: Any, reader: _Steps, seen: set[int]) -> Iterator[str]:
+    """`reader` is the code that has hold of the value."""
+    if id(value) in seen:
+        return
+    seen = seen | {id(value)}
     if isinstance(value, Number):
         yield str(value)
-    elif isinstance(value, np.ndarray) and value.dtype.kind in "biuf":
-        yield digest(value)
-    elif isinstance(value, tuple):
-        for part in value:
-            yield from _describe(part, seen)
-    elif callable(value) and id(value) not in seen:
-        yield from _describe_callable(value, seen | {id(value)})
-
-
-def _describe_callable(function: Any, seen: set[int]) -> Iterator[str]:
-    if isinstance(function, functools.partial):
-        keywords = tuple(value for _, value in sorted(function.keywords.items()))
-        yield from _describe((function.func, function.args, keywords), seen)
-    elif isinstance(function, MethodType) and isinstance(function.__func__, FunctionType):
-        # An attribute that the method itself sets, such as a count of its calls, is no setting.
-        steps = dis.get_instructions(function.__func__)
-        own = {step.argval for step in steps if step.opname == "STORE_ATTR"}
-        fields = sorted(getattr(function.__self__, "__dict__", {}).items())
-        settings = tuple(value for name, value in fields if name not in own)
-        yield from _describe((function.__func__, settings), seen)
-    elif isinstance(function, FunctionType) and not _is_installed(function):
-        yield from _describe_code(function.__code__, function.__doc__)
-        defaults = (function.__defaults__, tuple((function.__kwdefaults__ or {}).values()))
-        yield from _describe((*outside_values(function), *defaults), seen)
-    elif isinstance(call := type(function).__call__, FunctionType) and not _is_installed(call):
-        yield from _describe_callable(MethodType(call, function), seen)
+    elif hasattr(type(value), "__array__"):
+        yield digest(array) if (array := np.asarray(value)).dtype.kind in "biuf" else "table"
+    elif isinstance(value, FunctionType) and _is_own(value):
+        steps = _steps(value.__code__)
+        yield from _describe_code(value.__code__, value.__doc__)
+        for part in (*outside_values(value), value.__defaults__, value.__kwdefaults__):
+            yield from _describe(part, steps, seen)
+    elif isinstance(value, MethodType) and isinstance(value.__func__, FunctionType):
+        yield from _describe(value.__func__, reader, seen)
+        for part in _attributes(value.__self__, _steps(value.__func__.__code__), set()):
+            yield from _describe(part, reader, seen)
     else:
-        yield getattr(function, "__qualname__", type(function).__qualname__)
+        for part in _parts(value, reader):
+            yield from _describe(part, reader, seen)
+        if callable(value) and not _is_own(value):
+            yield getattr(value, "__qualname__", type(value).__qualname__)
 
 
-def _is_installed(function: FunctionType) -> bool:
-    return "site-packages" in function.__code__.co_filename
+def _parts(value: Any, reader: _Steps) -> list[Any]:
+    if isinstance(value, tuple):
+        return list(value)
+    if isinstance(value, dict):  # one that the code writes to is a cache or a tally
+        is_written = any(step.opname == "STORE_SUBSCR" for step in reader)
+        return [] if is_written else list(value.values())
+    if isinstance(value, functools.partial):
+        return [value.func, value.args, tuple(v for _, v in sorted(value.keywords.items()))]
+    if isinstance(value, SimpleNamespace) or _is_own(value):
+        return list(_attributes(value, reader, set(), ("__call__", "__init__")))
+    # What a decorator such as lru_cache, jit or vectorize wraps.
+    return [getattr(value, name, None) for name in ("__wrapped__", "pyfunc") if callable(value)]
+
+
+def _attributes(
+    owner: Any, reader: _Steps, found: set[str], also: tuple[str, ...] = ()
+) -> Iterator[Any]:
+    """Those that the code reads, directly or through a method; not those that it sets itself."""
+    written = {step.argval for step in reader if step.opname == "STORE_ATTR"}
+    read = {step.argval for step in reader if step.opname in ("LOAD_ATTR", "LOAD_METHOD")}
+    for name in sorted({*read, *also} - written - found):
+        found.add(name)
+        part = inspect.getattr_static(owner, name, None)
+        part = part.fget if isinstance(part, property) else getattr(part, "__func__", part)
+        if name not in also or isinstance(part, FunctionType):
+            yield part
+        if isinstance(part, FunctionType) and not isinstance(owner, ModuleType):
+            yield from _attributes(owner, _steps(part.__code__), found)
+
+
+def _is_own(value: Any) -> bool:
+    """Whether a function, module, class or object is the user's, and not a library's."""
+    defined = value if isinstance(value, FunctionType | ModuleType | type) else type(value)
+    try:
+        file = inspect.getfile(defined)
+    except (TypeError, OSError):  # built in, or defined in a notebook
+        return getattr(defined, "__module__", None) == "__main__"
+    return "site-packages" not in file and not file.startswith(
+        (sysconfig.get_path("stdlib"), "<frozen")
+    )
+
+
+def _steps(code: CodeType) -> _Steps:
+    inner = [step for one in code.co_consts if isinstance(one, CodeType) for step in _steps(one)]
+    return [*dis.get_instructions(code), *inner]
 
 
 def _describe_code(code: CodeType, docstring: str | None) -> Iterator[str]:

@@ -82,8 +82,11 @@ class Runner:
             finally:
                 self.current = None
 
-    def run(self, tasks: Sequence[Task]) -> list[Outcome]:
-        """Each task's outcome, in order. An error is not stored, so a rerun tries it again."""
+    def run(self, tasks: Sequence[Task], vet: Callable[[Any], None] | None = None) -> list[Outcome]:
+        """Each task's outcome, in order. An error is not stored, so a rerun tries it again.
+
+        `vet(values)` may raise, to stop a long run at its first unusable result.
+        """
         with self._lock, ExitStack() as stack:
             job = self.current or stack.enter_context(self.job({}, progress=False))
             keys = [task.key() for task in tasks]
@@ -97,6 +100,8 @@ class Runner:
             def receive(index: int, outcome: Outcome) -> None:
                 outcomes[order[index]] = outcome
                 job.record(order[index], outcome)
+                if vet is not None and not isinstance(outcome, Exception):
+                    vet(outcome)
 
             dispatch(self.function, list(missing.values()), self.executor, receive, job.check)
             return [outcomes[key] for key in keys]
