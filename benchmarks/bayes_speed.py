@@ -70,7 +70,7 @@ if __name__ == "__main__":
         ess, seconds = np.median([timed(run, seed) for seed in (1, 2, 3)], axis=0)
         peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6
         print(
-            f"{name}: first call {first:.1f} s, warm {seconds:.2f} s, {ess / seconds:,.0f} effective "
-            f"draws a second; peak so far {peak:.2f} GB",
+            f"{name}: first call {first:.1f} s, warm {seconds:.2f} s, {ess / seconds:,.0f} "
+            f"effective draws a second; peak so far {peak:.2f} GB",
             flush=True,
         )

@@ -11,7 +11,9 @@ import jaxcal as jc
 
 # Test workers inherit this. With one worker per core, threads in BLAS only get in the way.
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
-jax.config.update("jax_disable_most_optimizations", True)  # tests mostly wait for the compiler
+# Tests mostly wait for the compiler.
+os.environ["XLA_FLAGS"] += " --xla_backend_optimization_level=0 --xla_cpu_use_fusion_emitters=false"
+jax.config.update("jax_disable_most_optimizations", True)
 matplotlib.use("agg")
 hypothesis.settings.register_profile("quick", max_examples=25, derandomize=True, deadline=None)
 hypothesis.settings.load_profile("quick")

@@ -147,7 +147,7 @@ def thinned(tree: Any) -> Any:
     """About `PREDICTED` evenly spaced entries of the first two axes."""
 
     def thin(part: Array) -> Array:
-        rows = part.reshape(-1, *part.shape[2:])
+        rows = np.concatenate(part)
         return rows[:: max(len(rows) // PREDICTED, 1)]
 
     return jax.tree.map(thin, tree)

@@ -127,8 +127,8 @@ def _refuse_unsuited(problem: Problem, kind: str) -> None:
     if type(scatter.family) is not Normal:
         raise ValueError(
             f"The discrepancy {kind!r} needs Gaussian noise, but the problem has "
-            f"{type(problem.noise).__name__} noise. Use jc.ProjectedCalibration(), which allows for "
-            "a wrong simulator; or discrepancy=None, if it is right."
+            f"{type(problem.noise).__name__} noise. Use jc.ProjectedCalibration(), which allows "
+            "for a wrong simulator; or discrepancy=None, if it is right."
         )
     if (
         scatter.covariance is not None
@@ -140,6 +140,6 @@ def _refuse_unsuited(problem: Problem, kind: str) -> None:
         )
     if cells > _MOST_SITES:
         raise ValueError(
-            f"The discrepancy {kind!r} takes up to {_MOST_SITES:,} distinct sites, counted once per "
-            f"output, but there are {cells:,}. Use jc.PosteriorProjection()."
+            f"The discrepancy {kind!r} takes up to {_MOST_SITES:,} distinct sites, counted once "
+            f"per output, but there are {cells:,}. Use jc.PosteriorProjection()."
         )

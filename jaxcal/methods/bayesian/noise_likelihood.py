@@ -60,8 +60,8 @@ def noise_unknowns(problem: Problem) -> dict[str, Parameter]:
     noise, (family, _, estimated, _) = problem.noise, problem._scatter
     if is_distribution(getattr(noise, "cov", None)):
         raise ValueError(
-            "Bayes takes a known cov, or a prior on sd, but no prior on cov. To estimate correlated "
-            "noise, use jc.PosteriorProjection()."
+            "Bayes takes a known cov, or a prior on sd, but no prior on cov. To estimate "
+            "correlated noise, use jc.PosteriorProjection()."
         )
     if not estimated or isinstance(family, families.Binomial):
         return {}

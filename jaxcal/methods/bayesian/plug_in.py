@@ -57,7 +57,8 @@ def _estimate(anchor: Analysis) -> tuple[NoiseLevel, np.ndarray, list[str]]:
     if np.min(smooths.freedom) < 5:
         warnings.append(
             "The data can hardly tell noise from discrepancy, so the noise level, and with it the "
-            f"posterior of {listed(problem._free)}, is a guess. Add replicates, or give the noise's sd."
+            f"posterior of {listed(problem._free)}, is a guess. Add replicates, or give the "
+            "noise's sd."
         )
     if any(is_distribution(value) for value in vars(problem.noise).values()):
         warnings.append(

@@ -175,8 +175,8 @@ class PosteriorProjection(Sampler):
             )
         if np.mean(rates) < 0.2:
             warnings.append(
-                f"Only {np.mean(rates):.0%} of the moves of {names} were accepted, so the posterior "
-                "may be too narrow. Use jc.ProjectedCalibration() or jc.Bayes()."
+                f"Only {np.mean(rates):.0%} of the moves of {names} were accepted, so the "
+                "posterior may be too narrow. Use jc.ProjectedCalibration() or jc.Bayes()."
             )
         return warnings
 
