@@ -1,4 +1,4 @@
-"""Effective draws a second on linear-bias, and NUTS beside a plain numpyro model of its posterior."""
+"""Effective draws a second on linear-bias, and NUTS beside a plain numpyro model."""
 
 import resource
 import time

@@ -91,7 +91,7 @@ def study(case, method, replicates):
 
 
 def stand_in():
-    """A synthetic stand-in for the Schwarzschild application: its shape, and none of its physics."""
+    """A synthetic stand-in for the Schwarzschild application: its shape, not its physics."""
     x, box, rng = synthetic.GALAXY_SITES, synthetic.GALAXY_BOX, np.random.default_rng(0)
     emulator = jc.emulate(jc.run_design(synthetic.galaxy, box, x=x, runs=476))
     exact = np.asarray(synthetic.galaxy(x, {"mass": 2.0, "core": 1.1, "flattening": 0.7}))

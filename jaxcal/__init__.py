@@ -30,6 +30,12 @@ _HOMES = {
     "ProjectedCalibration": "methods.bayesian.projected_calibration",
     "Region": "results.region",
     "Runs": "emulators.runs",
+    "IMIS": "methods.likelihood_free.imis",
+    "ImportanceResampling": "methods.likelihood_free.resampling",
+    "PartialLeastSquaresABC": "methods.likelihood_free.partial_least_squares",
+    "RejectionABC": "methods.likelihood_free.rejection",
+    "SequentialABC": "methods.likelihood_free.sequential",
+    "StochasticProblem": "problem.stochastic",
     "calibrate": "calibration",
     "calibrate_many": "studies.comparison",
     "compare": "studies.comparison",
@@ -71,8 +77,18 @@ if _typing.TYPE_CHECKING:
     from jaxcal.methods.frequentist.l2 import L2 as L2
     from jaxcal.methods.frequentist.least_squares import LeastSquares as LeastSquares
     from jaxcal.methods.frequentist.maximum_likelihood import MaximumLikelihood as MaximumLikelihood
+    from jaxcal.methods.likelihood_free.imis import IMIS as IMIS
+    from jaxcal.methods.likelihood_free.partial_least_squares import (
+        PartialLeastSquaresABC as PartialLeastSquaresABC,
+    )
+    from jaxcal.methods.likelihood_free.rejection import RejectionABC as RejectionABC
+    from jaxcal.methods.likelihood_free.resampling import (
+        ImportanceResampling as ImportanceResampling,
+    )
+    from jaxcal.methods.likelihood_free.sequential import SequentialABC as SequentialABC
     from jaxcal.problem.parameter import Parameter as Parameter
     from jaxcal.problem.problem import Problem as Problem
+    from jaxcal.problem.stochastic import StochasticProblem as StochasticProblem
     from jaxcal.results.fit import Fit as Fit
     from jaxcal.results.prediction import Prediction as Prediction
     from jaxcal.results.profile import Profile as Profile

@@ -9,40 +9,36 @@ from jaxcal.methods.method import Method
 from jaxcal.numerics.arrays import is_traced
 from jaxcal.numerics.checks import whole_number
 from jaxcal.numerics.compiling import is_inside_trace
-from jaxcal.problem.model import HostSimulator, explained
-from jaxcal.problem.parameter import describe
 from jaxcal.problem.problem import Problem
+from jaxcal.problem.stochastic import StochasticProblem
 from jaxcal.results.fit import Fit
-from jaxcal.simulators.outside.tasks import digest
 
 
 def calibrate(
-    problem: Problem, method: Method | None = None, *, seed: int = 0, progress: bool | None = None
+    problem: Problem | StochasticProblem,
+    method: Method | None = None,
+    *,
+    seed: int = 0,
+    progress: bool | None = None,
 ) -> Fit:
     """Find the problem's parameters, with their uncertainty.
 
     Args:
         problem: What to calibrate.
-        method: How. The default is `L2()`.
+        method: How. The default is `L2()`, or `SequentialABC()` for a `StochasticProblem`.
         seed: The same seed gives the same result.
         progress: Whether a long run shows a progress bar; by default, only on a terminal or in a
             notebook. The frequentist methods show one only for an external simulator.
     """
-    method = read_method(method)
-    check_problem(problem)
-    if is_traced(problem._y, problem._fixed, method):
-        raise TypeError("jc.calibrate cannot run under jit, vmap or grad. Use jc.estimate there.")
-    problem._scatter.check(problem._y, whole_counts=True)
-    seed = whole_number("seed", seed, least=0)
-    if not isinstance(problem.simulator, HostSimulator):
-        return method._fit(problem, seed, progress)
-    settings = {"x": digest(problem.x), "parameters": describe(problem.parameters), "seed": seed}
-    with explained("The simulator", problem.parameters):
-        fit, warnings = problem.simulator.supervise(
-            lambda: method._fit(problem, seed, False), {"job": "calibration", **settings}, progress
-        )
-    fit.warnings += warnings
-    return fit
+    check_problem(problem, either_kind=True)
+    method, seed = read_method(method, problem), whole_number("seed", seed, least=0)
+    if isinstance(problem, Problem):
+        if is_traced(problem._y, problem._fixed, method):
+            raise TypeError(
+                "jc.calibrate cannot run under jit, vmap or grad. Use jc.estimate there."
+            )
+        problem._scatter.check(problem._y, whole_counts=True)
+    return method._run(problem, seed, progress)
 
 
 def estimate(
@@ -65,14 +61,19 @@ def estimate(
     return problem._model.supervised(lambda: method._estimate(problem, key))
 
 
-def read_method(method: Any) -> Method:
+def read_method(method: Any, problem: Any = None) -> Method:
     if isinstance(method, type) and issubclass(method, Method):
         raise TypeError(f"method needs an object, not a class: write jc.{method.__name__}().")
     if not isinstance(method, Method | None):
         raise TypeError(f"method must be an object such as jc.L2(); got {method!r}.")
+    if method is None and isinstance(problem, StochasticProblem):
+        from jaxcal.methods.likelihood_free.sequential import SequentialABC  # it imports numpyro
+
+        return SequentialABC()
     return L2() if method is None else method
 
 
-def check_problem(problem: Any) -> None:
-    if not isinstance(problem, Problem):
-        raise TypeError(f"problem must be a jc.Problem; got {type(problem).__name__}.")
+def check_problem(problem: Any, either_kind: bool = False) -> None:
+    if not isinstance(problem, Problem | StochasticProblem if either_kind else Problem):
+        other = " or a jc.StochasticProblem" * either_kind
+        raise TypeError(f"problem must be a jc.Problem{other}; got {type(problem).__name__}.")

@@ -14,7 +14,7 @@ from jaxcal.numerics.designs import maximin_latin_hypercube
 from jaxcal.problem.columns import Inputs
 from jaxcal.problem.domain import read_ranges
 from jaxcal.problem.parameter import TABLE_GRID, Parameter, describe, read_parameters
-from jaxcal.simulators.batches import Calls, simulate_all
+from jaxcal.simulators.batches import batches
 from jaxcal.simulators.outside.tasks import digest
 
 _RUNS_PER_INPUT = 20
@@ -72,11 +72,10 @@ def run_design(
         "replicates": replicates,
         "seed": seed,
     }
-    calls = Calls(
-        seed if is_random else None, xs if takes_x else None, p, partial(_vet, xs.shape[1])
-    )
-    y, notes = simulate_all(simulator, calls, settings, progress)
-    _report_failures(y, p, notes)
+    vet = partial(_vet, xs.shape[1])
+    with batches(simulator, seed if is_random else None, settings, progress, len(unit)) as runner:
+        y = runner.run(xs if takes_x else None, p, vet=vet)
+    _report_failures(y, p, runner.warnings())
     columns = {name: np.repeat(p[name], xs.shape[1]) for name in parameters}
     return Runs(xs.reshape(-1, *xs.shape[2:]), columns, y.reshape(xs.shape[0] * xs.shape[1], -1))
 

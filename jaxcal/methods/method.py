@@ -3,12 +3,39 @@
 import equinox as eqx
 
 from jaxcal.numerics.arrays import Array
+from jaxcal.problem.model import HostSimulator, explained
+from jaxcal.problem.parameter import describe
 from jaxcal.problem.problem import Problem
+from jaxcal.problem.stochastic import StochasticProblem
 from jaxcal.results.fit import Fit
+from jaxcal.simulators.outside.tasks import digest
 
 
 class Method(eqx.Module):
     """A small immutable object that holds one method's settings."""
+
+    def _run(self, problem: Problem | StochasticProblem, seed: int, progress: bool | None) -> Fit:
+        """For methods that call the simulator from compiled code. The others replace this."""
+        if not isinstance(problem, Problem):
+            raise TypeError(
+                f"{type(self).__name__} needs a jc.Problem, with a simulator of the mean and a noise "
+                "model. For a StochasticProblem, use jc.SequentialABC() or jc.QuasiLikelihood()."
+            )
+        if not isinstance(problem.simulator, HostSimulator):
+            return self._fit(problem, seed, progress)
+        settings = {
+            "x": digest(problem.x),
+            "parameters": describe(problem.parameters),
+            "seed": seed,
+        }
+        with explained("The simulator", problem.parameters):
+            fit, warnings = problem.simulator.supervise(
+                lambda: self._fit(problem, seed, False),
+                {"job": "calibration", **settings},
+                progress,
+            )
+        fit.warnings += warnings
+        return fit
 
     def _fit(self, problem: Problem, seed: int, progress: bool | None) -> Fit:
         raise NotImplementedError
@@ -21,5 +48,5 @@ class Method(eqx.Module):
             if parameter._is_whole:
                 raise ValueError(
                     f"{name!r} takes whole numbers, but {type(self).__name__} follows derivatives. "
-                    "Give it bounds (low, high), or fix it at each value in turn."
+                    "Give it bounds (low, high), fix it at each value in turn, or use jc.IMIS()."
                 )

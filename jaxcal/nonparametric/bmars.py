@@ -109,7 +109,7 @@ def _propose(row: Slots, uniforms: Array, data: Data) -> tuple[Slots, Array]:
 
 
 def _product(row: Slots, x: Array) -> Array:
-    """Each hinge is scaled to reach 1 at its end of the cube, or nearly so for a knot close to it."""
+    """Each hinge is scaled to reach about 1 at its end of the cube."""
     reach = jnp.where(row.signs > 0, 1 - row.knots, row.knots) + 0.1
     hinges = jnp.maximum(row.signs * (x[:, row.axes] - row.knots), 0.0) / reach
     return row.used * jnp.prod(jnp.where(row.signs == 0, 1.0, hinges), axis=1)

@@ -1,6 +1,6 @@
 """Posterior draws."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 
 import matplotlib.pyplot as plt
 import numpy as np
@@ -8,7 +8,7 @@ from matplotlib.figure import Figure
 
 from jaxcal.plots import style
 
-_MOST_DOTS, _MOST_PAIRED = 2000, 8
+_MOST_DOTS, _MOST_PAIRED, _MOST_HISTOGRAMS = 2000, 8, 6
 
 
 def traces(chains: Mapping[str, np.ndarray], title: str) -> Figure:
@@ -52,6 +52,28 @@ def pairs(samples: Mapping[str, np.ndarray], title: str) -> Figure:
         axes.locator_params(axis="x", nbins=4)
         style.label(axes, names[column] * (row == len(names) - 1), names[row] * (column == 0 < row))
     return figure
+
+
+def statistics(
+    labels: Sequence[str], observed: np.ndarray, simulated: np.ndarray, title: str
+) -> Figure:
+    """A few statistics get a histogram each. Many are most likely a series, and share a panel."""
+    if len(labels) > _MOST_HISTOGRAMS:
+        figure, (axes,) = style.panels(1, 1, title)
+        places = np.arange(len(labels))
+        for ends, width in (((0.025, 0.975), 1), ((0.25, 0.75), 4)) if len(simulated) else ():
+            label = f"{ends[1] - ends[0]:.0%} of simulations"
+            low, high = np.quantile(simulated, ends, axis=0)
+            axes.vlines(places, low, high, color=style.CORRECTED, lw=width, label=label)
+        axes.plot(places, observed, "o", color=style.SIMULATOR, ms=4, label="observed")
+        style.label(axes, "statistic", "value")
+        return style.with_legend(figure)
+    figure, panels = style.panels(len(labels), min(len(labels), 3), title)
+    for axes, label, value, column in zip(panels, labels, observed, simulated.T, strict=True):
+        axes.hist(column, _edges(column), color=style.CORRECTED, label="simulated from the fit")
+        axes.axvline(value, color=style.SIMULATOR, lw=2, label="observed")
+        style.label(axes, label, "count")
+    return style.with_legend(figure)
 
 
 def _grid(

@@ -123,6 +123,8 @@ def _support(prior: Any) -> tuple[float, float]:
     if not is_distribution(prior) or prior.shape() != ():
         raise ValueError(f"a prior must be a numpyro distribution of one number; got {prior!r}.")
     support = prior.support
+    if type(support).__name__ == "_Boolean":
+        return 0.0, 1.0
     low = getattr(support, "lower_bound", -math.inf)
     return float(low), float(getattr(support, "upper_bound", math.inf))
 

@@ -37,7 +37,9 @@ class Marginal(eqx.Module):
         inside = (value >= self.low) & (value <= self.high)
         value = jnp.where(inside, value, jnp.clip(1.0, self.low, self.high))
         if self.distribution is not None:
-            return jnp.where(inside, self.distribution.log_prob(value), -np.inf)
+            support = self.distribution.support
+            value = jnp.round(value).astype(int) if support.is_discrete else value
+            return jnp.where(inside & support(value), self.distribution.log_prob(value), -np.inf)
         return jnp.where(inside, -jnp.log(value) if self.log else 0.0, -np.inf)
 
     def constrain(self, free: Array) -> tuple[Array, Array]:
@@ -52,12 +54,12 @@ class Marginal(eqx.Module):
                 free,
             )
         else:
-            scaled, log_slope = free, 0.0
+            scaled, log_slope = free, 0 * free
         value = jnp.clip(jnp.exp(scaled) if self.log else scaled, self.low, self.high)
         return value, log_slope + (scaled if self.log else 0.0)
 
     def unconstrain(self, scaled: np.ndarray, margin: float) -> tuple[np.ndarray, np.ndarray]:
-        """The inverse, and its slope, for a value on the search scale kept `margin` from the ends."""
+        """The inverse, and its slope, for a value on the search scale, `margin` from the ends."""
         with np.errstate(divide="ignore"):
             low, high = np.log([self.low, self.high]) if self.log else (self.low, self.high)
         margin = min(margin, (high - low) / 4) + epsilon() * np.abs(scaled)

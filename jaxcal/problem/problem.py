@@ -2,8 +2,6 @@
 
 import copy
 from collections.abc import Callable, Mapping
-from functools import cached_property
-from types import MappingProxyType
 from typing import Any
 
 import numpy as np
@@ -15,13 +13,13 @@ from jaxcal.numerics.families import Observations
 from jaxcal.numerics.fingerprint import Fingerprint
 from jaxcal.problem.columns import Inputs, read_outputs
 from jaxcal.problem.domain import read_domain
-from jaxcal.problem.model import Model, explained
+from jaxcal.problem.model import Model
 from jaxcal.problem.noise import Noise, read_noise
-from jaxcal.problem.parameter import Parameter, read_parameters
 from jaxcal.problem.space import Space
+from jaxcal.problem.statement import Statement
 
 
-class Problem:
+class Problem(Statement):
     """A simulator, the data it should match, and the parameters to find.
 
     Args:
@@ -54,8 +52,7 @@ class Problem:
         origin: Any = None,
     ) -> None:
         self._simulator = _read_simulator(simulator)
-        self._parameters = read_parameters(parameters)
-        self._derived = _read_derived(derived, self._parameters)
+        super().__init__(parameters, derived)
         self._space = Space(self._free)
         self._noise = read_noise(noise)
         self._given_domain, self._given_weights = domain, output_weights
@@ -89,11 +86,6 @@ class Problem:
         return self._y[:, 0] if self._y.shape[1] == 1 else self._y
 
     @property
-    def parameters(self) -> Mapping[str, Any]:
-        """Each parameter, as a `Parameter` or its fixed value."""
-        return MappingProxyType(self._parameters)
-
-    @property
     def noise(self) -> Noise:
         return self._noise
 
@@ -108,14 +100,6 @@ class Problem:
             f"{type(self._noise).__name__} noise; to estimate: {', '.join(self._free)}>"
         )
 
-    @cached_property
-    def _free(self) -> dict[str, Parameter]:
-        return {name: one for name, one in self._parameters.items() if isinstance(one, Parameter)}
-
-    @cached_property
-    def _fixed(self) -> dict[str, Array]:
-        return {name: one for name, one in self._parameters.items() if name not in self._free}
-
     @property
     def _model(self) -> Model:
         simulator, outputs = self._simulator, self._y.shape[1]
@@ -124,6 +108,13 @@ class Problem:
     @property
     def _observations(self) -> Observations:
         return self._scatter.observations(self._y)
+
+    def _describe(self) -> str:
+        text = (
+            f"{np.sum(~np.isnan(self._y))} observations at {len(self._inputs.sites)} sites, "
+            f"{type(self.noise).__name__} noise"
+        )
+        return text if self.origin is None else f"{text}, day 0 is {self.origin:%Y-%m-%d}"
 
     def _at_its_sites(self) -> "Problem":
         """A copy with domain="design"."""
@@ -147,23 +138,6 @@ class Problem:
         }
         return free | self._derive_each(free)
 
-    def _derive_each(self, free: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
-        shape = next(iter(free.values())).shape
-        each = [
-            self._derive(self._fixed | {name: values[at] for name, values in free.items()})
-            for at in (np.ndindex(shape) if self._derived else ())
-        ]
-        return {n: np.array([one[n] for one in each], float).reshape(shape) for n in self._derived}
-
-    def _derive(self, p: dict[str, Array]) -> dict[str, Array]:
-        derived = {}
-        for name, function in self._derived.items():
-            with explained(f"The derived quantity {name!r}", p), np.errstate(all="ignore"):
-                derived[name] = function({key: value[()] for key, value in p.items()})
-            if derived[name] is None or np.shape(derived[name]) != ():
-                raise ValueError(f"The derived quantity {name!r} must return one number.")
-        return derived
-
     def _set_x(self, x: Any, origin: Any) -> None:
         self._inputs = Inputs.read(x, origin)
         self._domain = read_domain(self._given_domain, self._inputs)
@@ -185,23 +159,9 @@ def _read_simulator(simulator: Any) -> Callable[..., Any]:
     if getattr(simulator, "is_random", False):
         raise TypeError(
             "A Problem needs the simulator's mean, but this one is random. Emulate it, with "
-            "jc.run_design and jc.emulate, or use the model's .ode(observe=...)."
+            "jc.run_design and jc.emulate; or state a jc.StochasticProblem."
         )
     return hashable(simulator)
-
-
-def _read_derived(given: Any, parameters: Mapping[str, Any]) -> dict[str, Callable[..., Any]]:
-    given = {} if given is None else given
-    if not isinstance(given, Mapping) or not all(
-        isinstance(name, str) and callable(function) for name, function in given.items()
-    ):
-        raise TypeError("derived must be a dict of functions, such as {'R0': lambda p: ...}.")
-    for name in [*parameters, *given]:
-        if name.partition("[")[0] == "noise_sd":
-            raise ValueError(f"{name!r} is how a fit reports the noise. Choose another name.")
-        if name in parameters and name in given:
-            raise ValueError(f"{name!r} is both a parameter and derived. Rename one of them.")
-    return dict(given)
 
 
 def _read_output_weights(given: Any, outputs: int) -> np.ndarray:

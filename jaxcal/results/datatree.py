@@ -7,18 +7,27 @@ import pandas as pd
 import xarray as xr
 
 from jaxcal.problem.problem import Problem
+from jaxcal.problem.stochastic import StochasticProblem
 from jaxcal.results.posterior import Posterior
 
 
 def datatree(
-    method: str, problem: Problem, summary: pd.DataFrame, posterior: Posterior | None
+    method: str,
+    problem: Problem | StochasticProblem,
+    summary: pd.DataFrame,
+    posterior: Posterior | None,
 ) -> xr.DataTree:
     groups = {
         "/": xr.Dataset(attrs={"inference_library": "jaxcal", "method": method}),
         "summary": xr.Dataset.from_dataframe(summary),
-        "observed_data": xr.Dataset({"y": (("row", "output")[: problem.y.ndim], problem.y)}),
-        "constant_data": xr.Dataset({"x": (("row", "input")[: problem.x.ndim], problem.x)}),
     }
+    if isinstance(problem, Problem):
+        groups["observed_data"] = xr.Dataset(
+            {"y": (("row", "output")[: problem.y.ndim], problem.y)}
+        )
+        groups["constant_data"] = xr.Dataset({"x": (("row", "input")[: problem.x.ndim], problem.x)})
+    else:
+        groups["observed_data"] = xr.Dataset({"statistics": ("statistic", problem._statistics)})
     if posterior is not None:
         groups["posterior"] = _by_draw({**posterior.hidden, **posterior.chains})
         if posterior.statistics:

@@ -10,7 +10,7 @@ from jaxcal.problem.problem import Problem
 from jaxcal.results.corrections import FittedDiscrepancy
 from jaxcal.results.curves import PointCurve
 from jaxcal.results.posterior import Posterior
-from jaxcal.results.prediction import Prediction, Predictor
+from jaxcal.results.prediction import PredictedStatistics, Prediction, Predictor
 
 
 def fit_figure(problem: Problem, predictor: Predictor, title: str) -> Figure:
@@ -85,3 +85,7 @@ def draws_figure(posterior: Posterior, kind: str, title: str) -> Figure:
         return draws.traces(posterior.chains, title)
     varying = {name: values for name, values in posterior.samples.items() if np.ptp(values) > 0}
     return draws.pairs(varying or posterior.samples, title)
+
+
+def statistics_figure(predicted: PredictedStatistics, title: str) -> Figure:
+    return draws.statistics(predicted.labels, predicted.observed, predicted.simulated, title)

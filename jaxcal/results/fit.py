@@ -4,14 +4,14 @@ from collections.abc import Mapping, Sequence
 from types import MappingProxyType
 from typing import TYPE_CHECKING, Any
 
-import numpy as np
 import pandas as pd
 
 from jaxcal.numerics.checks import one_of, probability_level
 from jaxcal.problem.problem import Problem
+from jaxcal.problem.stochastic import StochasticProblem
 from jaxcal.results.intervals import Intervals
 from jaxcal.results.posterior import Posterior
-from jaxcal.results.prediction import Prediction, Predictor
+from jaxcal.results.prediction import PredictedStatistics, Prediction, Predictor
 from jaxcal.results.profile import Profile
 from jaxcal.results.region import Region
 from jaxcal.results.report import report
@@ -27,7 +27,7 @@ class Fit:
     Attributes:
         estimate: Floats by name: the free parameters, derived quantities, and `noise_sd` if it
             was estimated. For a sampler, their posterior means.
-        stderr: Their standard errors, infinite for what the data do not determine; or posterior sds.
+        stderr: Standard errors, infinite for what the data do not determine; or posterior sds.
         samples: Equally weighted posterior draws by name; `None` for frequentist fits.
         warnings: Sentences on what makes this fit doubtful.
         diagnostics: Facts about the run, such as `"converged"`.
@@ -37,9 +37,9 @@ class Fit:
         self,
         *,
         method: str,
-        problem: Problem,
+        problem: Problem | StochasticProblem,
         uncertainty: Intervals | Posterior,
-        predictor: Predictor,
+        predictor: Predictor | PredictedStatistics,
         warnings: list[str],
         diagnostics: Mapping[str, Any],
     ) -> None:
@@ -54,10 +54,10 @@ class Fit:
     @property
     def origin(self) -> pd.Timestamp | None:
         """The date that is day 0, if the problem has one."""
-        return self._problem.origin
+        return self._problem.origin if isinstance(self._problem, Problem) else None
 
     def interval(self, name: str, level: float = 0.95) -> tuple[float, float]:
-        """`(low, high)`. For a sampler it has equal tails; for an irregular fit, it is a profile's."""
+        """`(low, high)`. It has equal tails for a sampler, and is a profile's if irregular."""
         return self._uncertainty.interval(self._known(name), probability_level(level))
 
     def region(self, names: Sequence[str] | None = None, level: float = 0.95) -> Region:
@@ -71,7 +71,12 @@ class Fit:
 
     def predict(self, x: Any, level: float = 0.95) -> Prediction:
         """Predictions at `x`, which may hold dates, with a `level` interval for new data."""
-        return self._predictor(self._problem._inputs.like(x), probability_level(level))
+        if not isinstance(self._predictor, Predictor):
+            raise TypeError(
+                "A StochasticProblem has no x to predict at. Run the simulator at fit.samples, or "
+                "see fit.plot() for its statistics."
+            )
+        return self._predictor(self._predictor.inputs.like(x), probability_level(level))
 
     def summary(self, level: float = 0.95) -> pd.DataFrame:
         """A row per name, with columns `estimate`, `stderr`, `lower` and `upper`."""
@@ -83,13 +88,17 @@ class Fit:
         """A figure.
 
         Args:
-            kind: `"fit"`: the data, the calibrated simulator and the 95% band for new data. For a
-                sampler, also `"trace"`, each chain's path; or `"pairs"`, the draws two at a time.
+            kind: `"fit"`: the data, the calibrated simulator and the 95% band for new data; or a
+                `StochasticProblem`'s observed and simulated statistics. For a sampler, also
+                `"trace"`, each chain's path; or `"pairs"`, the draws two at a time.
         """
         from jaxcal.results import figure  # matplotlib is slow to import
 
         title = self._method + (" (doubtful: see its warnings)" if self.warnings else "")
         if one_of("kind", kind, ["fit", "trace", "pairs"]) == "fit":
+            if isinstance(self._predictor, PredictedStatistics):
+                return figure.statistics_figure(self._predictor, title)
+            assert isinstance(self._problem, Problem)
             return figure.fit_figure(self._problem, self._predictor, title)
         if not isinstance(self._uncertainty, Posterior):
             raise ValueError(f"A {kind} plot shows draws, and this fit has none. Use plot().")
@@ -103,13 +112,7 @@ class Fit:
         return datatree(self._method, self._problem, self.summary(), posterior)
 
     def __repr__(self) -> str:
-        problem = self._problem
-        heading = (
-            f"{self._method}: {np.sum(~np.isnan(problem._y))} observations at "
-            f"{len(problem._inputs.sites)} sites, {type(problem.noise).__name__} noise"
-        )
-        if self.origin is not None:
-            heading += f", day 0 is {self.origin:%Y-%m-%d}"
+        heading = f"{self._method}: {self._problem._describe()}"
         profiled = [name for name in self.estimate if name in self._uncertainty.profiled]
         return report(heading, self.summary(), profiled, self.diagnostics, self.warnings)
 

@@ -90,3 +90,12 @@ class Predictor:
         upper = np.where(unknown, np.inf, upper)
         parts = (mean, simulator, mean - simulator, sd, noise_sd, lower, upper)
         return Prediction(*(np.array(p[:, 0] if p.shape[1] == 1 else p, float) for p in parts))
+
+
+@dataclass(frozen=True, eq=False)
+class PredictedStatistics:
+    """What stands in for predictions when a problem has no x."""
+
+    labels: tuple[str, ...]
+    observed: np.ndarray
+    simulated: np.ndarray  # a row per fresh simulation of the fitted model

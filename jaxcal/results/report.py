@@ -53,6 +53,12 @@ def _notes(diagnostics: Mapping[str, Any]) -> list[str]:
         notes.append(f"Test of constant noise: p = {diagnostics['heteroscedasticity_p']:.3f}")
     if "divergences" in diagnostics:
         notes.append(f"Divergences: {diagnostics['divergences']}")
+    if tolerances := diagnostics.get("tolerances"):
+        notes.append(f"Tolerance: {tolerances[-1]:.3g}, in generation {len(tolerances)}")
+    if "stopped_by" in diagnostics:
+        notes.append(
+            f"Simulations: {diagnostics['simulations']:,}; stopped by {diagnostics['stopped_by']}"
+        )
     if shares := diagnostics.get("emulator_share"):
         each = ", ".join(f"{name} {share:.0%}" for name, share in shares.items() if share >= 0)
         notes.append(f"Share of the variance due to the emulator: {each or 'unknown'}")

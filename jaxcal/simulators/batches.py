@@ -1,92 +1,210 @@
 """The one way to run a simulator many times, whether JAX can trace it or not."""
 
-from collections.abc import Callable, Mapping
-from typing import Any, NamedTuple
+from collections.abc import Callable, Iterator, Mapping
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import ExitStack, contextmanager
+from typing import Any
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxcal.numerics.arrays import Array, in_blocks
-from jaxcal.numerics.compiling import compiled, hashable
+from jaxcal.numerics.arrays import Array
+from jaxcal.numerics.compiling import compiled, cores, hashable, with_current_settings
 from jaxcal.numerics.fingerprint import Fingerprint
 from jaxcal.numerics.progress import progress_bar
 from jaxcal.problem.model import explained, is_failure
 from jaxcal.simulators.outside.external import External
+from jaxcal.simulators.outside.runner import Job
 from jaxcal.simulators.outside.tasks import Task
 
-_BLOCK = 128
+_MOST_NUMBERS = 2**22  # in one array of a block of calls
+_MOST_CALLS, _CPU_LANES = 4096, 32
+
+Columns = dict[str, np.ndarray]
+Vet = Callable[[tuple[int, ...]], None]
 
 
-class Calls(NamedTuple):
-    """Arguments with a row per call. Call k's random numbers depend on `seed` and k alone."""
+class Batches:
+    """Numbers its calls. A call's random numbers depend on the seed and that number alone."""
 
-    seed: int | None  # None for a deterministic simulator
-    x: np.ndarray | None
-    p: dict[str, np.ndarray]
-    vet: Callable[[tuple[int, ...]], None]  # raises if a result of this shape is of no use
+    def __init__(self, seed: int | None) -> None:
+        self.seed, self.count = seed, 0
 
-    @property
-    def total(self) -> int:
-        return len(next(iter(self.p.values())))
+    def run(
+        self,
+        x: np.ndarray | None,
+        p: Columns,
+        reduce: Callable[[Any], Array] | None = None,
+        vet: Vet = lambda shape: None,
+    ) -> np.ndarray:
+        """A row for each row of `x` and `p`: `reduce(result)`, or NaN where the call failed.
+
+        `vet(shape)` raises if rows of that shape are of no use.
+        """
+        first, self.count = self.count, self.count + len(next(iter(p.values())))
+        return self._run(np.arange(first, self.count), x, p, reduce, vet)
+
+    def warnings(self) -> list[str]:
+        return []
+
+    def _run(self, numbers: np.ndarray, x: Any, p: Columns, reduce: Any, vet: Vet) -> np.ndarray:
+        raise NotImplementedError
 
 
-def simulate_all(
-    simulator: Callable[..., Any], calls: Calls, settings: Mapping[str, Any], progress: bool | None
-) -> tuple[np.ndarray, list[str]]:
-    """The stacked results, NaN where a call failed, and warnings. A store checks `settings`."""
-    if isinstance(simulator, External):
-        with explained("The simulator", calls.p):
-            return _run_outside(simulator, calls, settings, progress)
-    simulator, fingerprint = hashable(simulator), Fingerprint(simulator)
-    key = None if calls.seed is None else jax.random.key(calls.seed)
-    with progress_bar(progress, calls.total, "simulations") as bar:
+@contextmanager
+def batches(
+    simulator: Callable[..., Any],
+    seed: int | None,
+    settings: Mapping[str, Any],
+    progress: bool | None,
+    total: int,
+) -> Iterator[Batches]:
+    """`seed` is None for a deterministic simulator. A store checks the `settings`."""
+    with ExitStack() as stack:
+        if isinstance(simulator, External):
+            job = stack.enter_context(simulator.runner.job(settings, progress, total))
+            yield _Outside(simulator, seed, job)
+            return
+        bar = stack.enter_context(progress_bar(progress, total, "simulations"))
+        pool = ThreadPoolExecutor(_workers())
+        stack.callback(pool.shutdown, cancel_futures=True)
+        yield _Compiled(simulator, seed, pool, bar)
 
-        def run(rows: np.ndarray) -> np.ndarray:
-            x, p = jax.tree.map(lambda column: column[rows], (calls.x, calls.p))
-            values = np.asarray(_run_block(simulator, key, rows, x, p, fingerprint), float)
-            calls.vet(values.shape[1:])
-            bar.update(rows[-1] - rows[0] + 1)
-            return values
 
-        return in_blocks(run, np.arange(calls.total), min(_BLOCK, calls.total)), []
+def _devices() -> list[Any]:
+    chosen = jax.default_device.value
+    return jax.local_devices() if chosen is None else [chosen]
+
+
+def _workers() -> int:
+    """A CPU device runs one program on one core, but can run several at once."""
+    return max(len(_devices()), cores() if jax.default_backend() == "cpu" else 1)
+
+
+class _Call(eqx.Module):
+    simulator: Callable[..., Any]
+    reduce: Callable[[Any], Array] | None
+    key: Array | None  # as raw data, which belongs to no device
+    fingerprint: Fingerprint = eqx.field(static=True)
+
+    def __call__(self, number: Array, x: Array, p: dict[str, Array]) -> Array:
+        key = (
+            None
+            if self.key is None
+            else jax.random.fold_in(jax.random.wrap_key_data(self.key), number)
+        )
+        with explained("The simulator", p):
+            result = self.simulator(*(part for part in (key, x) if part is not None), p)
+        return jnp.asarray(result if self.reduce is None else self.reduce(result), float)
 
 
 @compiled
-def _run_block(
-    simulator: Callable[..., Any], key: Array, rows: Array, x: Array, p: dict[str, Array], _: Any
-) -> Array:
-    def one(row: Array, x: Array, p: dict[str, Array]) -> Array:
-        first = [] if key is None else [jax.random.fold_in(key, row)]
+def _run_block(call: _Call, arguments: Any, used: Array) -> Array:
+    """Arguments have the axes `(groups, lanes)`. Only the first `used` groups are run."""
+    groups = len(arguments[0])
+    run = jax.jit(jax.vmap(call.__call__))
+    shape = jax.eval_shape(run, *jax.tree.map(lambda part: part[0], arguments))
+
+    def group(k: Array, results: Array) -> Array:
+        return results.at[k].set(run(*jax.tree.map(lambda part: part[k], arguments)))
+
+    return jax.lax.fori_loop(0, used, group, jnp.empty((groups, *shape.shape), shape.dtype))
+
+
+class _Compiled(Batches):
+    def __init__(
+        self, simulator: Any, seed: int | None, pool: ThreadPoolExecutor, bar: Any
+    ) -> None:
+        super().__init__(seed)
+        self.simulator, self.pool, self.bar = hashable(simulator), pool, bar
+        self.key = None if seed is None else np.asarray(jax.random.key_data(jax.random.key(seed)))
+        self.plans: dict[int, tuple[_Call, int, int]] = {}
+
+    def _run(self, numbers: np.ndarray, x: Any, p: Columns, reduce: Any, vet: Vet) -> np.ndarray:
+        arguments, is_new = (numbers.astype(np.uint32), x, p), id(reduce) not in self.plans
+        if is_new:
+            call = _Call(self.simulator, reduce, self.key, Fingerprint((self.simulator, reduce)))
+            self.plans[id(reduce)] = (call, *_block_shape(call, arguments, vet))
+        call, groups, lanes = self.plans[id(reduce)]
+        size = min(groups, -(-len(numbers) // (lanes * _workers()))) * lanes
+        devices = _devices()
+
+        def block(k: int, count: int = size) -> np.ndarray:
+            count = min(count, len(numbers) - k * size)
+            rows = k * size + np.minimum(np.arange(groups * lanes), max(count, 1) - 1)
+            parts = jax.tree.map(lambda part: part[rows.reshape(groups, lanes)], arguments)
+            with jax.default_device(devices[k % len(devices)]):
+                values = np.asarray(_run_block(call, parts, np.array(-(-count // lanes))), float)
+            self.bar.update(count)
+            return values.reshape(groups * lanes, *values.shape[2:])[:count].copy()
+
+        blocks, block = range(-(-len(numbers) // size)), with_current_settings(block)
+        if is_new:  # so that the threads do not all compile it
+            block(0, 0)
+        return np.concatenate(list(self.pool.map(block, blocks)))
+
+
+def _block_shape(call: _Call, arguments: Any, vet: Vet) -> tuple[int, int]:
+    """How many groups a block holds, and how many calls run side by side, in bounded memory."""
+    one = jax.tree.map(lambda part: np.asarray(part[0]), arguments)
+    traced, result = jax.make_jaxpr(call.__call__, return_shape=True)(*one)
+    vet(result.shape)
+    widest = max(part.size for part in jax.tree.leaves((one, result)))
+    calls = int(np.clip(_MOST_NUMBERS // widest, 1, _MOST_CALLS))
+    lanes = min(calls, max(_MOST_NUMBERS // _largest_array(traced.jaxpr), 1))
+    lanes = min(lanes, _CPU_LANES) if jax.default_backend() == "cpu" else lanes
+    return calls // lanes, lanes
+
+
+def _largest_array(jaxpr: Any) -> int:
+    sizes = [1]
+    for equation in jaxpr.eqns:
+        sizes += [getattr(variable.aval, "size", 1) for variable in equation.outvars]
+        inner = [
+            getattr(one, "jaxpr", one) for one in jax.tree.leaves(list(equation.params.values()))
+        ]
+        sizes += [_largest_array(one) for one in inner if hasattr(one, "eqns")]
+    return max(sizes)
+
+
+class _Outside(Batches):
+    def __init__(self, simulator: External, seed: int | None, job: Job) -> None:
+        super().__init__(seed)
+        self.runner, self.job = simulator.runner, job
+        self.shapes: dict[int, tuple[int, ...]] = {}
+
+    def warnings(self) -> list[str]:
+        return self.job.warnings()
+
+    def _run(self, numbers: np.ndarray, x: Any, p: Columns, reduce: Any, vet: Vet) -> np.ndarray:
+        tasks = [
+            Task(
+                None if self.seed is None else (self.seed, int(number)),
+                None if x is None else np.array(x[k]),
+                {name: float(column[k]) for name, column in p.items()},
+            )
+            for k, number in enumerate(numbers)
+        ]
+
+        def reduced(outcome: Any) -> np.ndarray | None:
+            if isinstance(outcome, Exception) or is_failure(outcome):
+                return None
+            values = np.asarray(outcome if reduce is None else reduce(outcome), float)
+            vet(values.shape)
+            if self.shapes.setdefault(id(reduce), values.shape) != values.shape:
+                raise ValueError(
+                    f"The simulator gave shape {self.shapes[id(reduce)]} in some runs and "
+                    f"{values.shape} in others. Make them equal, and return NaN for a run that fails."
+                )
+            return values
+
         with explained("The simulator", p):
-            return jnp.asarray(simulator(*first, *([] if x is None else [x]), p), float)
-
-    return jax.vmap(one)(rows, x, p)
-
-
-def _run_outside(
-    simulator: External, calls: Calls, settings: Mapping[str, Any], progress: bool | None
-) -> tuple[np.ndarray, list[str]]:
-    tasks = [
-        Task(
-            None if calls.seed is None else (calls.seed, k),
-            None if calls.x is None else np.array(calls.x[k]),
-            {name: float(column[k]) for name, column in calls.p.items()},
-        )
-        for k in range(calls.total)
-    ]
-    with simulator.runner.job(settings, progress, len(tasks)) as job:
-        outcomes = simulator.runner.run(
-            tasks, lambda one: None if is_failure(one) else calls.vet(one.shape)
-        )
-    if job.first_error is not None and not job.succeeded:
-        raise job.first_error
-    results = [None if isinstance(one, Exception) or is_failure(one) else one for one in outcomes]
-    shapes = sorted({one.shape for one in results if one is not None}) or [()]
-    if len(shapes) > 1:
-        raise ValueError(
-            f"The simulator returned shape {shapes[0]} in some runs and {shapes[1]} in others. "
-            "Make them equal, and return NaN for a run that fails."
-        )
-    failure = np.full(shapes[0], np.nan)
-    return np.stack([failure if one is None else one for one in results]), job.warnings()
+            # The first result is looked at as it arrives, lest a long run be of no use.
+            outcomes = self.runner.run(tasks, lambda one: self.shapes or reduced(one))
+            if self.job.first_error is not None and not self.job.succeeded:
+                raise self.job.first_error
+        results = [reduced(outcome) for outcome in outcomes]
+        failure = np.full(self.shapes.get(id(reduce), (1,)), np.nan)
+        return np.stack([failure if one is None else one for one in results])

@@ -36,7 +36,7 @@ def run_all(
     # Each method's first job runs alone, so that it compiles for the rest. External code may not
     # be safe in threads.
     first = {id(job[2]): index for index, job in reversed(list(enumerate(jobs)))}.values()
-    external = [k for k, job in enumerate(jobs) if isinstance(job[1].simulator, HostSimulator)]
+    external = [k for k, job in enumerate(jobs) if isinstance(job[1]._simulator, HostSimulator)]
     pool = ThreadPoolExecutor(min(cores(), _MOST_THREADS))
     try:
         outcomes = {index: attempt(index) for index in sorted({*first, *external})}

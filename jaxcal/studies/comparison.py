@@ -50,9 +50,10 @@ def calibrate_many(
     if not isinstance(problems, Mapping) or not problems:
         raise TypeError("problems must be a dict {label: problem} with at least one entry.")
     for problem in problems.values():
-        check_problem(problem)
-    method = read_method(method)
-    return _run({label: (problem, method) for label, problem in problems.items()}, seed, progress)
+        check_problem(problem, either_kind=True)
+    by_kind = {type(problem): read_method(method, problem) for problem in problems.values()}
+    pairs = {label: (problem, by_kind[type(problem)]) for label, problem in problems.items()}
+    return _run(pairs, seed, progress)
 
 
 def compare(
@@ -69,7 +70,7 @@ def compare(
         A table indexed by method and name, with `estimate`, `stderr`, `lower`, `upper`, and the
         fit's number of `warnings`.
     """
-    check_problem(problem)
+    check_problem(problem, either_kind=True)
     jobs = {label: (problem, method) for label, method in label_methods(methods).items()}
     return _run(jobs, seed, progress).summary(level).rename_axis(["method", "name"])
 

@@ -59,7 +59,7 @@ class Sampler(Method):
         chains = plain = problem._quantities_of_each(drawn.points) | dict(drawn.noise_sds)
         diagnostics, warnings = mixing(chains, drawn.statistics)
         if drawn.anchor.of_emulator is not None:
-            points = _with_emulator_error(drawn.anchor, drawn.points, np.random.default_rng(seed))
+            points = with_emulator_error(drawn.anchor, drawn.points, np.random.default_rng(seed))
             chains = plain | problem._quantities_of_each(points)
             diagnostics["emulator_share"] = {
                 name: max(1 - float(np.var(plain[name]) / (np.var(chains[name]) + 1e-300)), 0.0)
@@ -167,7 +167,15 @@ def variance_draws(noise: NoiseLevel, shape: tuple[int, ...], seed: int) -> np.n
     return np.moveaxis(noise.scale * freedom / squares, -1, 0)
 
 
-def _with_emulator_error(anchor: Analysis, points: np.ndarray, rng: Any) -> np.ndarray:
+def drawn_noise(problem: Problem, scales: np.ndarray) -> NoiseLevel:
+    """Draws of the noise's scale, as the scaled inverse chi-square that is most like them."""
+    family, size, *_ = problem._scatter
+    logs = np.log(scales).reshape(-1, size.shape[1])
+    freedom = 2 / np.maximum(logs.var(axis=0), 1e-9)
+    return NoiseLevel(family, size, np.exp(np.median(logs, axis=0)), freedom, True)
+
+
+def with_emulator_error(anchor: Analysis, points: np.ndarray, rng: Any) -> np.ndarray:
     """Move each draw as one draw of the emulator's error would move the anchor."""
     assert anchor.of_emulator is not None
     covariance = Covariance(anchor.covariance.hessian, anchor.of_emulator)

@@ -15,6 +15,7 @@ from jaxcal.methods.bayesian.base import (
     Sampler,
     by_draw,
     chunks,
+    drawn_noise,
     read_lengths,
     run_chains,
     thinned,
@@ -32,7 +33,7 @@ from jaxcal.numerics.compiling import compiled
 from jaxcal.problem.noise import Poisson
 from jaxcal.problem.problem import Problem
 from jaxcal.results.curves import DrawnCurve
-from jaxcal.results.prediction import NoiseLevel, Predictor
+from jaxcal.results.prediction import Predictor
 
 
 class Bayes(Sampler):
@@ -40,8 +41,8 @@ class Bayes(Sampler):
 
     Args:
         discrepancy: The prior of the simulator's error. `"orthogonal"` (Plumlee 2017) estimates θ*.
-            `"scaled"` (Gu and Wang 2018) comes near it. `"gp"` (Kennedy and O'Hagan 2001) leaves the
-            parameters unidentified. These need Gaussian noise. `None` takes the simulator to be
+            `"scaled"` (Gu and Wang 2018) comes near it. `"gp"` (Kennedy and O'Hagan 2001) leaves
+            the parameters unidentified. These need Gaussian noise. `None` takes the simulator to be
             right, under any noise model.
         draws: How many to keep, over all chains.
         chains: How many chains. They start near the best mode, and run one per core.
@@ -190,12 +191,8 @@ def _advance(potential: Potential, settings: tuple[int, float], state: Any) -> t
 def _predictor(
     problem: Problem, target: Target, points: np.ndarray, extras: np.ndarray
 ) -> Predictor:
-    likelihood, (family, size, *_) = target.likelihood, problem._scatter
+    likelihood = target.likelihood
     curve = DrawnCurve(problem._model, thinned(points))
     if isinstance(likelihood, GPLikelihood):
         curve = replace(curve, discrepancy=likelihood.discrepancy, extras=thinned((points, extras)))
-    # The scale's posterior, as the scaled inverse chi-square that is most like it.
-    logs = np.log(likelihood.scale(extras)).reshape(-1, size.shape[1])
-    freedom = 2 / np.maximum(logs.var(axis=0), 1e-9)
-    noise = NoiseLevel(family, size, np.exp(np.median(logs, axis=0)), freedom, True)
-    return Predictor(problem._inputs, curve, noise)
+    return Predictor(problem._inputs, curve, drawn_noise(problem, likelihood.scale(extras)))

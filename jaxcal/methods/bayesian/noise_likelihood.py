@@ -32,8 +32,11 @@ class NoiseLikelihood(eqx.Module):
         return cls(problem._model, problem.x, family, problem._observations, covariance)
 
     def __call__(self, point: Array, unknown: Array) -> Array:
+        return self.of_values(self.model(self.x, point), unknown)
+
+    def of_values(self, values: Array, unknown: Array) -> Array:
         """`unknown` holds an sd, dispersion or concentration per output, or nothing."""
-        values, (y, observed, size), family = self.model(self.x, point), self.data, self.family
+        (y, observed, size), family = self.data, self.family
         if self.covariance is not None:
             no_jacobian = jnp.zeros((*values.shape, 1))
             return -CorrelatedSquares(self.data, self.covariance).terms(values, no_jacobian).loss
@@ -60,7 +63,7 @@ def noise_unknowns(problem: Problem) -> dict[str, Parameter]:
     noise, (family, _, estimated, _) = problem.noise, problem._scatter
     if is_distribution(getattr(noise, "cov", None)):
         raise ValueError(
-            "Bayes takes a known cov, or a prior on sd, but no prior on cov. To estimate "
+            "A sampler takes a known cov, or a prior on sd, but no prior on cov. To estimate "
             "correlated noise, use jc.PosteriorProjection()."
         )
     if not estimated or isinstance(family, families.Binomial):

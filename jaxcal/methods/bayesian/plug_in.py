@@ -23,7 +23,7 @@ class PlugIn(NamedTuple):
 
 
 def plug_in_noise(anchor: Analysis) -> PlugIn:
-    problem, warnings = anchor.optimum.problem, []
+    problem, warnings = anchor.optimum.problem, list[str]()
     level, correlation, variances = anchor.noise, np.eye(problem._y.shape[1]), 1 / anchor.noise.size
     if problem._scatter.covariance is not None:
         correlation = problem._scatter.covariance / np.sqrt(np.outer(variances[0], variances[0]))

@@ -82,7 +82,7 @@ class Runner:
             finally:
                 self.current = None
 
-    def run(self, tasks: Sequence[Task], vet: Callable[[Any], None] | None = None) -> list[Outcome]:
+    def run(self, tasks: Sequence[Task], vet: Callable[[Any], Any] | None = None) -> list[Outcome]:
         """Each task's outcome, in order. An error is not stored, so a rerun tries it again.
 
         `vet(values)` may raise, to stop a long run at its first unusable result.

@@ -1,0 +1,1 @@
+"""Methods that need nothing of a simulator but its runs. Private."""

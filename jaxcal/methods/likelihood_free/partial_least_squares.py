@@ -1,0 +1,140 @@
+"""AbcSmc (Hladish et al. 2016): sequential ABC on partial least squares scores."""
+
+from collections.abc import Iterator
+from typing import ClassVar, NamedTuple
+
+import numpy as np
+
+from jaxcal.methods.likelihood_free.base import ParticleMethod, refuse_no_particles
+from jaxcal.methods.likelihood_free.experiment import Experiment
+from jaxcal.methods.likelihood_free.population import (
+    PROPOSALS,
+    Population,
+    ScaledDistance,
+    proposal,
+    propose,
+)
+from jaxcal.numerics.checks import one_of, whole_number
+
+_FOLDS, _MOST_COMPONENTS, _MOST_ROWS = 5, 20, 20_000
+
+
+class PartialLeastSquaresABC(ParticleMethod):
+    """In each generation, measure distance only along what predicts the parameters.
+
+    It suits many statistics, of which some are redundant or noise.
+
+    Args:
+        draws: How many particles; at most a tenth of a generation, and then resampled.
+        max_simulations: A hard limit, shared equally among the generations.
+        generations: How many.
+        proposal: As for `SequentialABC`.
+    """
+
+    _title: ClassVar[str] = "Partial least squares ABC"
+    generations: int
+    proposal: str
+
+    def __init__(
+        self,
+        draws: int = 1000,
+        max_simulations: int = 200_000,
+        *,
+        generations: int = 5,
+        proposal: str = "mixed",
+    ) -> None:
+        self._set_sizes(draws, max_simulations)
+        self.generations = whole_number("generations", generations)
+        self.proposal = one_of("proposal", proposal, PROPOSALS)
+
+    def _populations(self, lab: Experiment, rng: np.random.Generator) -> Iterator[Population]:
+        generations = max(min(self.generations, lab.budget // 100), 1)
+        size, count = lab.budget // generations, self._particles(lab, 10 * generations)
+        last, mixture = Population(np.zeros(0), np.zeros(0), ""), None
+        for _ in range(generations):
+            if mixture is None:
+                points, log_prior = lab.prior.sample(rng, size), np.zeros(size)
+            else:
+                points, log_prior = propose(rng, mixture, lab.prior, size)
+            distances, distance = _distances(lab, points)
+            best = np.argsort(distances, kind="stable")[: min(count, np.sum(distances < np.inf))]
+            last = Population(
+                points[best],
+                log_prior[best] - (0.0 if mixture is None else mixture.log_density(points[best])),
+                "max_simulations",
+                tolerances=(*last.tolerances, float(distances[best[-1]])),
+                acceptance=(*last.acceptance, len(best) / size),
+                distance=distance,
+            )
+            yield last
+            mixture = proposal(rng, last.points, last.weights, self.proposal)
+
+
+class _ScoreDistance(NamedTuple):
+    scaled: ScaledDistance
+    directions: np.ndarray
+
+    def __call__(self, statistics: np.ndarray) -> np.ndarray:
+        gaps = (statistics - self.scaled.observed) / self.scaled.scale
+        return np.nan_to_num(np.linalg.norm(gaps @ self.directions, axis=1), nan=np.inf)
+
+
+def _distances(lab: Experiment, points: np.ndarray) -> tuple[np.ndarray, _ScoreDistance]:
+    """The regression is fitted to the first rows, so that the rest need not be held at once."""
+    first = min(lab.batch, _MOST_ROWS)
+    statistics = lab.statistics(points[:first])
+    usable = ~np.isnan(statistics[:, 0])
+    refuse_no_particles(lab, int(np.sum(usable)))
+    scaled = ScaledDistance.of(lab.observed, statistics)
+    directions = choose_directions(
+        statistics[usable] / scaled.scale, _responses(points[:first][usable])
+    )
+    distance = _ScoreDistance(scaled, directions)
+    later = range(first, len(points), lab.batch)
+    parts = [
+        distance(statistics),
+        *(distance(lab.statistics(points[k : k + lab.batch])) for k in later),
+    ]
+    return np.concatenate(parts), distance
+
+
+def _responses(points: np.ndarray) -> np.ndarray:
+    """The parameters and their products: a statistic may show only how far out a parameter lies."""
+    standard = (points - points.mean(axis=0)) / (points.std(axis=0) + 1e-300)
+    left, right = np.triu_indices(points.shape[1])
+    products = standard[:, left] * standard[:, right]
+    return np.hstack([standard, products / (products.std(axis=0) + 1e-300) / np.sqrt(len(left))])
+
+
+def choose_directions(x: np.ndarray, y: np.ndarray) -> np.ndarray:
+    """The fewest components whose cross-validated error is within 1% of the least."""
+    x, y = x - x.mean(axis=0), y - y.mean(axis=0)
+    directions, fold = _directions(x, y), np.arange(len(x)) % _FOLDS
+    if not directions.size:  # nothing is predicted: every statistic then counts alike
+        return np.eye(x.shape[1])
+    errors = np.zeros(directions.shape[1])
+    for k in range(min(_FOLDS, len(x))):
+        found = _directions(x[fold != k], y[fold != k])
+        loadings = (x[fold != k] @ found).T @ y[fold != k] / np.sum(fold != k)
+        left, scores = y[fold == k], x[fold == k] @ found
+        for count in range(len(errors)):
+            left = left - scores[:, count : count + 1] @ loadings[count : count + 1]
+            errors[count] += np.sum(left**2)
+    return directions[:, : 1 + np.argmax(errors <= 1.01 * errors.min())]
+
+
+def _directions(x: np.ndarray, y: np.ndarray) -> np.ndarray:
+    """By SIMPLS (de Jong 1993): the scores x @ directions are uncorrelated, with variance 1."""
+    cross, size = x.T @ y / len(x), np.linalg.norm(x.T @ y / len(x))
+    directions, basis = np.zeros((x.shape[1], 0)), np.zeros((x.shape[1], 0))
+    for _ in range(min(_MOST_COMPONENTS, x.shape[1], len(x) - 1)):
+        axes, strengths, _ = np.linalg.svd(cross, full_matrices=False)
+        scores = x @ axes[:, 0]
+        if not strengths[0] > 1e-8 * size + 1e-14:
+            break
+        loading = x.T @ scores
+        loading -= basis @ (basis.T @ loading)
+        basis = np.column_stack([basis, loading / np.linalg.norm(loading)])
+        directions = np.column_stack([directions, axes[:, 0] / np.sqrt(np.mean(scores**2))])
+        cross = cross - basis @ (basis.T @ cross)
+    return directions

@@ -1,0 +1,46 @@
+"""Sampling importance resampling (Rubin 1988)."""
+
+from collections.abc import Iterator
+from typing import ClassVar
+
+import numpy as np
+
+from jaxcal.methods.likelihood_free.base import ParticleMethod, refuse_no_particles
+from jaxcal.methods.likelihood_free.experiment import Experiment
+from jaxcal.methods.likelihood_free.population import Population
+
+_NEGLIGIBLE = 30.0  # how far below the best a log weight may be dropped
+
+
+class ImportanceResampling(ParticleMethod):
+    """Simulate from the prior, weigh each draw by its likelihood, and resample.
+
+    It needs a `Problem`, or a `StochasticProblem` with a `log_likelihood`.
+
+    Args:
+        draws: How many to resample.
+        max_simulations: A hard limit, all of which is used.
+    """
+
+    _title: ClassVar[str] = "Importance resampling"
+    _needs_likelihood: ClassVar[bool] = True
+
+    def __init__(self, draws: int = 1000, max_simulations: int = 200_000) -> None:
+        self._set_sizes(draws, max_simulations)
+
+    def _populations(self, lab: Experiment, rng: np.random.Generator) -> Iterator[Population]:
+        points, log_weights, possible = np.zeros((0, len(lab.prior.parameters))), np.zeros(0), 0
+        while lab.left:
+            new = lab.prior.sample(rng, lab.next_batch())
+            values = lab.log_likelihoods(new)
+            lab.refuse_total_failure()
+            possible += int(np.sum(values > -np.inf))
+            points, log_weights = (
+                np.concatenate([points, new]),
+                np.concatenate([log_weights, values]),
+            )
+            kept = log_weights > np.max(log_weights) - _NEGLIGIBLE
+            points, log_weights = points[kept], log_weights[kept]
+            if possible > 1:
+                yield Population(points, log_weights, "max_simulations")
+        refuse_no_particles(lab, possible)

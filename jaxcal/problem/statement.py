@@ -1,0 +1,64 @@
+"""What both kinds of problem state: parameters, and quantities derived from them."""
+
+from collections.abc import Callable, Mapping
+from functools import cached_property
+from types import MappingProxyType
+from typing import Any
+
+import numpy as np
+
+from jaxcal.numerics.arrays import Array
+from jaxcal.problem.model import explained
+from jaxcal.problem.parameter import Parameter, read_parameters
+
+
+class Statement:
+    def __init__(
+        self, parameters: Mapping[str, Any], derived: Mapping[str, Callable[..., Any]] | None
+    ) -> None:
+        self._parameters = read_parameters(parameters)
+        self._derived = _read_derived(derived, self._parameters)
+
+    @property
+    def parameters(self) -> Mapping[str, Any]:
+        """Each parameter, as a `Parameter` or its fixed value."""
+        return MappingProxyType(self._parameters)
+
+    @cached_property
+    def _free(self) -> dict[str, Parameter]:
+        return {name: one for name, one in self._parameters.items() if isinstance(one, Parameter)}
+
+    @cached_property
+    def _fixed(self) -> dict[str, Array]:
+        return {name: one for name, one in self._parameters.items() if name not in self._free}
+
+    def _derive_each(self, free: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
+        shape = next(iter(free.values())).shape
+        each = [
+            self._derive(self._fixed | {name: values[at] for name, values in free.items()})
+            for at in (np.ndindex(shape) if self._derived else ())
+        ]
+        return {n: np.array([one[n] for one in each], float).reshape(shape) for n in self._derived}
+
+    def _derive(self, p: dict[str, Array]) -> dict[str, Array]:
+        derived = {}
+        for name, function in self._derived.items():
+            with explained(f"The derived quantity {name!r}", p), np.errstate(all="ignore"):
+                derived[name] = function({key: value[()] for key, value in p.items()})
+            if derived[name] is None or np.shape(derived[name]) != ():
+                raise ValueError(f"The derived quantity {name!r} must return one number.")
+        return derived
+
+
+def _read_derived(given: Any, parameters: Mapping[str, Any]) -> dict[str, Callable[..., Any]]:
+    given = {} if given is None else given
+    if not isinstance(given, Mapping) or not all(
+        isinstance(name, str) and callable(function) for name, function in given.items()
+    ):
+        raise TypeError("derived must be a dict of functions, such as {'R0': lambda p: ...}.")
+    for name in [*parameters, *given]:
+        if name.partition("[")[0] == "noise_sd":
+            raise ValueError(f"{name!r} is how a fit reports the noise. Choose another name.")
+        if name in parameters and name in given:
+            raise ValueError(f"{name!r} is both a parameter and derived. Rename one of them.")
+    return dict(given)

@@ -1,0 +1,152 @@
+"""The statement of a problem whose simulator is random, and has no likelihood."""
+
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import equinox as eqx
+import jax
+import numpy as np
+import pandas as pd
+
+from jaxcal.numerics.arrays import Array, namespace
+from jaxcal.numerics.compiling import hashable
+from jaxcal.problem.model import explained
+from jaxcal.problem.statement import Statement
+
+
+class StochasticProblem(Statement):
+    """A random simulator, one observed data set, and the parameters to find.
+
+    Args:
+        simulate: `simulate(key, p)`, one random data set shaped like `observed`. If it is
+            `external`, it takes a NumPy generator. It may return NaN where it fails.
+        observed: An array, or a dict of arrays. NaN is a missing value, and is then put in the same
+            place in every simulation.
+        parameters: By name: `(low, high)`, any numpyro distribution, a `Parameter`, or a number.
+        summary: `summary(data)`, its statistics: an array, a list or a dict. The default is all
+            the data. With a summary, data sets may differ in shape.
+        log_likelihood: `log_likelihood(simulated, observed)`, for the importance samplers.
+        derived: Named functions of `p`, which get estimates and intervals like parameters.
+    """
+
+    def __init__(
+        self,
+        simulate: Callable[..., Any],
+        observed: Any,
+        parameters: Mapping[str, Any],
+        *,
+        summary: Callable[..., Any] | None = None,
+        log_likelihood: Callable[..., Any] | None = None,
+        derived: Mapping[str, Callable[..., Any]] | None = None,
+    ) -> None:
+        if not callable(simulate):
+            hint = " Call its .stochastic(times) to get one." * hasattr(simulate, "stochastic")
+            raise TypeError(
+                f"simulate must be a function simulate(key, p); got {type(simulate).__name__}.{hint}"
+            )
+        if not all(one is None or callable(one) for one in (summary, log_likelihood)):
+            raise TypeError("summary and log_likelihood must be functions, or left out.")
+        super().__init__(parameters, derived)
+        self._simulator, self._observed = hashable(simulate), _read_observed(observed)
+        self._summarise, self._statistics, self._labels = _read_summary(summary, self._observed)
+        self._score = log_likelihood and _Score(hashable(log_likelihood), self._observed)
+
+    def __repr__(self) -> str:
+        return f"<StochasticProblem: {self._describe()}; to estimate: {', '.join(self._free)}>"
+
+    def _describe(self) -> str:
+        return f"{len(self._statistics)} statistic{'s' * (len(self._statistics) > 1)}"
+
+
+class _Summary(eqx.Module):
+    """A data set's statistics as a vector, which is NaN if the simulation failed."""
+
+    function: Callable[..., Any] | None
+    observed: Any
+    has_missing: bool
+    kept: Array  # the places of the statistics that are not missing
+
+    def __call__(self, data: Any) -> Array:
+        data = _arrays(data)
+        if self.function is None or self.has_missing:
+            data = _shaped_like(self.observed, data)
+        xp, failed = namespace(data), False
+        if self.has_missing:
+            data = jax.tree.map(lambda a, b: xp.where(xp.isnan(a), 0.0, b), self.observed, data)
+        for part in jax.tree.leaves(data):
+            failed |= xp.any(xp.isnan(part))
+        if self.has_missing:
+            data = jax.tree.map(lambda a, b: xp.where(xp.isnan(a), np.nan, b), self.observed, data)
+        with explained("summary", ()):
+            statistics = _flat(data if self.function is None else self.function(data))
+        if len(statistics) != len(self.kept) and not self.has_missing:
+            raise ValueError(
+                f"summary gives {len(self.kept)} statistics for the observed data, but "
+                f"{len(statistics)} for a simulation. It must always give the same number."
+            )
+        return xp.where(failed, np.nan, statistics[self.kept])
+
+
+class _Score(eqx.Module):
+    function: Callable[..., Any]
+    observed: Any
+
+    def __call__(self, data: Any) -> Array:
+        with explained("log_likelihood", ()):
+            return _flat(self.function(data, self.observed)).sum()[None]
+
+
+def _arrays(data: Any) -> Any:
+    """An array, or a dict of them."""
+    if isinstance(data, Mapping):
+        return {name: _arrays(part) for name, part in data.items()}
+    return namespace(data).asarray(data, dtype=float)
+
+
+def _flat(statistics: Any) -> Array:
+    xp = namespace(statistics)
+    return xp.concatenate([xp.asarray(part, float).ravel() for part in jax.tree.leaves(statistics)])
+
+
+def _shaped_like(observed: Any, data: Any) -> Any:
+    """Axes of length 1 aside, the shapes must agree: nothing is broadcast."""
+    wanted, got = (
+        jax.tree.map(lambda a: np.empty(a.shape, bool).squeeze().shape, t) for t in (observed, data)
+    )
+    if wanted != got:
+        raise ValueError(
+            f"The simulator returned shape {got}, but the observed data have {wanted}. Make them "
+            "agree; an epidemic's outputs are chosen with observe=."
+        )
+    return jax.tree.map(lambda a, b: b.reshape(a.shape), observed, data)
+
+
+def _read_observed(observed: Any) -> Any:
+    if isinstance(observed, Mapping):
+        return {name: _read_observed(part) for name, part in observed.items()}
+    try:
+        is_table = isinstance(observed, pd.Series | pd.DataFrame)
+        array = np.array(observed.to_numpy(float, na_value=np.nan) if is_table else observed, float)
+    except (TypeError, ValueError) as error:
+        raise ValueError(f"observed must hold numbers, in rows of equal length: {error}") from None
+    if np.any(np.isinf(array)):
+        raise ValueError("observed holds an infinite value. Write NaN for a missing one.")
+    return array
+
+
+def _read_summary(function: Any, observed: Any) -> tuple[_Summary, np.ndarray, tuple[str, ...]]:
+    given = observed if function is None else function(observed)
+    statistics = _flat(given)
+    has_missing = any(bool(np.any(np.isnan(part))) for part in jax.tree.leaves(observed))
+    kept = np.flatnonzero(np.isfinite(statistics))
+    if not len(kept) or (function is not None and len(kept) < len(statistics)):
+        raise ValueError(
+            "The observed data give no statistics, or one that is not finite. Check summary=; with "
+            "missing values, it needs functions such as nanmean."
+        )
+    labels = [f"statistic {k}" for k in range(len(statistics))]
+    if isinstance(given, Mapping):
+        sizes = {name: _flat(given[name]).size for name in sorted(given)}
+        labels = [n if size == 1 else f"{n}[{k}]" for n, size in sizes.items() for k in range(size)]
+    summarise = _Summary(function and hashable(function), observed, has_missing, kept)
+    return summarise, statistics[kept], tuple(labels[k] for k in kept)
