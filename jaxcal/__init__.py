@@ -28,6 +28,7 @@ _HOMES = {
     "Problem": "problem.problem",
     "Profile": "results.profile",
     "ProjectedCalibration": "methods.bayesian.projected_calibration",
+    "QuasiLikelihood": "methods.likelihood_free.quasi.method",
     "Region": "results.region",
     "Runs": "emulators.runs",
     "IMIS": "methods.likelihood_free.imis",
@@ -81,6 +82,7 @@ if _typing.TYPE_CHECKING:
     from jaxcal.methods.likelihood_free.partial_least_squares import (
         PartialLeastSquaresABC as PartialLeastSquaresABC,
     )
+    from jaxcal.methods.likelihood_free.quasi.method import QuasiLikelihood as QuasiLikelihood
     from jaxcal.methods.likelihood_free.rejection import RejectionABC as RejectionABC
     from jaxcal.methods.likelihood_free.resampling import (
         ImportanceResampling as ImportanceResampling,

@@ -11,18 +11,21 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.flatten_util import ravel_pytree
 
 from jaxcal.gp.kernels import Kernel
 from jaxcal.gp.regression import Replicates
 from jaxcal.methods.frequentist.misfit import SumOfSquares
+from jaxcal.methods.likelihood_free.quasi.scoring import Score
 from jaxcal.numerics.arrays import Array, as_floats, floats
+from jaxcal.numerics.autodiff import value_and_jacobian
 from jaxcal.numerics.families import Normal, Poisson
 from jaxcal.numerics.fingerprint import Fingerprint
 from jaxcal.problem.columns import Inputs, read_outputs
 from jaxcal.problem.noise import Scatter, per_observation
 from jaxcal.problem.orthogonal import Orthogonal
 
-__all__ = ["gp", "kernel_poisson", "l2", "least_squares", "orthogonal_gp"]
+__all__ = ["gp", "kernel_poisson", "l2", "least_squares", "orthogonal_gp", "quasi_deviance"]
 
 
 def least_squares(
@@ -32,6 +35,31 @@ def least_squares(
     return _squares(
         as_floats(p), simulator, floats(x), floats(y), floats(weights), Fingerprint(simulator)
     )
+
+
+def quasi_deviance(
+    p: Mapping[str, Any], mean: Callable[..., Any], observed: Any, covariance: Any
+) -> jax.Array:
+    """Qᵀ I⁻¹ Q, with Q = Z′ᵀ V⁻¹ (observed − Z) and I = Z′ᵀ V⁻¹ Z′, which is zero at a root of Q.
+
+    Z is `mean(p)`, the statistics' expected values, and Z′ its Jacobian in all of `p`. V is their
+    `covariance`.
+    """
+    return _quasi_deviance(
+        as_floats(p), mean, floats(observed), floats(covariance), Fingerprint(mean)
+    )
+
+
+@eqx.filter_jit
+def _quasi_deviance(p: Any, mean: Any, observed: Array, covariance: Array, _: Fingerprint) -> Array:
+    flat, unravel = ravel_pytree(p)
+    values, jacobian = value_and_jacobian(lambda at: jnp.ravel(mean(unravel(at))), flat)
+    missing = jnp.isnan(observed.ravel())
+    covariance = jnp.where(
+        missing[:, None] | missing, jnp.eye(len(missing)), jnp.atleast_2d(covariance)
+    )
+    gaps = jnp.where(missing, 0.0, observed.ravel() - values)
+    return Score.of(gaps, jacobian * ~missing[:, None], covariance).deviance()
 
 
 def l2(

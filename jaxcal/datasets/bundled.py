@@ -28,6 +28,13 @@ def sars_2003() -> pd.DataFrame:
     )
 
 
+def redwood() -> pd.DataFrame:
+    """The positions of 62 redwood seedlings, in the window [0, 1] × [−1, 0]: `x`, `y`."""
+    return _read(
+        "redwood.csv", "Strauss (1975) and Ripley (1977), as in the R package spatstat.data"
+    )
+
+
 def _read(name: str, source: str) -> pd.DataFrame:
     with (resources.files("jaxcal.datasets") / "files" / name).open("rb") as file:
         table = pd.read_csv(file)

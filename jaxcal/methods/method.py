@@ -43,7 +43,7 @@ class Method(eqx.Module):
     def _estimate(self, problem: Problem, key: Array | None) -> dict[str, Array]:
         raise TypeError(f"{type(self).__name__} has no pure point estimate. Use jc.calibrate.")
 
-    def _refuse_whole_numbers(self, problem: Problem) -> None:
+    def _refuse_whole_numbers(self, problem: Problem | StochasticProblem) -> None:
         for name, parameter in problem._free.items():
             if parameter._is_whole:
                 raise ValueError(

@@ -4,10 +4,11 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from jaxcal.plots import draws, style
+from jaxcal.plots import draws, style, surfaces
 from jaxcal.plots import fit as draw
 from jaxcal.problem.problem import Problem
 from jaxcal.results.corrections import FittedDiscrepancy
+from jaxcal.results.criterion_map import CriterionMap
 from jaxcal.results.curves import PointCurve
 from jaxcal.results.posterior import Posterior
 from jaxcal.results.prediction import PredictedStatistics, Prediction, Predictor
@@ -89,3 +90,18 @@ def draws_figure(posterior: Posterior, kind: str, title: str) -> Figure:
 
 def statistics_figure(predicted: PredictedStatistics, title: str) -> Figure:
     return draws.statistics(predicted.labels, predicted.observed, predicted.simulated, title)
+
+
+def criterion_figure(criterion: CriterionMap, title: str) -> Figure:
+    slices, names = criterion.slices, criterion.names
+    figure, panels = style.panels(len(slices), min(len(slices), 3), title)
+    for axes, (shown, values) in zip(panels, slices.items(), strict=True):
+        grids = [criterion.grids[k] for k in shown]
+        places = (criterion.design[:, shown], criterion.first, criterion.estimate[list(shown)])
+        (surfaces.curve if len(shown) == 1 else surfaces.contours)(axes, grids, values, *places)
+        style.label(axes, names[shown[0]], names[shown[1]] if shown[1:] else criterion.label)
+        for scale, k in zip((axes.set_xscale, axes.set_yscale), shown, strict=False):
+            scale("log" if criterion.log[k] else "linear")
+    if len(names) > 1:
+        figure.colorbar(panels[-1].collections[0], ax=panels, label=criterion.label, format="%g")
+    return style.with_legend(figure)

@@ -9,6 +9,7 @@ import pandas as pd
 from jaxcal.numerics.checks import one_of, probability_level
 from jaxcal.problem.problem import Problem
 from jaxcal.problem.stochastic import StochasticProblem
+from jaxcal.results.criterion_map import CriterionMap
 from jaxcal.results.intervals import Intervals
 from jaxcal.results.posterior import Posterior
 from jaxcal.results.prediction import PredictedStatistics, Prediction, Predictor
@@ -42,8 +43,9 @@ class Fit:
         predictor: Predictor | PredictedStatistics,
         warnings: list[str],
         diagnostics: Mapping[str, Any],
+        criterion: CriterionMap | None = None,
     ) -> None:
-        self._method, self._problem = method, problem
+        self._method, self._problem, self._criterion = method, problem, criterion
         self._uncertainty, self._predictor, moments = uncertainty, predictor, uncertainty.moments()
         self.estimate = {name: pair[0] for name, pair in moments.items()}
         self.stderr = {name: pair[1] for name, pair in moments.items()}
@@ -84,18 +86,22 @@ class Fit:
         index = pd.Index(list(self.estimate), name="name")
         return pd.DataFrame(rows, index, ["estimate", "stderr", "lower", "upper"])
 
-    def plot(self, kind: str = "fit") -> "Figure":
+    def plot(self, kind: str | None = None) -> "Figure":
         """A figure.
 
         Args:
-            kind: `"fit"`: the data, the calibrated simulator and the 95% band for new data; or a
-                `StochasticProblem`'s observed and simulated statistics. For a sampler, also
-                `"trace"`, each chain's path; or `"pairs"`, the draws two at a time.
+            kind: `"fit"`, the default: the data, the calibrated simulator and the 95% band for new
+                data; or a `StochasticProblem`'s observed and simulated statistics. For a sampler,
+                also `"trace"` and `"pairs"`. For `QuasiLikelihood`, the default is `"criterion"`.
         """
         from jaxcal.results import figure  # matplotlib is slow to import
 
         title = self._method + (" (doubtful: see its warnings)" if self.warnings else "")
-        if one_of("kind", kind, ["fit", "trace", "pairs"]) == "fit":
+        kinds = ["criterion"] * (self._criterion is not None) + ["fit", "trace", "pairs"]
+        kind = one_of("kind", kinds[0] if kind is None else kind, kinds)
+        if kind == "criterion" and self._criterion is not None:
+            return figure.criterion_figure(self._criterion, title)
+        if kind == "fit":
             if isinstance(self._predictor, PredictedStatistics):
                 return figure.statistics_figure(self._predictor, title)
             assert isinstance(self._problem, Problem)

@@ -73,8 +73,8 @@ class Intervals:
     def profile(self, name: str, level: float) -> Profile:
         if name not in self.profilers:
             raise ValueError(
-                f"{name!r} has no profile: it is the noise level, or has no finite standard error "
-                "to scale one by. Use interval() instead."
+                f"{name!r} has no profile: it is the noise level, has no finite standard error to "
+                "scale one by, or was fitted by simulation. Use interval() instead."
             )
         if (name, level) not in self._profiles:
             wald = self.walds[name]

@@ -53,6 +53,10 @@ def _notes(diagnostics: Mapping[str, Any]) -> list[str]:
         notes.append(f"Test of constant noise: p = {diagnostics['heteroscedasticity_p']:.3f}")
     if "divergences" in diagnostics:
         notes.append(f"Divergences: {diagnostics['divergences']}")
+    if "fit_p" in diagnostics:
+        result = diagnostics["fit_p"]
+        impossible = "not possible, since there are no more statistics than parameters"
+        notes.append(f"Test of fit: {impossible if result is None else f'p = {result:.3f}'}")
     if tolerances := diagnostics.get("tolerances"):
         notes.append(f"Tolerance: {tolerances[-1]:.3g}, in generation {len(tolerances)}")
     if "stopped_by" in diagnostics:

@@ -124,15 +124,14 @@ def _local_covariances(centres: np.ndarray, points: np.ndarray, whole: np.ndarra
 def propose(
     rng: np.random.Generator, mixture: Mixture, prior: SamplingPrior, count: int
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Points that the prior allows, and their log prior plus the log share of draws that it allowed.
+    """Points that the prior allows, and their log prior.
 
-    Drawing again until a point is allowed divides the proposal's density by that share.
+    Drawing again until a point is allowed multiplies the proposal's density by a constant.
     """
-    points, densities = [], []
+    points, densities = [], list[np.ndarray]()
     while sum(np.sum(part > -np.inf) for part in densities) < count:
         points.append(mixture.sample(rng, count + 100))
         densities.append(prior.log_density(points[-1]))
     density = np.concatenate(densities)
-    allowed = np.flatnonzero(density > -np.inf)
-    kept = allowed[:count]
-    return np.concatenate(points)[kept], density[kept] + np.log(len(allowed) / len(density))
+    kept = np.flatnonzero(density > -np.inf)[:count]
+    return np.concatenate(points)[kept], density[kept]

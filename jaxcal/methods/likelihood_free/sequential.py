@@ -1,17 +1,39 @@
 """Adaptive population Monte Carlo ABC (Lenormand, Jabot and Deffuant 2013)."""
 
 from collections.abc import Iterator
-from typing import ClassVar
+from typing import ClassVar, NamedTuple
 
 import numpy as np
+from scipy import special
 
 from jaxcal.methods.likelihood_free.base import ParticleMethod
 from jaxcal.methods.likelihood_free.experiment import Experiment
-from jaxcal.methods.likelihood_free.population import PROPOSALS, Population, proposal, propose
+from jaxcal.methods.likelihood_free.population import (
+    PROPOSALS,
+    Population,
+    ScaledDistance,
+    proposal,
+    propose,
+    resample,
+)
 from jaxcal.methods.likelihood_free.rejection import first_generation, read_tolerance
 from jaxcal.numerics.checks import one_of
 
 _MOST_GROWTH = 10  # a generation's simulations, per particle
+_PROBES = 100
+
+
+class _Pool(NamedTuple):
+    points: np.ndarray
+    log_weights: np.ndarray
+    distances: np.ndarray
+    lots: np.ndarray  # random, to order the ties that whole-number statistics give
+
+    def best(self, count: int) -> "_Pool":
+        rows = np.lexsort((self.lots, self.distances))[
+            : min(count, np.sum(self.distances < np.inf))
+        ]
+        return _Pool(*(part[rows] for part in self))
 
 
 class SequentialABC(ParticleMethod):
@@ -51,47 +73,54 @@ class SequentialABC(ParticleMethod):
     def _populations(self, lab: Experiment, rng: np.random.Generator) -> Iterator[Population]:
         count = self._particles(lab, 20)
         points, distances, distance = first_generation(lab, rng, 2 * count)
-        # Weights are prior over proposal, on one scale in all generations, since they are pooled.
-        log_weights = np.full(len(points), lab.prior.log_normaliser(rng))
-        # Whole-number statistics tie. A random second key lets the tolerance pass through a tie.
-        lots = rng.random(len(points))
-        tolerances: tuple[float, ...] = ()
-        acceptance = (min(count, np.sum(distances < np.inf)) / len(points),)
+        pool = _Pool(points, np.zeros(len(points)), distances, rng.random(len(points))).best(count)
+        tolerances, acceptance = [], [len(pool.points) / len(points)]
         while True:
-            best = np.lexsort((lots, distances))[: min(count, np.sum(distances < np.inf))]
-            points, distances, log_weights, lots = (
-                a[best] for a in (points, distances, log_weights, lots)
-            )
-            is_full = len(best) == count
-            tolerances += (float(distances[-1]),)
-            is_met = is_full and tolerances[-1] <= (self.tolerance or 0.0)
+            tolerances.append(float(pool.distances[-1]))
+            is_met = len(pool.points) == count and tolerances[-1] <= (self.tolerance or 0.0)
             is_stalled = acceptance[-1] < self.min_acceptance
-            reason = (
-                "the tolerance" if is_met else "min_acceptance" if is_stalled else "max_simulations"
+            reasons = {
+                "the tolerance": is_met,
+                "min_acceptance": is_stalled,
+                "max_simulations": True,
+            }
+            yield Population(
+                pool.points,
+                pool.log_weights,
+                next(reason for reason, holds in reasons.items() if holds),
+                converged=is_met or self.tolerance is None,
+                tolerances=tuple(tolerances),
+                acceptance=tuple(acceptance),
+                distance=distance,
             )
-            converged = is_met or self.tolerance is None
-            population = Population(
-                points, log_weights, reason, converged, tolerances, acceptance, distance
-            )
-            yield population
             if is_met or is_stalled or not lab.left:
                 return
-
             # When few are accepted, larger generations save rebuilding the proposal for little.
             size = int(count * np.clip(0.25 / (acceptance[-1] + 1e-9), 1, _MOST_GROWTH))
-            mixture = proposal(rng, points, population.weights, self.proposal)
-            new, log_prior = propose(
-                rng, mixture, lab.prior, min(size, max(lab.batch, count), lab.left)
-            )
-            reached, drawn = distance(lab.statistics(new)), rng.random(len(new))
-            limit = distances[-1] if is_full else np.inf
-            wins = (reached < limit) | ((reached == limit) & (drawn < lots[-1]) & is_full)
-            acceptance += (float(np.mean(wins)),)
-            gained = (
-                new[wins],
-                reached[wins],
-                log_prior[wins] - mixture.log_density(new[wins]),
-                drawn[wins],
-            )
-            pairs = zip((points, distances, log_weights, lots), gained, strict=True)
-            points, distances, log_weights, lots = map(np.concatenate, pairs)
+            size = min(size, max(lab.batch, count), lab.left)
+            winners = self._generation(lab, rng, pool, distance, size, len(pool.points) == count)
+            acceptance.append(len(winners.points) / size)
+            pool = _Pool(*map(np.concatenate, zip(pool, winners, strict=True))).best(count)
+
+    def _generation(
+        self,
+        lab: Experiment,
+        rng: np.random.Generator,
+        pool: _Pool,
+        distance: ScaledDistance,
+        size: int,
+        is_full: bool,
+    ) -> _Pool:
+        """The new particles that beat the pool's worst."""
+        weights = special.softmax(pool.log_weights)
+        mixture = proposal(rng, pool.points, weights, self.proposal)
+        points, log_prior = propose(rng, mixture, lab.prior, size)
+        reached, lots = distance(lab.statistics(points)), rng.random(size)
+        limit = pool.distances[-1] if is_full else np.inf
+        wins = (reached < limit) | ((reached == limit) & (lots < pool.lots[-1]) & is_full)
+        # Each generation's weights may carry any constant that does not depend on its own draws.
+        # Their expected value in the pool is taken out, or a few old particles would outweigh all.
+        old = pool.points[resample(rng, weights, _PROBES)]
+        level = np.median(lab.prior.log_density(old) - mixture.log_density(old))
+        log_weights = log_prior[wins] - mixture.log_density(points[wins]) - level
+        return _Pool(points[wins], log_weights, reached[wins], lots[wins])

@@ -1,0 +1,1 @@
+"""Simulated quasi-likelihood. Parameters are in the unit cube. Private."""

@@ -1,0 +1,86 @@
+"""The simulations so far, and the surrogate that they give."""
+
+import numpy as np
+
+from jaxcal.methods.likelihood_free.quasi import variance
+from jaxcal.methods.likelihood_free.quasi.kriging import fit_each, validate
+from jaxcal.methods.likelihood_free.quasi.scoring import Surrogate
+from jaxcal.numerics.arrays import to_host
+
+_FEWEST_REPLICATES = 3
+
+
+class Design:
+    """Statistics are in units where they have spread about 1 over the starting design."""
+
+    def __init__(self, capacity: int, variance_kind: str, error: str, criterion: str) -> None:
+        self.capacity, self.variance_kind = capacity, variance_kind
+        self.error, self.criterion = error, criterion
+        self.visited: list[np.ndarray] = []  # with the points whose simulations failed
+        self.points: list[np.ndarray] = []
+        self.rows: list[np.ndarray] = []
+        self._starts: np.ndarray | None = None
+
+    def add(self, point: np.ndarray, rows: np.ndarray) -> None:
+        self.visited.append(point)
+        if len(rows := rows[~np.isnan(rows[:, 0])]) >= _FEWEST_REPLICATES:
+            self.points.append(point)
+            self.rows.append(rows)
+
+    def fit(self, near: tuple[np.ndarray, np.ndarray] | None) -> Surrogate:
+        """`near` is the last estimate and its information, for the weighted variances."""
+        points, counts = np.array(self.points), np.array([len(rows) for rows in self.rows])
+        covariances, size = self._covariances(), self.rows[0].shape[1]
+        values = np.array([rows.mean(axis=0) for rows in self.rows]).T
+        nuggets, average = np.einsum("nii->in", covariances) / counts, None
+        if self.variance_kind == "kriging":
+            more = variance.to_responses(covariances, counts)
+            values, nuggets = np.vstack([values, more[0]]), np.vstack([nuggets, more[1]])
+        else:
+            weights = (counts - 1.0) * np.where(counts > size, 1.0, 1e-9)
+            if near is not None and self.variance_kind.startswith("weighted"):
+                weights *= variance.kernel_weights(points - near[0], near[1])
+            average = variance.average(self.variance_kind, covariances, counts, weights)
+        centres, spreads = values.mean(axis=1), np.sqrt(values.var(axis=1) + nuggets.mean(axis=1))
+
+        def padded(rows: np.ndarray) -> np.ndarray:
+            return np.pad(rows, ((0, 0), (0, self.capacity - len(points))))
+
+        standard = padded((values - centres[:, None]) / spreads[:, None])
+        self._nuggets = padded(nuggets / spreads[:, None] ** 2)
+        starts = (
+            np.zeros((len(values), points.shape[1] + 1)) if self._starts is None else self._starts
+        )
+        used = np.arange(self.capacity) < len(points)
+        models = to_host(fit_each(padded(points.T).T, used, standard, self._nuggets, starts))
+        self._starts = np.nan_to_num(models.hyper.astype(float))
+        return Surrogate(models, centres, spreads, average, size, self.error, self.criterion)
+
+    def validation(self, surrogate: Surrogate, units: np.ndarray) -> dict[str, np.ndarray]:
+        """Of the surrogate last fitted, by statistic, in the user's own units."""
+        spreads = surrogate.spreads * np.pad(units, (0, len(surrogate.spreads) - len(units)))
+        checks = validate(surrogate.models, self._nuggets, spreads)
+        return {name: values[: len(units)] for name, values in checks.items()}
+
+    def _covariances(self) -> np.ndarray:
+        """With a little added, since a statistic may be constant at one point."""
+        covariances = np.array([np.atleast_2d(np.cov(rows.T)) for rows in self.rows])
+        typical = np.median(np.einsum("nii->ni", covariances), axis=0)
+        return covariances * (1 + 1e-8 * np.eye(len(typical))) + np.diag(1e-6 * typical + 1e-12)
+
+
+def usable_statistics(rows: np.ndarray, labels: tuple[str, ...]) -> tuple[list[int], list[str]]:
+    """The statistics that add something to those before them, and a phrase on each of the rest."""
+    kept, phrases = list[int](), []
+    centred = rows - rows.mean(axis=0)
+    for k, label in enumerate(labels):
+        if np.ptp(rows[:, k]) <= 1e-12 * np.max(np.abs(rows[:, k])):
+            phrases.append(f"{label} is constant")
+            continue
+        basis = np.linalg.qr(centred[:, kept])[0]
+        rest = centred[:, k] - basis @ (basis.T @ centred[:, k])
+        if np.linalg.norm(rest) < 1e-6 * np.linalg.norm(centred[:, k]):
+            phrases.append(f"{label} is collinear with those before it")
+        else:
+            kept.append(k)
+    return kept, phrases

@@ -1,0 +1,214 @@
+"""From a finished search to a `Fit`."""
+
+import itertools
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import special
+
+from jaxcal.methods.likelihood_free import checks
+from jaxcal.methods.likelihood_free.quasi.roots import criterion, inconsistency
+from jaxcal.methods.likelihood_free.quasi.search import Search
+from jaxcal.numerics.arrays import epsilon
+from jaxcal.numerics.checks import listed
+from jaxcal.problem.problem import Problem
+from jaxcal.results.covariance import Covariance, Curvature
+from jaxcal.results.criterion_map import CriterionMap
+from jaxcal.results.curves import PointCurve
+from jaxcal.results.fit import Fit
+from jaxcal.results.intervals import Intervals, Wald
+from jaxcal.results.prediction import NoiseLevel, PredictedStatistics, Predictor
+
+_GRID, _MOST_SLICES = 32, 6
+_ROUGH, _INCONSISTENT, _POOR_KRIGING = 0.25, 1.0, 10.0
+
+
+def report(title: str, search: Search, stopped_by: str) -> Fit:
+    problem, best, lab = search.lab.problem, search.roots[0], search.lab
+    width = search.high - search.low
+    information = best.reading.information / np.outer(width, width)
+    covariance = Covariance(Curvature(information), information)
+    gradients = _gradients(search)
+    walds = {
+        name: _wald(problem, name, value, float(covariance.sd(gradients[name])))
+        for name, value in _quantities(search, best.point).items()
+    }
+    consistency = inconsistency(search.surrogate, search.observed, best)
+    rivals = [
+        _quantities(search, root.point) for root in search.roots[1:] if root.error_ratio < 0.5
+    ]
+    labels = [lab.labels[k] for k in search.kept]
+    warnings = [
+        *_search_warnings(search, stopped_by),
+        *_root_warnings(search, walds, consistency, rivals),
+        *checks.failure_warnings(lab),
+        *lab.runner.warnings(),
+    ]
+    on_bound = (best.point <= 0) | (best.point >= 1)
+    diagnostics = {
+        "converged": best.converged and stopped_by != "an interrupt",
+        "stopped_by": stopped_by,
+        "simulations": lab.runner.count,
+        "rejected": lab.failed,
+        "quasi_deviance": float(best.reading.deviance),
+        "mahalanobis": float(best.reading.mahalanobis),
+        "error_ratio": best.error_ratio,
+        "consistency": consistency,
+        "rivals": tuple(rivals),
+        "on_bound": tuple(
+            name for name, is_on in zip(problem._free, on_bound, strict=True) if is_on
+        ),
+        "phases": tuple(search.selector.phases),
+        "design": _values(search, np.array(search.design.visited)),
+        "validation": pd.DataFrame(search.validation, pd.Index(labels, name="statistic")),
+        **_test_diagnostics(search),
+    }
+    return Fit(
+        method=title,
+        problem=problem,
+        uncertainty=Intervals(
+            walds, {}, covariance, gradients, bool(rivals or any(on_bound)), set()
+        ),
+        predictor=_predictor(search, covariance),
+        warnings=warnings,
+        diagnostics=diagnostics,
+        criterion=_criterion_map(search),
+    )
+
+
+def _values(search: Search, units: np.ndarray) -> dict[str, np.ndarray]:
+    return search.lab.prior.values(search.point(units) * search.space.unit)
+
+
+def _quantities(search: Search, unit: np.ndarray) -> dict[str, float]:
+    problem, free = search.lab.problem, search.space.reported(search.point(unit))
+    return {name: float(v) for name, v in (free | problem._derive(problem._fixed | free)).items()}
+
+
+def _gradients(search: Search) -> dict[str, np.ndarray]:
+    """Of each quantity, in the problem's search space, by central differences inside the box."""
+    at = search.roots[0].point
+    above, below = (
+        np.clip(at + side * epsilon() ** (1 / 3) * np.eye(len(at)), 0, 1) for side in (1, -1)
+    )
+    ends = [pd.DataFrame([_quantities(search, row) for row in rows]) for rows in (above, below)]
+    steps = np.diag(above - below) * (search.high - search.low)
+    return {name: changes.to_numpy() / steps for name, changes in (ends[0] - ends[1]).items()}
+
+
+def _wald(problem: Any, name: str, value: float, stderr: float) -> Wald:
+    if (parameter := problem._free.get(name)) is None:
+        return Wald(value, stderr, np.inf)
+    return Wald(value, stderr, np.inf, (parameter.low, parameter.high), parameter.log)
+
+
+def _test_diagnostics(search: Search) -> dict[str, Any]:
+    simulated, refits, p_value = search.test
+    if len(refits) < 2:
+        return {}
+    fits = pd.DataFrame([_quantities(search, refit) for refit in refits])
+    errors = fits - pd.Series(_quantities(search, search.design.visited[-1]))
+    table = {"stderr": fits.std(), "bias": errors.mean(), "rmse": np.sqrt((errors**2).mean())}
+    return {"fit_p": p_value, "bootstrap": pd.DataFrame(table), "predictive": simulated}
+
+
+def _predictor(search: Search, covariance: Covariance) -> Predictor | PredictedStatistics:
+    problem, lab = search.lab.problem, search.lab
+    if not isinstance(problem, Problem):
+        return PredictedStatistics(lab.labels, lab.observed, search.test.simulated)
+    curve = PointCurve(
+        problem._model, search.point(search.roots[0].point), len(problem.x), covariance, None
+    )
+    ones = np.ones(problem._y.shape[1])
+    noise = NoiseLevel(problem._scatter.family, problem._scatter.size, ones, np.inf * ones, False)
+    return Predictor(problem._inputs, curve, noise)
+
+
+def _criterion_map(search: Search) -> CriterionMap:
+    best, count = search.roots[0].point, len(search.low)
+    steps = np.linspace(0, 1, _GRID if count > 1 else 256)
+    slices = {}
+    for shown in list(itertools.combinations(range(count), min(count, 2)))[:_MOST_SLICES]:
+        points = np.tile(best, (len(steps) ** len(shown), 1))
+        points[:, shown] = list(itertools.product(steps, repeat=len(shown)))
+        values = criterion(search.surrogate, search.surrogate.read(points, search.observed))
+        slices[shown] = values.reshape([len(steps)] * len(shown))
+
+    def natural(units: np.ndarray) -> np.ndarray:
+        return np.column_stack(list(_values(search, units).values()))
+
+    return CriterionMap(
+        label="Mahalanobis distance"
+        if search.method.criterion == "mahalanobis"
+        else "quasi-deviance",
+        names=search.space.names,
+        log=search.space.log,
+        grids=natural(np.tile(steps[:, None], count)).T,
+        slices=slices,
+        design=natural(np.array(search.design.visited)),
+        first=search.budget.first,
+        estimate=natural(best[None])[0],
+    )
+
+
+def _search_warnings(search: Search, stopped_by: str) -> list[str]:
+    names, best, p_value = listed(search.space.names), search.roots[0], search.test.p_value
+    # With as many statistics as parameters, only a bound can keep the fit from being exact.
+    is_missed = p_value is None and best.reading.mahalanobis > special.chdtri(
+        len(search.kept), 1e-3
+    )
+    given = [name for name, one in search.lab.problem._free.items() if one.prior is not None]
+    doubts = {
+        f"The run was interrupted, so {names} rest on the simulations until then, and there is no "
+        "test of fit. Run it again to finish.": stopped_by == "an interrupt",
+        f"Some statistics were left out, because {listed(search.dropped)}. Remove them from the "
+        "summary.": search.dropped,
+        f"The fitted model does not produce the observed statistics, so the standard errors of {names} "
+        "may mislead. Look at fit.plot('fit'), and improve the model or widen the bounds.": is_missed
+        or (p_value is not None and p_value <= 0.05),
+        f"Simulation error is still a large part of the uncertainty of {names}. Raise "
+        "max_simulations, or narrow the bounds.": best.error_ratio > _ROUGH,
+        f"The kriging models miss points that are left out by far more than they expect, so {names} "
+        "may be biased. Raise max_simulations, or narrow the bounds.": np.max(
+            search.validation["ascve"]
+        )
+        > _POOR_KRIGING,
+        f"This method uses only the range of the prior of {listed(given)}. To apply the prior itself, "
+        "use jc.SequentialABC().": given,
+    }
+    return [sentence for sentence, holds in doubts.items() if holds]
+
+
+def _root_warnings(
+    search: Search, walds: dict[str, Wald], consistency: dict[str, float], rivals: list[dict]
+) -> list[str]:
+    best, names = search.roots[0], search.space.names
+    warnings = [
+        f"{name} is on its {'lower' if at <= 0 else 'upper'} bound, {walds[name].estimate:.4g}, so "
+        "the bound shapes this fit. Widen it if it is not a real limit."
+        for name, at in zip(names, best.point, strict=True)
+        if not 0 < at < 1
+    ]
+    if not best.converged:
+        warnings.append(
+            f"Quasi-scoring did not converge, so {listed(names)} only minimise the criterion. Raise "
+            "max_simulations, or choose statistics that say more of them."
+        )
+    elif not warnings and min(consistency.values()) > _INCONSISTENT:
+        warnings.append(
+            f"The score's slope at this root is far from what its variance implies, so it may not "
+            f"estimate {listed(names)}. Look at fit.plot(), and narrow the bounds."
+        )
+    if vague := [n for n in names if walds[n].interval(0.95) == walds[n].bounds]:
+        warnings.append(
+            f"The interval of {listed(vague)} fills the bounds, so the statistics add little to "
+            "them. Add statistics that depend on it, or fix it."
+        )
+    if rivals:
+        values = listed(f"{name} = {rivals[0][name]:.4g}" for name in names)
+        warnings.append(
+            f"A rival root fits about as well, at {values}, and the intervals do not span it. Narrow "
+            "the bounds, or add a statistic that tells the two apart."
+        )
+    return warnings

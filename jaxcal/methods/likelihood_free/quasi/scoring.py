@@ -1,0 +1,172 @@
+"""The quasi-score of the kriged statistics, and its roots."""
+
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.scipy.linalg import cho_solve, solve_triangular
+
+from jaxcal.gp.regression import cholesky
+from jaxcal.methods.likelihood_free.quasi.kriging import Kriged
+from jaxcal.methods.likelihood_free.quasi.variance import from_responses
+from jaxcal.numerics.arrays import Array, epsilon, in_blocks
+from jaxcal.numerics.autodiff import value_and_jacobian
+from jaxcal.numerics.compiling import compiled
+
+_MAX_STEPS, _SHARES = 50, 0.5 ** np.arange(12)
+_ROOTS, _POINTS = 16, 256  # in one compiled call
+
+
+class Score(NamedTuple):
+    """The gaps y − Z and the Jacobian Z′, both divided by the Cholesky factor `root` of V."""
+
+    gaps: Array
+    jacobian: Array
+    root: Array
+
+    @classmethod
+    def of(cls, gaps: Array, jacobian: Array, covariance: Array) -> "Score":
+        root = cholesky(covariance)
+        both = solve_triangular(root, jnp.column_stack([gaps, jacobian]), lower=True)
+        return cls(both[:, 0], both[:, 1:], root)
+
+    @property
+    def score(self) -> Array:
+        return self.gaps @ self.jacobian
+
+    @property
+    def information(self) -> Array:
+        return self.jacobian.T @ self.jacobian
+
+    def deviance(self) -> Array:
+        return self.score @ _solve(self.information, self.score)
+
+
+def _solve(matrix: Array, right: Array) -> Array:
+    ridge = 100 * epsilon() * jnp.diag(matrix) + epsilon() ** 3
+    return cho_solve((cholesky(matrix + jnp.diag(ridge)), True), right)
+
+
+class Reading(NamedTuple):
+    """The surrogate at some points, a row each."""
+
+    deviance: Array
+    mahalanobis: Array
+    score: Array
+    information: Array
+    score_error: Array  # the variance that the kriging's error gives the score
+    log_determinant: Array  # of V
+
+
+class Surrogate(eqx.Module):
+    """`models` has a row per statistic; and then, if `variance` is None, per response for it."""
+
+    models: Kriged
+    centres: Array
+    spreads: Array
+    variance: Array | None
+    size: int
+    error: str
+    criterion: str
+
+    def read(self, points: np.ndarray, observed: np.ndarray) -> Reading:
+        return self._in_blocks(_read_each, points, observed, _POINTS)
+
+    def solve(self, starts: np.ndarray, observed: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """For each row of both: where quasi-scoring ends, and whether it converged."""
+        return self._in_blocks(_solve_each, starts, observed, _ROOTS)
+
+    def consistency(self, point: np.ndarray, observed: np.ndarray) -> np.ndarray:
+        """M = −I⁻¹ Q′, which is near the identity at a root that estimates the truth."""
+        return np.asarray(_consistency(self, point, observed), float)
+
+    def _in_blocks(self, function: Any, points: np.ndarray, observed: np.ndarray, size: int) -> Any:
+        """`observed` is one data set's statistics, or a row of them for each point."""
+        rows = np.hstack([points, np.broadcast_to(observed, (len(points), self.size))])
+        return in_blocks(
+            lambda block: function(self, *np.split(block, [-self.size], 1)), rows, size
+        )
+
+    def _responses(self, at: Array) -> Array:
+        return self.centres + self.spreads * jax.vmap(lambda model: model.mean(at))(self.models)
+
+    def _errors(self, at: Array) -> Array:
+        own = jax.tree.map(lambda part: part[: self.size], self.models)
+        return self.spreads[: self.size] ** 2 * jax.vmap(lambda m: m.error(at, self.error))(own)
+
+    def _covariance(self, at: Array) -> Array:
+        variance = self.variance
+        if variance is None:
+            variance = from_responses(self._responses(at)[self.size :], self.size)
+        return variance + jnp.diag(self._errors(at))
+
+    def _score(self, at: Array, observed: Array) -> Score:
+        values, jacobian = value_and_jacobian(lambda u: self._responses(u)[: self.size], at)
+        return Score.of(observed - values, jacobian, self._covariance(at))
+
+    def _distance(self, at: Array, observed: Array, root: Array | None) -> Array:
+        """Mahalanobis's, with V held at this Cholesky factor, or else moving with the point."""
+        root = cholesky(self._covariance(at)) if root is None else root
+        gaps = solve_triangular(root, observed - self._responses(at)[: self.size], lower=True)
+        return gaps @ gaps
+
+
+@compiled
+def _read_each(surrogate: Surrogate, points: Array, observed: Array) -> Reading:
+    def read(at: Array, observed: Array) -> Reading:
+        here = surrogate._score(at, observed)
+        weights = solve_triangular(here.root, here.jacobian, "T", lower=True)
+        error = weights.T * surrogate._errors(at) @ weights
+        volume = 2 * jnp.sum(jnp.log(jnp.diag(here.root)))
+        return Reading(
+            here.deviance(), here.gaps @ here.gaps, here.score, here.information, error, volume
+        )
+
+    return jax.vmap(read)(points, observed)
+
+
+@compiled
+def _consistency(surrogate: Surrogate, at: Array, observed: Array) -> Array:
+    def score(at: Array) -> tuple[Array, Array]:
+        here = surrogate._score(at, observed)
+        return here.score, here.information
+
+    slope, information = jax.jacfwd(score, has_aux=True)(at)
+    return -_solve(information, slope)
+
+
+@compiled
+def _solve_each(surrogate: Surrogate, starts: Array, observed: Array) -> Any:
+    return jax.vmap(lambda *pair: _quasi_scoring(surrogate, *pair))(starts, observed)
+
+
+def _quasi_scoring(surrogate: Surrogate, start: Array, observed: Array) -> tuple[Array, Array]:
+    """Steps I⁻¹ Q, projected onto the cube and halved until the distance falls.
+
+    With V held, such a step always leads downhill in the distance, as it need not in the deviance.
+    """
+    tolerance = max(1e-8, 1e3 * epsilon())
+
+    def step(carry: tuple[Array, Array, Array, Array]) -> tuple[Array, Array, Array, Array]:
+        at, here = carry[0], surrogate._score(carry[0], observed)
+        score, root = here.score, here.root
+        if surrogate.criterion == "mahalanobis":
+            score, root = -jax.jacfwd(surrogate._distance)(at, observed, None) / 2, None
+        held = ((at <= 0) & (score < 0)) | ((at >= 1) & (score > 0))
+        score = jnp.where(held, 0.0, score)
+        # The ridge keeps a step along a direction that the statistics hardly see near the cube.
+        matrix = jnp.where(held[:, None] | held, 0.0, here.information) + 0.1 * jnp.eye(len(at))
+        change = _solve(matrix, score)
+        trials = jnp.clip(at + _SHARES[:, None] * change, 0.0, 1.0)
+        distances = jax.vmap(lambda trial: surrogate._distance(trial, observed, root))(trials)
+        best, remaining = jnp.argmin(jnp.nan_to_num(distances, nan=np.inf)), score @ change
+        is_lower = distances[best] < here.gaps @ here.gaps
+        return jnp.where(is_lower, trials[best], at), remaining, is_lower, carry[3] + 1
+
+    def unfinished(carry: tuple[Array, Array, Array, Array]) -> Array:
+        return (carry[1] > tolerance) & carry[2] & (carry[3] < _MAX_STEPS)
+
+    end, remaining, *_ = jax.lax.while_loop(unfinished, step, (start, np.inf, True, 0))
+    return end, remaining < 1e4 * tolerance
