@@ -328,3 +328,31 @@ COUNTED = jc.Problem(line, X, COUNTS, BOX, noise="poisson")
 def test_unsound_combinations_are_refused(problem, method, message):
     with pytest.raises((ValueError, TypeError), match=message):
         jc.calibrate(problem, method())
+
+
+def test_correlated_outputs_of_very_unequal_noise_do_not_make_the_chain_swing():
+    covariance = np.array([[0.04, 0.002], [0.002, 0.0004]])
+    y = np.array(curves.two_lines(X, {"a": 1, "b": 2}))
+    y += np.random.default_rng(0).multivariate_normal([0, 0], covariance, len(X))
+    problem = jc.Problem(curves.two_lines, X, y, BOX, noise=jc.noise.Gaussian(cov=covariance))
+    fit = jc.calibrate(
+        problem, jc.PosteriorProjection(jc.priors.GP(kernel=KERNEL, sd=1.0), draws=1000)
+    )
+    np.testing.assert_allclose(
+        fit.summary()["stderr"], jc.calibrate(problem).summary()["stderr"], rtol=0.25
+    )
+
+
+@pytest.mark.parametrize("unit", [1, 1e9])
+def test_a_curved_wrong_simulator_gets_the_spread_of_its_target(unit):
+    """Reality's wave is a quarter as high, so noise moves the best phase four times as far."""
+
+    def wave(x, p):
+        return jnp.sin(2 * np.pi * x + p["a"] / p["unit"])
+
+    x = (np.arange(30) + 0.5) / 30
+    y = curves.noisy(0.25 * np.sin(2 * np.pi * x + 1), 0.03)
+    box = {"a": jc.Parameter(-unit, 3 * unit), "unit": unit}
+    problem = jc.Problem(wave, x, y, box, noise=jc.noise.Gaussian(sd=0.03), domain=(0, 1))
+    fit = jc.calibrate(problem, jc.PosteriorProjection(FIXED_GP, draws=1000))
+    assert fit.stderr["a"] / unit == pytest.approx(0.03 / 0.25 / np.sqrt(15), rel=0.2)

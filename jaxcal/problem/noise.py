@@ -193,6 +193,11 @@ def _is_known(setting: Any) -> bool:
 
 def _check_positive(name: str, setting: Any) -> None:
     if _is_known(setting):
+        if isinstance(setting, list | tuple) and any(map(is_distribution, setting)):
+            raise ValueError(
+                f"For a prior on each output's {name}, give one distribution with an array of "
+                "parameters, such as HalfNormal(np.array([1.0, 2.0]))."
+            )
         array = np.asarray(setting)
         if array.dtype.kind not in "iuf" or not np.all(np.isfinite(array) & (array > 0)):
             raise ValueError(f"{name} must be positive and finite; got {setting!r}.")

@@ -9,6 +9,7 @@ from typing import Any, ClassVar
 import jax
 import numpy as np
 
+from jaxcal.methods.bayesian.anchoring import with_emulator_error
 from jaxcal.methods.bayesian.mixing import mixing
 from jaxcal.methods.frequentist.analysis import Analysis
 from jaxcal.methods.frequentist.criterion import count_noise
@@ -17,8 +18,8 @@ from jaxcal.numerics.arrays import Array, stacked, to_host
 from jaxcal.numerics.checks import listed, whole_number
 from jaxcal.numerics.compiling import cores, with_current_settings
 from jaxcal.numerics.progress import progress_bar
+from jaxcal.problem.parameter import is_distribution
 from jaxcal.problem.problem import Problem
-from jaxcal.results.covariance import Covariance
 from jaxcal.results.fit import Fit
 from jaxcal.results.posterior import Posterior
 from jaxcal.results.prediction import NoiseLevel, Predictor
@@ -48,6 +49,7 @@ class Sampler(Method):
         "The chains started at the best one, and may not weigh the two rightly. Narrow the bounds "
         "to each in turn."
     )
+    _uses_prior: ClassVar[bool] = True
     draws: int
 
     def _draw(self, problem: Problem, seed: int, progress: bool | None) -> Drawn:
@@ -59,7 +61,9 @@ class Sampler(Method):
         chains = plain = problem._quantities_of_each(drawn.points) | dict(drawn.noise_sds)
         diagnostics, warnings = mixing(chains, drawn.statistics)
         if drawn.anchor.of_emulator is not None:
-            points = with_emulator_error(drawn.anchor, drawn.points, np.random.default_rng(seed))
+            points = with_emulator_error(
+                drawn.anchor, drawn.points, np.random.default_rng([seed, 2]), self._uses_prior
+            )
             chains = plain | problem._quantities_of_each(points)
             diagnostics["emulator_share"] = {
                 name: max(1 - float(np.var(plain[name]) / (np.var(chains[name]) + 1e-300)), 0.0)
@@ -153,13 +157,6 @@ def thinned(tree: Any) -> Any:
     return jax.tree.map(thin, tree)
 
 
-def rough_precision(anchor: Analysis) -> np.ndarray:
-    """Of the point, near the anchor. Each parameter's range counts as a weak prior."""
-    curvature, count = anchor.optimum.gauss_newton.matrix, len(anchor.optimum.point)
-    unit = anchor.doubts.loss_unit(np.zeros(count))
-    return (curvature / unit if unit > 0 else 0.0) + 12 * np.eye(count)
-
-
 def variance_draws(noise: NoiseLevel, shape: tuple[int, ...], seed: int) -> np.ndarray:
     """`(q, *shape)` variances about a plug-in estimate, from its degrees of freedom."""
     freedom = np.maximum(noise.freedom, 1.0)
@@ -175,16 +172,13 @@ def drawn_noise(problem: Problem, scales: np.ndarray) -> NoiseLevel:
     return NoiseLevel(family, size, np.exp(np.median(logs, axis=0)), freedom, True)
 
 
-def with_emulator_error(anchor: Analysis, points: np.ndarray, rng: Any) -> np.ndarray:
-    """Move each draw as one draw of the emulator's error would move the anchor."""
-    assert anchor.of_emulator is not None
-    covariance = Covariance(anchor.covariance.hessian, anchor.of_emulator)
-    sizes, axes = np.linalg.eigh(covariance.between(np.eye(points.shape[-1])))
-    moved = points + rng.standard_normal(points.shape) * np.sqrt(np.maximum(sizes, 0.0)) @ axes.T
-    # Reflect at the bounds; one that is infinite acts as if very far away.
-    low, high = np.clip(anchor.optimum.space.box, points.min() - 1e6, points.max() + 1e6)
-    folded = high - np.abs((moved - low) % (2 * (high - low)) - (high - low))
-    return np.where((moved < low) | (moved > high), folded, moved)
+def noise_prior_warnings(problem: Problem) -> list[str]:
+    if not any(is_distribution(value) for value in vars(problem.noise).values()):
+        return []
+    return [
+        "This method estimates the noise beforehand, so the prior on it played no part. To apply "
+        "it, use jc.Bayes()."
+    ]
 
 
 def _anchor_warnings(problem: Problem, anchor: Analysis) -> list[str]:

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from scipy import linalg
 
-from jaxcal.methods.bayesian.base import rough_precision
+from jaxcal.methods.bayesian.anchoring import rough_precision
 from jaxcal.methods.bayesian.target import Target
 from jaxcal.methods.frequentist.analysis import Analysis
 from jaxcal.methods.frequentist.criterion import count_noise, named_sds

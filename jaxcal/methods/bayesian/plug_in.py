@@ -1,5 +1,6 @@
 """The noise that a projection sampler takes as known, from a smooth of the residuals."""
 
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -9,7 +10,6 @@ from jaxcal.methods.frequentist.l2 import smooth_outputs
 from jaxcal.methods.frequentist.residuals import scatter_warnings
 from jaxcal.numerics.arrays import group_sums, to_host
 from jaxcal.numerics.checks import listed
-from jaxcal.problem.parameter import is_distribution
 from jaxcal.results.intervals import t_quantile
 from jaxcal.results.prediction import NoiseLevel
 
@@ -42,8 +42,10 @@ def _estimate(anchor: Analysis) -> tuple[NoiseLevel, np.ndarray, list[str]]:
     distance: Any = anchor.criterion
     problem, data, layout = distance.problem, distance.data, distance.layout
     values, jacobian = problem._model.evaluate(problem.x, anchor.optimum.point, len(distance.x))
+    # Unlike L2's, this smoother may flatten out, or in many inputs it would swallow the noise.
+    smoother = replace(distance.smoother, shrinks=True)
     gaps = data._replace(y=np.where(data.observed, data.y - values, 1.0))
-    smooths = to_host(smooth_outputs(distance.smoother, gaps, layout.to_unit(distance.x))[0])
+    smooths = to_host(smooth_outputs(smoother, gaps, layout.to_unit(distance.x))[0])
     noise = data.observed * (gaps.y - smooths.at_sites.T[layout.site]) / np.sqrt(smooths.scale)
     norms = np.linalg.norm(noise, axis=0) + 1e-150
     # Shrunk a little, so that it can be inverted however few the rows are.
@@ -59,11 +61,6 @@ def _estimate(anchor: Analysis) -> tuple[NoiseLevel, np.ndarray, list[str]]:
             "The data can hardly tell noise from discrepancy, so the noise level, and with it the "
             f"posterior of {listed(problem._free)}, is a guess. Add replicates, or give the "
             "noise's sd."
-        )
-    if any(is_distribution(value) for value in vars(problem.noise).values()):
-        warnings.append(
-            "This method estimates the noise beforehand, so the prior on it played no part. To "
-            "apply it, use jc.Bayes()."
         )
     level = NoiseLevel(distance.family, data.size, smooths.scale, smooths.freedom, True)
     return level, correlation, warnings

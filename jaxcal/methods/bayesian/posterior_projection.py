@@ -8,11 +8,18 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxcal.methods.bayesian.anchoring import (
+    point_covariance,
+    prior_precision,
+    range_precision,
+    reflected,
+)
 from jaxcal.methods.bayesian.base import (
     Drawn,
     Sampler,
     by_draw,
     chunks,
+    noise_prior_warnings,
     read_lengths,
     run_chains,
     thinned,
@@ -99,14 +106,15 @@ class PosteriorProjection(Sampler):
         outputs, last = run_chains(advance, chains, warmup, kept, progress)
         (points, rates), (before, states) = by_draw(outputs, self.draws), thinned(last)
         curve = DrawnCurve(problem._model, before, _Error(self.prior, sweeper.fixed), states)
+        points, cautions = _with_curvature(anchor, points.astype(float), sweeper)
         variances = variance_draws(noise.level, rates.shape, seed)
         return Drawn(
             anchor=anchor,
-            points=points.astype(float),
+            points=points,
             noise_sds=named_sds(variances) if noise.level.estimated else {},
             predictor=Predictor(problem._inputs, curve, noise.level),
             rivals=[end.point for end in anchor.doubts.rivals],
-            warnings=[*noise.warnings, *self._warnings(problem, rates)],
+            warnings=[*noise.warnings, *cautions, *self._warnings(problem, anchor, rates)],
             diagnostics={"acceptance": float(np.mean(rates)), "noise_cov": noise.covariance},
             statistics={"acceptance_rate": rates},
         )
@@ -133,6 +141,7 @@ class PosteriorProjection(Sampler):
         sweeper = Sweeper(
             model=problem._model,
             marginals=tuple(map(Marginal.of, problem._free.values())),
+            range_precision=range_precision(anchor),
             x=x,
             means=noise.means,
             precision=noise.precision,
@@ -164,8 +173,9 @@ class PosteriorProjection(Sampler):
         along = (1 - shrink) * sample + shrink * np.sum(errors**2, axis=0)[..., None] * constraints
         return replace(sweeper, directions=_dual(along, constraints))
 
-    def _warnings(self, problem: Problem, rates: np.ndarray) -> list[str]:
-        names, warnings = listed(problem._free), []
+    def _warnings(self, problem: Problem, anchor: Any, rates: np.ndarray) -> list[str]:
+        names, warnings = listed(problem._free), noise_prior_warnings(problem)
+        warnings += anchor.criterion.gross_error_warnings(anchor.optimum, anchor.noise)
         if self.projection == "functional":
             warnings += extrapolation_warnings(problem)
         elif problem._domain is not None:
@@ -197,6 +207,43 @@ class _Error(eqx.Module):
 
         mean, variance = jax.lax.map(one_output, (self.fixed, states))
         return mean.T, variance.T
+
+
+def _with_curvature(
+    anchor: Analysis, points: np.ndarray, sweeper: Sweeper
+) -> tuple[np.ndarray, list[str]]:
+    """The draws, rescaled for what a fixed gradient misses; and doubts on how priors were weighed.
+
+    The sweep moves θ* by Q⁻¹ times a change in reality. A curved simulator that is wrong makes that
+    H⁻¹, with H the distance's full Hessian.
+    """
+    optimum, variances = anchor.optimum, np.diag(point_covariance(anchor))
+    stretch = np.eye(len(variances))
+    if optimum.hessian is not None and _is_plainly_wrong(anchor):
+        stretch = optimum.hessian.inverse() @ optimum.gauss_newton.matrix
+    is_held = prior_precision(anchor) * variances > 0.25
+    if not np.any(is_held):
+        return reflected(
+            optimum.point + (points - optimum.point) @ stretch.T, optimum.space.box
+        ), []
+    # The update weighs a prior against the data as if the error were known.
+    at = to_host(sweeper.at(optimum.point)).jacobian
+    given_error = Curvature(np.einsum("ikp,ikl,ilr->pr", at, sweeper.precision, at)).inverse()
+    is_curved = np.max(np.abs(np.log(np.abs(np.linalg.eigvals(stretch)) + 1e-300))) > 0.3
+    if not is_curved and np.all((np.diag(given_error) > variances / 3) | ~is_held):
+        return points, []
+    return points, [
+        f"The prior of {listed(np.array(optimum.space.names)[is_held])} matters here, and this sampler "
+        "does not weigh it rightly against these data. Use jc.Bayes()."
+    ]
+
+
+def _is_plainly_wrong(anchor: Analysis) -> bool:
+    """Whether the simulator is much further from the smooth than noise alone would leave it."""
+    problem, noise = anchor.optimum.problem, anchor.noise
+    spent = 1 - noise.freedom / np.sum(~np.isnan(problem._y), axis=0)
+    expected = problem._output_weights @ (np.mean(noise.scale / noise.size, axis=0) * spent)
+    return bool(anchor.optimum.loss > 3 * expected)
 
 
 def _dual(directions: np.ndarray, constraints: np.ndarray) -> np.ndarray:

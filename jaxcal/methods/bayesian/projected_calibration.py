@@ -10,7 +10,7 @@ from scipy import linalg
 
 from jaxcal.gp.kernels import Kernel
 from jaxcal.gp.smoother import Smooth
-from jaxcal.methods.bayesian.base import Drawn, Sampler, variance_draws
+from jaxcal.methods.bayesian.base import Drawn, Sampler, noise_prior_warnings, variance_draws
 from jaxcal.methods.frequentist.analysis import Analysis
 from jaxcal.methods.frequentist.criterion import named_sds
 from jaxcal.methods.frequentist.l2 import L2, Distance
@@ -40,6 +40,7 @@ class ProjectedCalibration(Sampler):
     _rival_remedy: ClassVar[str] = (
         "The draws span both, so their mean may lie between them: look at fit.plot('pairs')."
     )
+    _uses_prior: ClassVar[bool] = False
     l2: L2
 
     def __init__(
@@ -170,4 +171,4 @@ def _own_warnings(problem: Problem, converged: np.ndarray) -> list[str]:
             f"This method uses only the support of the prior of {listed(given)}. To apply the "
             "prior itself, use jc.PosteriorProjection() or jc.Bayes()."
         )
-    return warnings
+    return warnings + noise_prior_warnings(problem)

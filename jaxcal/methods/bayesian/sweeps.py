@@ -43,6 +43,7 @@ class Sweeper(eqx.Module):
 
     model: Model
     marginals: tuple[Marginal, ...]
+    range_precision: Array
     x: Array
     means: Array  # (sites, q)
     precision: Array  # (sites, q, q), of the means
@@ -60,9 +61,9 @@ class Sweeper(eqx.Module):
         values = jnp.where(seen, values[:sites], 0.0)
         jacobian = jnp.where(seen[..., None], jacobian[:sites], 0.0)
         slope, bend = jax.jvp(jax.grad(self._log_prior), (point,), (jnp.ones_like(point),))
-        # Each parameter's range counts as a weak prior, which keeps steps along a ridge in bounds.
+        # The range keeps steps along a ridge in bounds.
         matrix = jnp.einsum("ikp,ikl,ilr->pr", jacobian, self.precision, jacobian)
-        root = cholesky(matrix + jnp.diag(jnp.maximum(-bend, 12.0)))
+        root = cholesky(matrix + jnp.diag(jnp.maximum(-bend, self.range_precision)))
         return Position(point, values, jacobian, self._log_prior(point), slope, root)
 
     @compiled
@@ -79,7 +80,12 @@ class Sweeper(eqx.Module):
             )
             position, rate = self._move(second, chain, target, moves)
             stride = jnp.minimum(chain.stride * jnp.exp(gain * (rate - _ACCEPTANCE)), 1.0)
-            after = Chain(chain.key, position, errors, states, stride)
+            # Reality, not the error, stays put as the point moves; or the next sweep would take the
+            # move for noise in the other outputs.
+            carried = errors.at[:, : len(self.means)].add(
+                (chain.position.values - position.values).T
+            )
+            after = Chain(chain.key, position, carried, states, stride)
             return (after, chain.position.point), (position.point, rate, errors, projected)
 
         keys = jax.random.split(jax.random.wrap_key_data(chain.key, impl="threefry2x32"), CHUNK + 1)

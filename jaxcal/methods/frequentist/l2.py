@@ -116,7 +116,7 @@ class Distance(Criterion):
         remedy = "Choose a noise model that fits the scatter, or use jc.LeastSquares()."
         warnings = [
             *self._smoother_warnings(noise),
-            *self._gross_error_warnings(optimum, noise),
+            *self.gross_error_warnings(optimum, noise),
             *scatter_warnings(optimum.space.names, on_estimate, residuals.T[seen], remedy),
         ]
         freedom = float(np.min(noise.freedom)) if noise.estimated else np.inf
@@ -155,7 +155,7 @@ class Distance(Criterion):
         influence = np.sqrt(precision.T)[..., None] * with_sites[:, self.layout.site] @ back
         return back.T @ own.sum(axis=0) @ back, influence
 
-    def _gross_error_warnings(self, optimum: MisfitOptimum, noise: NoiseLevel) -> list[str]:
+    def gross_error_warnings(self, optimum: MisfitOptimum, noise: NoiseLevel) -> list[str]:
         noise_sd = self.family.noise_sd(self.misfit.target, self.sizes, noise.scale)
         ratio = np.sqrt(optimum.loss / np.sum(self.misfit.weights * noise_sd**2))
         if not (ratio > 10 and optimum.loss > 1e-3 * optimum.signal / 2):

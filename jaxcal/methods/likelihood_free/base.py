@@ -6,7 +6,8 @@ from typing import Any, ClassVar
 import numpy as np
 
 from jaxcal.emulators.emulator import Emulator
-from jaxcal.methods.bayesian.base import drawn_noise, thinned, with_emulator_error
+from jaxcal.methods.bayesian.anchoring import with_emulator_error
+from jaxcal.methods.bayesian.base import drawn_noise, thinned
 from jaxcal.methods.frequentist.maximum_likelihood import MaximumLikelihood
 from jaxcal.methods.likelihood_free import checks
 from jaxcal.methods.likelihood_free.experiment import Experiment, WithNoise, experiment

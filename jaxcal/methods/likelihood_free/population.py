@@ -107,6 +107,8 @@ def proposal(
         covariances[:local] = (
             _local_covariances(centres[:local] - origin, some, whole) + 1e-4 * whole
         )
+    if kind == "mixed":  # a few wide ones, or a rare particle in a long tail would outweigh the rest
+        covariances[-_CENTRES // 8 :] *= 16
     return Mixture(centres, covariances)
 
 

@@ -45,7 +45,8 @@ class SequentialABC(ParticleMethod):
         tolerance: Stop once the particles are all within this distance.
         min_acceptance: Stop once a smaller share of a generation beats the tolerance before it.
         proposal: `"global"`, with twice the particles' covariance; `"local"`, with that of each
-            one's nearest quarter, for curved or split posteriors; or `"mixed"`, half of each.
+            one's nearest quarter, for curved or split posteriors; or `"mixed"`, about half of
+            each, and a few that are far wider.
     """
 
     _title: ClassVar[str] = "Sequential ABC"

@@ -1,0 +1,58 @@
+"""What samplers take from their anchor, the frequentist fit that they start from."""
+
+import numpy as np
+
+from jaxcal.methods.frequentist.analysis import Analysis
+from jaxcal.numerics.optimise.descent import Box
+from jaxcal.problem.parameter import TABLE_GRID
+from jaxcal.results.covariance import Covariance
+
+
+def range_precision(anchor: Analysis) -> np.ndarray:
+    """Each coordinate's range, as a weak prior. Without bounds, its own size stands for that."""
+    (low, high), point = anchor.optimum.space.box, anchor.optimum.point
+    return 12 / np.where(np.isfinite(high - low), 1.0, np.maximum(point**2, 1.0))
+
+
+def rough_precision(anchor: Analysis) -> np.ndarray:
+    """Of the point, near the anchor."""
+    curvature, count = anchor.optimum.gauss_newton.matrix, len(anchor.optimum.point)
+    unit = anchor.doubts.loss_unit(np.zeros(count))
+    return (curvature / unit if unit > 0 else 0.0) + np.diag(range_precision(anchor))
+
+
+def prior_precision(anchor: Analysis) -> np.ndarray:
+    """Of each coordinate, from its prior's quartiles; zero where the user gave no prior."""
+    problem, quartiles = anchor.optimum.problem, np.searchsorted(TABLE_GRID, [0.25, 0.75])
+    tables = [one._prior_quantiles() for one in problem._free.values()]
+    spans = [np.inf if table is None else np.ptp(table[quartiles]) for table in tables]
+    return (1.349 * problem._space.unit / np.array(spans)) ** 2
+
+
+def point_covariance(anchor: Analysis) -> np.ndarray:
+    return np.nan_to_num(anchor.covariance.between(np.eye(len(anchor.optimum.point))))
+
+
+def with_emulator_error(
+    anchor: Analysis, points: np.ndarray, rng: np.random.Generator, uses_prior: bool = True
+) -> np.ndarray:
+    """Move each draw as one draw of the emulator's error would move the posterior's mode."""
+    assert anchor.of_emulator is not None
+    identity, whole = np.eye(points.shape[-1]), point_covariance(anchor)
+    added = Covariance(anchor.covariance.hessian, anchor.of_emulator).between(identity)
+    # A prior holds the mode back. This is by how much a normal posterior's variance then grows.
+    held = np.diag(prior_precision(anchor) * uses_prior)
+    added = np.linalg.solve(identity + whole @ held, added) @ np.linalg.pinv(
+        identity + held @ (whole - added)
+    )
+    sizes, axes = np.linalg.eigh((added + added.T) / 2)
+    moves = rng.standard_normal(points.shape) * np.sqrt(np.maximum(sizes, 0.0)) @ axes.T
+    return reflected(points + moves, anchor.optimum.space.box)
+
+
+def reflected(points: np.ndarray, box: Box) -> np.ndarray:
+    """Into the box. An infinite bound acts as if it were far away."""
+    far = 1e3 * (1 + np.max(np.abs(points)))
+    low, high = np.clip(box, -far, far)
+    folded = high - np.abs((points - low) % (2 * (high - low)) - (high - low))
+    return np.where((points < low) | (points > high), folded, points)
