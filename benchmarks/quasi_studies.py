@@ -53,7 +53,8 @@ def examples(seeds):
     estimates, stderrs = fits(NORMAL, 1100, seeds)
     errors = (estimates - [2, 1.095]).abs()
     print(
-        f"  median error {errors.median().round(3).tolist()}, stderr {stderrs.median().round(3).tolist()}"
+        f"  median error {errors.median().round(3).tolist()}, stderr "
+        f"{stderrs.median().round(3).tolist()}"
     )
     print("M/M/1:")
     estimates, stderrs = fits(QUEUE, 300, seeds)

@@ -18,8 +18,9 @@ class Method(eqx.Module):
         """For methods that call the simulator from compiled code. The others replace this."""
         if not isinstance(problem, Problem):
             raise TypeError(
-                f"{type(self).__name__} needs a jc.Problem, with a simulator of the mean and a noise "
-                "model. For a StochasticProblem, use jc.SequentialABC() or jc.QuasiLikelihood()."
+                f"{type(self).__name__} needs a jc.Problem, with a simulator of the mean and a "
+                "noise model. For a StochasticProblem, use jc.SequentialABC() or "
+                "jc.QuasiLikelihood()."
             )
         if not isinstance(problem.simulator, HostSimulator):
             return self._fit(problem, seed, progress)

@@ -42,7 +42,8 @@ class StochasticProblem(Statement):
         if not callable(simulate):
             hint = " Call its .stochastic(times) to get one." * hasattr(simulate, "stochastic")
             raise TypeError(
-                f"simulate must be a function simulate(key, p); got {type(simulate).__name__}.{hint}"
+                "simulate must be a function simulate(key, p); got "
+                f"{type(simulate).__name__}.{hint}"
             )
         if not all(one is None or callable(one) for one in (summary, log_likelihood)):
             raise TypeError("summary and log_likelihood must be functions, or left out.")

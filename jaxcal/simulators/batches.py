@@ -196,7 +196,8 @@ class _Outside(Batches):
             if self.shapes.setdefault(id(reduce), values.shape) != values.shape:
                 raise ValueError(
                     f"The simulator gave shape {self.shapes[id(reduce)]} in some runs and "
-                    f"{values.shape} in others. Make them equal, and return NaN for a run that fails."
+                    f"{values.shape} in others. Make them equal, and return NaN for a run that "
+                    "fails."
                 )
             return values
 

@@ -56,7 +56,8 @@ def find_modes(
     ends = [optimum.point, *(end.point for end in anchor.doubts.others)]
     if from_prior:  # the prior may favour a mode that the data alone do not
         finished = optimum.found.ends.point[np.isfinite(optimum.found.ends.loss)]
-        ends = [optimum.point, space.start, *finished]
+        # A descent that ran off without a prior is brought back to the prior's bulk.
+        ends = [optimum.point, space.start, *np.clip(finished, *space.table[:, [0, -1]].T)]
     precision = rough_precision(anchor)
     scaled, margins = (
         np.array(ends, float) * space.unit,

@@ -233,8 +233,8 @@ def _with_curvature(
     if not is_curved and np.all((np.diag(given_error) > variances / 3) | ~is_held):
         return points, []
     return points, [
-        f"The prior of {listed(np.array(optimum.space.names)[is_held])} matters here, and this sampler "
-        "does not weigh it rightly against these data. Use jc.Bayes()."
+        f"The prior of {listed(np.array(optimum.space.names)[is_held])} matters here, and this "
+        "sampler does not weigh it rightly against these data. Use jc.Bayes()."
     ]
 
 

@@ -124,7 +124,7 @@ def refuse_no_particles(lab: Experiment, count: int) -> None:
     lab.refuse_total_failure()
     if count < 2:
         raise RuntimeError(
-            f"Fewer than two of {lab.runner.count:,} simulations could be used: the rest failed, or "
-            f"make the data impossible. Check the priors of {listed(lab.problem._free)}, or raise "
-            "max_simulations."
+            f"Fewer than two of {lab.runner.count:,} simulations could be used: the rest failed, "
+            f"or make the data impossible. Check the priors of {listed(lab.problem._free)}, or "
+            "raise max_simulations."
         )

@@ -14,8 +14,8 @@ _FEWEST_CHECKS = 20
 
 def interrupted(lab: Experiment) -> str:
     return (
-        f"The run was interrupted, so the draws of {listed(lab.problem._free)} are those of its last "
-        "whole population. Run it again to finish."
+        f"The run was interrupted, so the draws of {listed(lab.problem._free)} are those of its "
+        "last whole population. Run it again to finish."
     )
 
 
@@ -34,9 +34,9 @@ def population_warnings(lab: Experiment, last: Population, is_whole: bool) -> li
         )
     if last.distance is not None and isinstance(lab, WithNoise) and lab.noise_names:
         warnings.append(
-            f"Matching observations one by one favours quiet simulations, so {listed(lab.noise_names)} "
-            f"is too low, and the intervals of {names} may be too narrow. Give the noise level, or "
-            "use jc.IMIS()."
+            "Matching observations one by one favours quiet simulations, so "
+            f"{listed(lab.noise_names)} is too low, and the intervals of {names} may be too "
+            "narrow. Give the noise level, or use jc.IMIS()."
         )
     return warnings + failure_warnings(lab)
 
@@ -95,6 +95,6 @@ def _poor_likelihood(lab: Experiment) -> list[str]:
 def _cannot_produce(lab: Experiment, what: str) -> str:
     return (
         f"The fitted model cannot produce the observed {what}, so the posterior of "
-        f"{listed(lab.problem._free)} only locates its nearest miss. Look at fit.plot(), and improve "
-        "the model or widen the priors."
+        f"{listed(lab.problem._free)} only locates its nearest miss. Look at fit.plot(), and "
+        "improve the model or widen the priors."
     )

@@ -13,6 +13,7 @@ from jaxcal.methods.likelihood_free.population import (
     ScaledDistance,
     proposal,
     propose,
+    truncated,
 )
 from jaxcal.numerics.checks import one_of, whole_number
 
@@ -60,7 +61,9 @@ class PartialLeastSquaresABC(ParticleMethod):
             best = np.argsort(distances, kind="stable")[: min(count, np.sum(distances < np.inf))]
             last = Population(
                 points[best],
-                log_prior[best] - (0.0 if mixture is None else mixture.log_density(points[best])),
+                truncated(
+                    log_prior[best] - (mixture.log_density(points[best]) if mixture else 0.0)
+                ),
                 "max_simulations",
                 tolerances=(*last.tolerances, float(distances[best[-1]])),
                 acceptance=(*last.acceptance, len(best) / size),

@@ -50,6 +50,11 @@ class ScaledDistance(NamedTuple):
         return np.where(np.isnan(distances), np.inf, distances)
 
 
+def truncated(log_weights: np.ndarray) -> np.ndarray:
+    """None above √n times the mean (Ionides 2008): a lone particle in a tail can outweigh the rest."""
+    return np.minimum(log_weights, special.logsumexp(log_weights) - np.log(len(log_weights)) / 2)
+
+
 def resample(rng: np.random.Generator, weights: np.ndarray, count: int) -> np.ndarray:
     """Indices by systematic resampling, in random order."""
     places = (rng.random() + np.arange(count)) / count * np.sum(weights)
@@ -107,7 +112,9 @@ def proposal(
         covariances[:local] = (
             _local_covariances(centres[:local] - origin, some, whole) + 1e-4 * whole
         )
-    if kind == "mixed":  # a few wide ones, or a rare particle in a long tail would outweigh the rest
+    if (
+        kind == "mixed"
+    ):  # a few wide ones, or a rare particle in a long tail would outweigh the rest
         covariances[-_CENTRES // 8 :] *= 16
     return Mixture(centres, covariances)
 

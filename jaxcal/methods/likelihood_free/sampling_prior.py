@@ -77,8 +77,8 @@ def _sample(
     while (found := sum(map(len, parts))) < count:
         if len(parts) >= 20 and found < _LEAST_SHARE * _BLOCK * len(parts):
             raise ValueError(
-                f"Hardly any of the prior of {name!r} lies within its bounds. Widen them, or choose "
-                "another prior."
+                f"Hardly any of the prior of {name!r} lies within its bounds. Widen them, or "
+                "choose another prior."
             )
         parts.append(_within(rng, one, marginal))
     values = np.concatenate(parts)[:count]

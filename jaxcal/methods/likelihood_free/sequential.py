@@ -15,6 +15,7 @@ from jaxcal.methods.likelihood_free.population import (
     proposal,
     propose,
     resample,
+    truncated,
 )
 from jaxcal.methods.likelihood_free.rejection import first_generation, read_tolerance
 from jaxcal.numerics.checks import one_of
@@ -87,7 +88,7 @@ class SequentialABC(ParticleMethod):
             }
             yield Population(
                 pool.points,
-                pool.log_weights,
+                truncated(pool.log_weights),
                 next(reason for reason, holds in reasons.items() if holds),
                 converged=is_met or self.tolerance is None,
                 tolerances=tuple(tolerances),
@@ -113,7 +114,7 @@ class SequentialABC(ParticleMethod):
         is_full: bool,
     ) -> _Pool:
         """The new particles that beat the pool's worst."""
-        weights = special.softmax(pool.log_weights)
+        weights = special.softmax(truncated(pool.log_weights))
         mixture = proposal(rng, pool.points, weights, self.proposal)
         points, log_prior = propose(rng, mixture, lab.prior, size)
         reached, lots = distance(lab.statistics(points)), rng.random(size)

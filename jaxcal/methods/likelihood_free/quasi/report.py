@@ -164,17 +164,20 @@ def _search_warnings(search: Search, stopped_by: str) -> list[str]:
         "test of fit. Run it again to finish.": stopped_by == "an interrupt",
         f"Some statistics were left out, because {listed(search.dropped)}. Remove them from the "
         "summary.": search.dropped,
-        f"The fitted model does not produce the observed statistics, so the standard errors of {names} "
+        "The fitted model does not produce the observed statistics, so the standard errors of "
+        f"{names} "
         "may mislead. Look at fit.plot('fit'), and improve the model or widen the bounds.": is_missed
         or (p_value is not None and p_value <= 0.05),
         f"Simulation error is still a large part of the uncertainty of {names}. Raise "
         "max_simulations, or narrow the bounds.": best.error_ratio > _ROUGH,
-        f"The kriging models miss points that are left out by far more than they expect, so {names} "
+        "The kriging models miss points that are left out by far more than they expect, so "
+        f"{names} "
         "may be biased. Raise max_simulations, or narrow the bounds.": np.max(
             search.validation["ascve"]
         )
         > _POOR_KRIGING,
-        f"This method uses only the range of the prior of {listed(given)}. To apply the prior itself, "
+        f"This method uses only the range of the prior of {listed(given)}. To apply the prior "
+        "itself, "
         "use jc.SequentialABC().": given,
     }
     return [sentence for sentence, holds in doubts.items() if holds]
@@ -192,8 +195,8 @@ def _root_warnings(
     ]
     if not best.converged:
         warnings.append(
-            f"Quasi-scoring did not converge, so {listed(names)} only minimise the criterion. Raise "
-            "max_simulations, or choose statistics that say more of them."
+            f"Quasi-scoring did not converge, so {listed(names)} only minimise the criterion. "
+            "Raise max_simulations, or choose statistics that say more of them."
         )
     elif not warnings and min(consistency.values()) > _INCONSISTENT:
         warnings.append(
@@ -208,7 +211,7 @@ def _root_warnings(
     if rivals:
         values = listed(f"{name} = {rivals[0][name]:.4g}" for name in names)
         warnings.append(
-            f"A rival root fits about as well, at {values}, and the intervals do not span it. Narrow "
-            "the bounds, or add a statistic that tells the two apart."
+            f"A rival root fits about as well, at {values}, and the intervals do not span it. "
+            "Narrow the bounds, or add a statistic that tells the two apart."
         )
     return warnings
