@@ -4,6 +4,7 @@ import argparse
 import json
 import resource
 import time
+from functools import partial
 from pathlib import Path
 
 import jax
@@ -46,7 +47,11 @@ def log_likelihood(simulated, observed):
     return -jnp.sum((simulated - observed) ** 2) / (2 * 20**2)
 
 
-FLU = jc.StochasticProblem(epidemic, OBSERVED, BOX)
+EXACT = jc.models.sir().stochastic(np.arange(1, 15), observe="I", method="gillespie")
+FLU = {
+    "gillespie": jc.StochasticProblem(EXACT, OBSERVED, {**BOX, "N": SIZE, "I_init": 1}),
+    "chain": jc.StochasticProblem(epidemic, OBSERVED, BOX),
+}
 
 
 def random_sir(with_likelihood):
@@ -85,22 +90,23 @@ def accuracy():
 
 
 def peer():
-    start = time.perf_counter()
-    count, running, tolerance = json.loads(python(Path(__file__).with_name("abc_peer.py")))
-    theirs = time.perf_counter() - start
-    ours = seconds(lambda: print(python(__file__, f"--tolerance={tolerance}"), end=""))
-    print(
-        f"to a tolerance of {tolerance:.2f}: {ours:.1f} s against {theirs:.1f} s ({count:,} runs)"
-    )
-    method = jc.SequentialABC(min_acceptance=0)
-    jc.calibrate(FLU, method)
-    rate = method.max_simulations / np.median(
-        [seconds(lambda: jc.calibrate(FLU, method)) for _ in range(3)]
-    )
-    print(
-        f"{rate:,.0f} runs a second against {count / running:,.0f}: {rate * running / count:.0f} "
-        "times"
-    )
+    for model, problem in FLU.items():
+        start = time.perf_counter()
+        count, running, tolerance = json.loads(
+            python(Path(__file__).with_name("abc_peer.py"), model)
+        )
+        middle = time.perf_counter()
+        print(model, python(__file__, f"--model={model}", f"--tolerance={tolerance}"), end="")
+        ours, theirs = time.perf_counter() - middle, middle - start
+        print(f"  to {tolerance:.2f}: {ours:.1f} s against {theirs:.1f} s ({count:,} runs)")
+        run = partial(jc.calibrate, problem, jc.SequentialABC(1000, 100_000, min_acceptance=0))
+        rate, their_rate = (
+            100_000 / np.median([seconds(run) for _ in range(4)][1:]),
+            count / running,
+        )
+        print(
+            f"  {rate:,.0f} runs a second against {their_rate:,.0f}: {rate / their_rate:.0f} times"
+        )
 
 
 def memory():
@@ -117,9 +123,12 @@ if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("studies", nargs="*", default=list(STUDIES), help=", ".join(STUDIES))
     parser.add_argument("--tolerance", type=float, help=argparse.SUPPRESS)
+    parser.add_argument("--model", help=argparse.SUPPRESS)
     arguments = parser.parse_args()
     if arguments.tolerance:
-        found = jc.calibrate(FLU, jc.SequentialABC(tolerance=arguments.tolerance)).diagnostics
+        found = jc.calibrate(
+            FLU[arguments.model], jc.SequentialABC(tolerance=arguments.tolerance)
+        ).diagnostics
         print(f"{found['simulations']:,} runs, stopped by {found['stopped_by']}")
     for name in () if arguments.tolerance else arguments.studies:
         STUDIES[name]()

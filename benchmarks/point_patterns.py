@@ -1,4 +1,4 @@
-"""The Matérn cluster process in NumPy, and Ripley's K, on the unit square. The tests use them too."""
+"""The Matérn cluster process in NumPy, and Ripley's K, on the unit square."""
 
 import numpy as np
 

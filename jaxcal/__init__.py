@@ -43,6 +43,8 @@ _HOMES = {
     "emulate": "emulators.building",
     "estimate": "calibration",
     "external": "simulators.outside.external",
+    "load": "loading",
+    "read_table": "tables.reading",
     "log_density": "densities",
     "numpyro_model": "densities",
     "replicate_study": "studies.replicates",
@@ -67,6 +69,7 @@ if _typing.TYPE_CHECKING:
     from jaxcal.emulators.design import run_design as run_design
     from jaxcal.emulators.emulator import Emulator as Emulator
     from jaxcal.emulators.runs import Runs as Runs
+    from jaxcal.loading import load as load
     from jaxcal.methods.bayesian.bayes import Bayes as Bayes
     from jaxcal.methods.bayesian.posterior_projection import (
         PosteriorProjection as PosteriorProjection,
@@ -101,6 +104,7 @@ if _typing.TYPE_CHECKING:
     from jaxcal.studies.comparison import calibrate_many as calibrate_many
     from jaxcal.studies.comparison import compare as compare
     from jaxcal.studies.replicates import replicate_study as replicate_study
+    from jaxcal.tables.reading import read_table as read_table
 
 
 def __getattr__(name: str) -> _typing.Any:

@@ -192,7 +192,8 @@ import json, jax, jaxcal as jc
 from jaxcal.simulators import batches
 used, run = set(), batches._run_block
 batches._run_block = lambda *a: (out := run(*a), used.update(out.devices()))[0]
-problem = jc.StochasticProblem(lambda key, p: p["mu"] + jax.random.normal(key), 1.0, {"mu": (-3, 3)})
+simulate = lambda key, p: p["mu"] + jax.random.normal(key)
+problem = jc.StochasticProblem(simulate, 1.0, {"mu": (-3, 3)})
 print(json.dumps([jc.calibrate(problem, jc.RejectionABC(100, 5000)).estimate, len(used)]))
 """
     flags = os.environ["XLA_FLAGS"] + " --xla_force_host_platform_device_count=3"
@@ -258,3 +259,44 @@ BOX = {"mu": (0, 1)}
 def test_mistakes_are_named(problem, method, message):
     with pytest.raises((ValueError, TypeError, RuntimeError), match=message):
         jc.calibrate(problem, method)
+
+
+def test_a_failed_run_does_not_outscore_the_rest_when_data_are_missing():
+    def fails_high(key, p):
+        return jnp.where(p["mu"] > 4.5, jnp.nan, means(key, p))
+
+    y = np.append(np.nan, np.ones(9))
+    for score in (lambda s, o: jnp.nansum(-((s - o) ** 2) / 2), lambda s, o: -((s - o) ** 2) / 2):
+        problem = jc.StochasticProblem(fails_high, y, {"mu": (-5, 5)}, log_likelihood=score)
+        assert_follows(jc.calibrate(problem, jc.IMIS()), 1, 1 / 3)
+
+
+def test_imis_finds_two_narrow_modes():
+    problem = jc.StochasticProblem(
+        lambda key, p: jnp.array([p["a"] ** 2, p["b"], p["c"]]),
+        [4, 1, 0],
+        dict.fromkeys("abc", (-5, 5)),
+        log_likelihood=lambda s, o: -(((s - o) / 0.05) ** 2) / 2,
+    )
+    for seed in range(4):
+        assert 0.4 < np.mean(jc.calibrate(problem, jc.IMIS(), seed=seed).samples["a"] > 0) < 0.6
+
+
+def test_a_statistic_of_many_magnitudes_is_rescaled_or_reported():
+    def steep(key, p):
+        noise = 0.1 * jax.random.normal(key, (2,))
+        return jnp.array([jnp.exp(10 * p["mu"] + noise[0]), p["b"] + noise[1]])
+
+    problem = jc.StochasticProblem(steep, [np.exp(5), 1], {"mu": (0, 3), "b": (0, 2)})
+    assert_follows(jc.calibrate(problem), 0.5, 0.01)
+    assert warned(jc.calibrate(problem, jc.RejectionABC()), "too wide")
+
+
+def rarely(key, p):
+    return jnp.where(p["mu"] < 0.005, sample(key, p), jnp.nan)
+
+
+@pytest.mark.parametrize("method", METHODS)
+def test_a_simulator_that_nearly_always_fails_is_still_fitted(method):
+    problem = jc.StochasticProblem(rarely, Y - 1, {"mu": (0, 5)}, log_likelihood=log_likelihood)
+    assert np.max(jc.calibrate(problem, method(200, 100_000)).samples["mu"]) < 0.005

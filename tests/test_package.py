@@ -9,7 +9,7 @@ import pytest
 from click.testing import CliRunner
 
 import jaxcal as jc
-from jaxcal.cli import main
+from jaxcal.cli.main import main
 
 SETTINGS = ("JAX_ENABLE_X64", "XLA_FLAGS", "JAXCAL_XLA_FLAGS")
 
@@ -34,7 +34,9 @@ def test_demo(tmp_path, influenza):
 
 
 def test_importing_is_light_and_keeps_the_users_flags():
-    program = "import jaxcal.cli, os, sys; print('jax' in sys.modules, os.environ.get('XLA_FLAGS'))"
+    program = (
+        "import jaxcal.cli.main, os, sys; print('jax' in sys.modules, os.environ.get('XLA_FLAGS'))"
+    )
     assert re.match("False --own --xla_backend_extra", fresh_python(program, XLA_FLAGS="--own"))
     assert fresh_python(program, JAXCAL_XLA_FLAGS="0") == "False None"
 

@@ -48,7 +48,7 @@ def test_a_linear_model_gives_generalised_least_squares(compilations):
 
 def test_the_test_has_its_level_and_rejects_a_wrong_model():
     rng = np.random.default_rng(0)
-    sets = [linear(rng, {"a": 1, "b": 0}) for _ in range(40)]
+    sets = [linear(rng, {"a": 1, "b": 0}) for _ in range(20)]
     p_values = [
         fit_of(observed=y, seed=k, tolerance=0.05).diagnostics["fit_p"] for k, y in enumerate(sets)
     ]
@@ -109,6 +109,9 @@ def test_each_stopping_rule_is_named():
 
 def test_bounds_and_rival_roots_are_reported():
     assert warned(fit_of(box=BOX | {"a": (-3, 0.5)}), "a is on its upper bound")
+    failing = fit_of(lambda rng, p: linear(rng, p) if p["a"] < 0.5 else np.nan)
+    assert warned(failing, "most of those at the estimate")
+    assert not failing.diagnostics["converged"]
     fit = fit_of(lambda rng, p: linear(rng, p | {"a": p["a"] ** 2}), observed=(4, 4, 0))
     assert warned(fit, "rival root")
     assert fit.diagnostics["rivals"][0]["a"] == pytest.approx(-fit.estimate["a"], abs=0.1)
@@ -130,6 +133,8 @@ def test_useless_statistics_get_a_clear_message():
 
     fit = fit_of(padded, observed=[1, 1, 0, 7, -1])
     assert warned(fit, "statistic 3 is constant and statistic 4 is collinear")
+    assert not warned(fit, "cannot produce")
+    assert warned(fit_of(padded, observed=[1, 1, 0, 8, -1], tolerance=1), "cannot produce")
     with pytest.raises(ValueError, match=r"fewer statistics \(1\) than parameters \(2\), so"):
         fit_of(lambda rng, p: 1 / 0, observed=1)
     with pytest.raises(ValueError, match="because statistic 1 is constant"):

@@ -1,5 +1,6 @@
 """A table of simulator runs."""
 
+import os
 from collections.abc import Mapping
 from types import MappingProxyType
 from typing import Any
@@ -8,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from jaxcal.problem.columns import read_numbers, refuse_rows
+from jaxcal.storage import files
 
 
 class Runs:
@@ -60,6 +62,15 @@ class Runs:
     def y(self) -> np.ndarray:
         """`(n,)` for one output, else `(n, q)`."""
         return self._y[:, 0] if self._y.shape[1] == 1 else self._y
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write a netCDF file for `jaxcal.load`."""
+        x, y = (
+            pd.DataFrame(self._x, None, self._x_labels),
+            pd.DataFrame(self._y, None, self._y_labels),
+        )
+        parts = {"x": x, "flat_x": self._flat_x, "parameters": self._parameters, "y": y}
+        files.write(path, "runs", parts, None)
 
     def __len__(self) -> int:
         return len(self._x)

@@ -2,7 +2,7 @@
 
 import importlib
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
@@ -101,10 +101,28 @@ def sweep(key: Array, state: Any, y: Array) -> tuple[Any, Array]:
         return eqx.tree_at(lambda s: s.resid, state, (y - values) / state.resid_unit), values
 
 
+class Trees(NamedTuple):
+    """The part of a state that bartz evaluates."""
+
+    var_tree: Array
+    split_tree: Array
+    leaf_tree: Array
+    leaf_unit: Array
+    offset: Array
+
+
+def trees_of(state: Any) -> Trees:
+    return (
+        state
+        if isinstance(state, Trees)
+        else Trees(*(getattr(state.forest, f) for f in Trees._fields))
+    )
+
+
 def evaluate(state: Any, cuts: Array, x: Array) -> Array:
     bins = jnp.sum(cuts[:, None] < x.T[..., None], axis=-1).astype(np.uint8)
     with jax.enable_x64(False):
-        return bartz("grove").evaluate_forest(bins, state.forest, sum_batch_axis=0)
+        return bartz("grove").evaluate_forest(bins, trees_of(state), sum_batch_axis=0)
 
 
 def fit_bart(

@@ -166,17 +166,20 @@ def sample(kind: Any, key: Array, arguments: tuple[Any, ...], shape: Any) -> Arr
 def _sample(kind: Any, key: Array, arguments: tuple[Array, ...], shape: tuple[int, ...]) -> Array:
     law, size = kind.of(*(jnp.asarray(a, float) for a in frozen(arguments))), math.prod(shape)
 
-    def draw_all(key: Array, law: Any) -> Array:
+    def draw_all(stream: Stream, law: Any) -> Array:
         rows = [jnp.broadcast_to(part, shape).ravel() if part.size != 1 else None for part in law]
 
         def draw(stream: Stream, row: list[Array]) -> Draw:
-            pairs = zip(law, row, strict=True)
-            return kind(*(part.reshape(()) if one is None else one for part, one in pairs)).draw(
-                stream
+            parts = (
+                part.reshape(()) if one is None else one for part, one in zip(law, row, strict=True)
             )
+            return kind(*parts).draw(stream)
 
-        if jax.default_backend() == "cpu":
-            return jax.lax.scan(draw, Stream.of(key), rows, length=size)[1]
-        return jax.vmap(draw)(Stream.of(key, (size,)), rows)[1]
+        if not on_cpu:
+            return jax.vmap(draw)(stream, rows)[1]
+        return (
+            draw(stream, rows)[1] if size == 1 else jax.lax.scan(draw, stream, rows, length=size)[1]
+        )
 
-    return one_by_one(draw_all)(key, law).reshape(shape)
+    on_cpu = jax.default_backend() == "cpu"
+    return one_by_one(draw_all)(Stream.of(key, () if on_cpu else (size,)), law).reshape(shape)

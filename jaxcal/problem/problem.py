@@ -51,10 +51,11 @@ class Problem(Statement):
         output_weights: Any = None,
         origin: Any = None,
     ) -> None:
-        self._simulator = _read_simulator(simulator)
+        self._simulator = read_simulator(simulator)
         super().__init__(parameters, derived)
         self._space = Space(self._free)
         self._noise = read_noise(noise)
+        self._noise_name = type(self._noise).__name__
         self._given_domain, self._given_weights = domain, output_weights
         self._set_x(x, origin)
         self._set_y(y, whole_counts=True)
@@ -97,7 +98,7 @@ class Problem(Statement):
         rows, outputs = self._y.shape
         return (
             f"<Problem: {rows} rows at {len(self._inputs.sites)} sites, {outputs} output(s), "
-            f"{type(self._noise).__name__} noise; to estimate: {', '.join(self._free)}>"
+            f"{self._noise_name} noise; to estimate: {', '.join(self._free)}>"
         )
 
     @property
@@ -112,7 +113,7 @@ class Problem(Statement):
     def _describe(self) -> str:
         text = (
             f"{np.sum(~np.isnan(self._y))} observations at {len(self._inputs.sites)} sites, "
-            f"{type(self.noise).__name__} noise"
+            f"{self._noise_name} noise"
         )
         return text if self.origin is None else f"{text}, day 0 is {self.origin:%Y-%m-%d}"
 
@@ -150,7 +151,7 @@ class Problem(Statement):
             self._scatter.check(self._y, whole_counts)
 
 
-def _read_simulator(simulator: Any) -> Callable[..., Any]:
+def read_simulator(simulator: Any) -> Callable[..., Any]:
     if not callable(simulator):
         hint = " Call its .ode(observe=...) to get one." if hasattr(simulator, "ode") else ""
         raise TypeError(

@@ -71,11 +71,7 @@ class _Summary(eqx.Module):
         data = _arrays(data)
         if self.function is None or self.has_missing:
             data = _shaped_like(self.observed, data)
-        xp, failed = namespace(data), False
-        if self.has_missing:
-            data = jax.tree.map(lambda a, b: xp.where(xp.isnan(a), 0.0, b), self.observed, data)
-        for part in jax.tree.leaves(data):
-            failed |= xp.any(xp.isnan(part))
+        xp, failed = namespace(data), _has_failed(data, self.observed)
         if self.has_missing:
             data = jax.tree.map(lambda a, b: xp.where(xp.isnan(a), np.nan, b), self.observed, data)
         with explained("summary", ()):
@@ -94,7 +90,18 @@ class _Score(eqx.Module):
 
     def __call__(self, data: Any) -> Array:
         with explained("log_likelihood", ()):
-            return _flat(self.function(data, self.observed)).sum()[None]
+            terms = _flat(self.function(data, self.observed))
+        xp, missing = namespace(terms), namespace(self.observed).isnan(_flat(self.observed))
+        terms = xp.where(missing, 0.0, terms) if len(terms) == len(missing) else terms
+        # A likelihood that skips NaN would otherwise give a failed run the best score of all.
+        return xp.where(_has_failed(data, self.observed), np.nan, terms.sum())[None]
+
+
+def _has_failed(data: Any, observed: Any) -> Array:
+    """Whether there is NaN, other than where the observed data have it too."""
+    xp, gaps = namespace(data, observed), _flat(observed)
+    is_nan = xp.isnan(_flat(data))
+    return xp.any(is_nan & ~xp.isnan(gaps) if len(is_nan) == len(gaps) else is_nan)
 
 
 def _arrays(data: Any) -> Any:
@@ -136,7 +143,13 @@ def _read_observed(observed: Any) -> Any:
 
 
 def _read_summary(function: Any, observed: Any) -> tuple[_Summary, np.ndarray, tuple[str, ...]]:
-    given = observed if function is None else function(observed)
+    try:
+        given = observed if function is None else function(observed)
+    except IndexError as error:
+        raise ValueError(
+            f"summary failed on the observed data ({error}). A table becomes an array; to keep its "
+            "columns by name, give dict(table), and return such a dict from the simulator."
+        ) from error
     statistics = _flat(given)
     has_missing = any(bool(np.any(np.isnan(part))) for part in jax.tree.leaves(observed))
     kept = np.flatnonzero(np.isfinite(statistics))

@@ -1,5 +1,6 @@
 """The one kind of result."""
 
+import os
 from collections.abc import Mapping, Sequence
 from types import MappingProxyType
 from typing import TYPE_CHECKING, Any
@@ -15,7 +16,8 @@ from jaxcal.results.posterior import Posterior
 from jaxcal.results.prediction import PredictedStatistics, Prediction, Predictor
 from jaxcal.results.profile import Profile
 from jaxcal.results.region import Region
-from jaxcal.results.report import report
+from jaxcal.results.report import html_report, report
+from jaxcal.storage import files
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -117,10 +119,32 @@ class Fit:
         posterior = self._uncertainty if isinstance(self._uncertainty, Posterior) else None
         return datatree(self._method, self._problem, self.summary(), posterior)
 
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write a netCDF file for `jaxcal.load`. It holds no code, so not the simulator."""
+        uncertainty = self._uncertainty
+        if isinstance(uncertainty, Intervals):
+            uncertainty = uncertainty.without_the_simulator()
+        parts = {
+            "method": self._method,
+            "problem": self._problem,
+            "uncertainty": uncertainty,
+            "predictor": self._predictor,
+            "warnings": self.warnings,
+            "diagnostics": dict(self.diagnostics),
+            "criterion": self._criterion,
+        }
+        files.write(path, "fit", parts, self.to_datatree())
+
+    def _repr_html_(self) -> str:
+        return html_report(*self._report_parts())
+
     def __repr__(self) -> str:
+        return report(*self._report_parts())
+
+    def _report_parts(self) -> tuple[Any, ...]:
         heading = f"{self._method}: {self._problem._describe()}"
         profiled = [name for name in self.estimate if name in self._uncertainty.profiled]
-        return report(heading, self.summary(), profiled, self.diagnostics, self.warnings)
+        return heading, self.summary(), profiled, self.diagnostics, self.warnings
 
     def _known(self, name: str) -> str:
         if name in self._problem._fixed:

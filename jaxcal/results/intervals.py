@@ -1,5 +1,6 @@
 """Confidence intervals for frequentist fits."""
 
+import itertools
 import warnings
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
@@ -9,7 +10,7 @@ from scipy import special
 
 from jaxcal.numerics.checks import listed
 from jaxcal.results.covariance import Covariance, Curvature
-from jaxcal.results.profile import Profile, Profiler
+from jaxcal.results.profile import Profile, Profiler, Trails
 from jaxcal.results.region import Region
 
 
@@ -60,7 +61,7 @@ class Intervals:
     gradients: Mapping[str, np.ndarray]
     irregular: bool
     profiled: set[str]  # the names whose interval is their profile's
-    _profiles: dict[tuple[str, float], Profile] = field(default_factory=dict)
+    trails: dict[tuple[str, float], Trails] = field(default_factory=dict)
 
     def moments(self) -> dict[str, tuple[float, float]]:
         return {name: (one.estimate, one.stderr) for name, one in self.walds.items()}
@@ -71,17 +72,26 @@ class Intervals:
         return self.walds[name].interval(level)
 
     def profile(self, name: str, level: float) -> Profile:
-        if name not in self.profilers:
+        wald = self.walds[name]
+        quantile = t_quantile(level, wald.freedom)
+        if name in self.profilers and (name, level) not in self.trails:
+            self.trails[name, level] = self.profilers[name].trails(quantile)
+        levels = [kept for own, kept in self.trails if own == name and kept >= level]
+        if not levels:
             raise ValueError(
-                f"{name!r} has no profile: it is the noise level, has no finite standard error to "
-                "scale one by, or was fitted by simulation. Use interval() instead."
+                f"{name!r} has no profile at this level. A saved fit has only those that its "
+                "intervals need, or that were asked for before it was saved. And there is none for "
+                "the noise level, without a finite standard error, or from simulations."
             )
-        if (name, level) not in self._profiles:
-            wald = self.walds[name]
-            profile = self.profilers[name].profile(t_quantile(level, wald.freedom))
-            low, high = np.clip(profile.interval, *wald.bounds)
-            self._profiles[name, level] = replace(profile, interval=(float(low), float(high)))
-        return self._profiles[name, level]
+        profile = self.trails[name, min(levels)].profile(quantile)
+        low, high = np.clip(profile.interval, *wald.bounds)
+        return replace(profile, interval=(float(low), float(high)))
+
+    def without_the_simulator(self) -> "Intervals":
+        """A copy that has walked the profiles which its intervals could need."""
+        for name, level in itertools.product(self.profiled & self.profilers.keys(), (0.95, 0.999)):
+            self.profile(name, level)
+        return replace(self, profilers={})
 
     def region(self, names: tuple[str, ...], level: float) -> Region:
         if unfit := [n for n in names if n not in self.gradients or np.isinf(self.walds[n].stderr)]:

@@ -44,6 +44,40 @@ class Landscape(Protocol):
 
 
 @dataclass(frozen=True, eq=False)
+class Trails:
+    """Values and losses, from each optimum out to beyond `quantile` standard errors."""
+
+    paths: list[np.ndarray]
+    least: float
+    loss_unit: float
+    quantile: float
+
+    def profile(self, quantile: float) -> Profile:
+        spans = np.array(self.spans(quantile))
+        values, losses = _lower_envelope([path[np.isfinite(path[:, 0])] for path in self.paths])
+        return Profile(values, losses, (float(spans.min()), float(spans.max())))
+
+    def spans(self, quantile: float) -> list[tuple[float, float]]:
+        """The range of each trail that the data do not reject."""
+        spans = []
+        for values, losses in (trail.T for trail in self.paths):
+            roots = _in_standard_errors(losses - self.least, self.loss_unit)
+            inside = np.flatnonzero(roots <= quantile)
+            if not len(inside):
+                continue
+            ends = []
+            for last, beyond in ((inside[0], inside[0] - 1), (inside[-1], inside[-1] + 1)):
+                pair = [last, beyond] if 0 <= beyond < len(values) else [last]
+                ends.append(float(np.interp(quantile, roots[pair], values[pair])))
+            spans.append((ends[0], ends[1]))
+        return spans
+
+
+def _in_standard_errors(rise: float | np.ndarray, loss_unit: float) -> np.ndarray:
+    return np.sqrt(2 * np.maximum(rise, 0.0) / loss_unit)
+
+
+@dataclass(frozen=True, eq=False)
 class Profiler:
     """Walks outwards from each optimum, until the data reject the quantity's value.
 
@@ -57,21 +91,18 @@ class Profiler:
     loss_unit: float
     stderr: float
 
-    def profile(self, quantile: float) -> Profile:
-        trails: list[np.ndarray] = []
+    def trails(self, quantile: float) -> Trails:
+        found = Trails([], self.optima[0].loss, self.loss_unit, quantile)
         for optimum in self.optima:
             value = self.landscape.value(self.name, optimum.point)
-            covered = any(low <= value <= high for low, high in self._spans(trails, quantile))
+            covered = any(low <= value <= high for low, high in found.spans(quantile))
             if not covered and self._root(optimum.loss) <= quantile:
                 below, above = (self._walk(optimum, side, quantile + 0.5) for side in (-1, 1))
-                trails.append(np.array([*below[::-1], (value, optimum.loss), *above]))
-        spans = np.array(self._spans(trails, quantile))
-        values, losses = _lower_envelope([trail[np.isfinite(trail[:, 0])] for trail in trails])
-        return Profile(values, losses, (float(spans.min()), float(spans.max())))
+                found.paths.append(np.array([*below[::-1], (value, optimum.loss), *above]))
+        return found
 
-    def _root(self, loss: float | np.ndarray) -> np.ndarray:
-        """The rise in the loss, in standard errors."""
-        return np.sqrt(2 * np.maximum(loss - self.optima[0].loss, 0.0) / self.loss_unit)
+    def _root(self, loss: float) -> np.ndarray:
+        return _in_standard_errors(loss - self.optima[0].loss, self.loss_unit)
 
     def _walk(self, here: Stop, side: int, reach: float) -> list[tuple[float, float]]:
         """Values and losses on one side. It ends at infinity if nothing stopped the walk."""
@@ -116,19 +147,6 @@ class Profiler:
             )
             distance = 0.0
         return here
-
-    def _spans(self, trails: list[np.ndarray], quantile: float) -> list[tuple[float, float]]:
-        """The range of each trail that the data do not reject."""
-        spans = []
-        for values, losses in (trail.T for trail in trails):
-            roots = self._root(losses)
-            inside = np.flatnonzero(roots <= quantile)
-            ends = []
-            for last, beyond in ((inside[0], inside[0] - 1), (inside[-1], inside[-1] + 1)):
-                pair = [last, beyond] if 0 <= beyond < len(values) else [last]
-                ends.append(float(np.interp(quantile, roots[pair], values[pair])))
-            spans.append((ends[0], ends[1]))
-        return spans
 
 
 def _lower_envelope(trails: list[np.ndarray]) -> tuple[np.ndarray, np.ndarray]:

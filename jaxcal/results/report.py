@@ -1,8 +1,9 @@
 """A fit as text."""
 
+import html
 import math
 import textwrap
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -18,14 +19,7 @@ def report(
     diagnostics: Mapping[str, Any],
     warnings: Sequence[str],
 ) -> str:
-    checks = {key: diagnostics[key] for key in _CHECKS if key in diagnostics}
-    rows = [("", "estimate", "stderr", *(_CHECKS[key][0] for key in checks), "95% interval")]
-    for name, (estimate, stderr, low, high) in table.iterrows():
-        digits = _digits(estimate, stderr)
-        interval = f"({low:.{digits}g}, {high:.{digits}g})"
-        interval += " profile" * (name in profiled)
-        more = (format(by_name[name], _CHECKS[key][1]) for key, by_name in checks.items())
-        rows.append((str(name), f"{estimate:.{digits}g}", f"{stderr:.3g}", *more, interval))
+    rows = _rows(table, profiled, diagnostics)
     widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
     lines = [
         "  ".join([name.ljust(widths[0]), *map(str.rjust, numbers, widths[1:]), interval])
@@ -34,6 +28,42 @@ def report(
     cautions = [textwrap.fill(f"Warning: {text}", 100, subsequent_indent="  ") for text in warnings]
     blocks = [[heading], lines, _notes(diagnostics), cautions]
     return "\n\n".join("\n".join(block) for block in blocks if block)
+
+
+def html_report(
+    heading: str,
+    table: pd.DataFrame,
+    profiled: Sequence[str],
+    diagnostics: Mapping[str, Any],
+    warnings: Sequence[str],
+) -> str:
+    """For Jupyter. Names are the user's, so they are escaped, and kept from MathJax."""
+
+    def tagged(tag: str, texts: Iterable[str]) -> str:
+        return "".join(f"<{tag}>{html.escape(text)}</{tag}>" for text in texts)
+
+    head, *body = _rows(table, profiled, diagnostics)
+    rows = "".join(f"<tr>{tagged('th', row[:1])}{tagged('td', row[1:])}</tr>" for row in body)
+    notes = tagged("p", [*_notes(diagnostics), *(f"Warning: {text}" for text in warnings)])
+    return (
+        f'<div class="tex2jax_ignore mathjax_ignore"><p>{tagged("b", [heading])}</p>'
+        f'<table class="dataframe"><thead><tr>{tagged("th", head)}</tr></thead>'
+        f"<tbody>{rows}</tbody></table>{notes}</div>"
+    )
+
+
+def _rows(
+    table: pd.DataFrame, profiled: Sequence[str], diagnostics: Mapping[str, Any]
+) -> list[tuple[str, ...]]:
+    checks = {key: diagnostics[key] for key in _CHECKS if key in diagnostics}
+    rows = [("", "estimate", "stderr", *(_CHECKS[key][0] for key in checks), "95% interval")]
+    for name, (estimate, stderr, low, high) in table.iterrows():
+        digits = _digits(estimate, stderr)
+        interval = f"({low:.{digits}g}, {high:.{digits}g})"
+        interval += " profile" * (name in profiled)
+        more = (format(by_name[name], _CHECKS[key][1]) for key, by_name in checks.items())
+        rows.append((str(name), f"{estimate:.{digits}g}", f"{stderr:.3g}", *more, interval))
+    return rows
 
 
 def _digits(estimate: float, stderr: float) -> int:

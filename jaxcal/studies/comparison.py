@@ -30,6 +30,11 @@ class Fits(dict[Hashable, Fit]):
             pd.MultiIndex.from_arrays([rows, table.index], names=["label", "name"])
         )
 
+    def _repr_html_(self) -> str:
+        return self.summary().to_html(
+            classes=["tex2jax_ignore", "mathjax_ignore"], float_format="%.4g"
+        )
+
     def __repr__(self) -> str:
         return f"<Fits of {listed(map(repr, self))}; see .summary()>"
 

@@ -20,7 +20,7 @@ from jaxcal.methods.bayesian.base import (
     run_chains,
     thinned,
 )
-from jaxcal.methods.bayesian.gp_likelihood import GPLikelihood
+from jaxcal.methods.bayesian.gp_likelihood import Conditioned, GPLikelihood
 from jaxcal.methods.bayesian.modes import Potential, find_modes
 from jaxcal.methods.bayesian.target import Target, read_discrepancy, unknowns_and_target
 from jaxcal.methods.frequentist.analysis import Analysis
@@ -194,5 +194,7 @@ def _predictor(
     likelihood = target.likelihood
     curve = DrawnCurve(problem._model, thinned(points))
     if isinstance(likelihood, GPLikelihood):
-        curve = replace(curve, discrepancy=likelihood.discrepancy, extras=thinned((points, extras)))
+        curve = replace(
+            curve, discrepancy=Conditioned(likelihood), extras=thinned((points, extras))
+        )
     return Predictor(problem._inputs, curve, drawn_noise(problem, likelihood.scale(extras)))

@@ -122,6 +122,15 @@ class GPLikelihood(eqx.Module):
         return jnp.sqrt(jnp.sum(rows, axis=0) * roughness / average_noise) * sds
 
 
+class Conditioned(eqx.Module):
+    """The error in one draw, as `DrawnCurve` asks for it."""
+
+    likelihood: GPLikelihood
+
+    def __call__(self, x: Array, draw: tuple[Array, Array]) -> tuple[Array, Array]:
+        return self.likelihood.discrepancy(x, draw)
+
+
 def _refuse_unsuited(problem: Problem, kind: str) -> None:
     scatter, cells = problem._scatter, len(problem._inputs.sites) * problem._y.shape[1]
     if type(scatter.family) is not Normal:

@@ -26,12 +26,13 @@ from jaxcal.methods.bayesian.base import (
     variance_draws,
 )
 from jaxcal.methods.bayesian.plug_in import PlugIn, plug_in_noise
-from jaxcal.methods.bayesian.priors import GP, Prior
+from jaxcal.methods.bayesian.priors import BART, GP, Prior
 from jaxcal.methods.bayesian.sweeps import Chain, Sweeper
 from jaxcal.methods.frequentist.analysis import Analysis
 from jaxcal.methods.frequentist.criterion import named_sds
 from jaxcal.methods.frequentist.l2 import L2
 from jaxcal.methods.frequentist.residuals import extrapolation_warnings
+from jaxcal.nonparametric import bart
 from jaxcal.numerics.arrays import Array, stacked, to_host
 from jaxcal.numerics.checks import listed, one_of
 from jaxcal.numerics.families import Normal
@@ -100,12 +101,14 @@ class PosteriorProjection(Sampler):
         def advance(chain: Chain, chunk: int) -> tuple[Chain, Any]:
             gain = np.array(0.5 / (1 + chunk) if chunk < warmup else 0.0)
             chain, (outputs, last) = sweeper.advance(chain, gain, np.array(1))
+            if isinstance(self.prior, BART):  # predictions need only the trees
+                last = (last[0], bart.trees_of(last[1]))
             return chain, (outputs[:2], last)
 
         kept = chunks(self.draws / self.chains)
         outputs, last = run_chains(advance, chains, warmup, kept, progress)
         (points, rates), (before, states) = by_draw(outputs, self.draws), thinned(last)
-        curve = DrawnCurve(problem._model, before, _Error(self.prior, sweeper.fixed), states)
+        curve = DrawnCurve(problem._model, before, DrawnError(self.prior, sweeper.fixed), states)
         points, cautions = _with_curvature(anchor, points.astype(float), sweeper)
         variances = variance_draws(noise.level, rates.shape, seed)
         return Drawn(
@@ -191,7 +194,7 @@ class PosteriorProjection(Sampler):
         return warnings
 
 
-class _Error(eqx.Module):
+class DrawnError(eqx.Module):
     """One state's error at any x, as `DrawnCurve` asks for it."""
 
     prior: Any

@@ -39,7 +39,7 @@ class Prior(Protocol):
         """A state's b at other `(m, d)` points."""
 
 
-class _Scaling(NamedTuple):
+class Scaling(NamedTuple):
     """Units in which the points span the unit cube, and typical noise has variance 1."""
 
     corner: Array
@@ -47,7 +47,7 @@ class _Scaling(NamedTuple):
     noise_sd: Array
 
     @classmethod
-    def of(cls, points: np.ndarray, precision: np.ndarray) -> "_Scaling":
+    def of(cls, points: np.ndarray, precision: np.ndarray) -> "Scaling":
         width, typical = np.ptp(points, axis=0), np.median(precision[precision > 0])
         return cls(points.min(axis=0), np.where(width > 0, width, 1.0), np.asarray(typical**-0.5))
 
@@ -55,8 +55,8 @@ class _Scaling(NamedTuple):
         return (x - self.corner) / self.width
 
 
-class _Factors(NamedTuple):
-    scaling: _Scaling
+class Factors(NamedTuple):
+    scaling: Scaling
     basis: Basis
     features: Array
     gain: Array  # from residuals to the coefficients' mean
@@ -90,26 +90,26 @@ class GP(eqx.Module):
         weighted = precision[:, None] * features.astype(float)
         upper = linalg.cholesky(features.T @ weighted + np.eye(features.shape[1]))
         root = linalg.solve_triangular(upper, np.eye(len(upper)))
-        scaling = _Scaling(layout.corner, layout.width, np.ones(()))
-        return _Factors(scaling, basis, features, root @ (weighted @ root).T, root), np.zeros(
+        scaling = Scaling(layout.corner, layout.width, np.ones(()))
+        return Factors(scaling, basis, features, root @ (weighted @ root).T, root), np.zeros(
             len(root)
         )
 
     def update(
-        self, key: Array, fixed: _Factors, state: Array, residuals: Array
+        self, key: Array, fixed: Factors, state: Array, residuals: Array
     ) -> tuple[Any, Array]:
         coefficients = fixed.gain @ residuals + fixed.root @ jax.random.normal(key, state.shape)
         return coefficients, fixed.features @ coefficients
 
-    def evaluate(self, fixed: _Factors, state: Array, x: Array) -> Array:
+    def evaluate(self, fixed: Factors, state: Array, x: Array) -> Array:
         return fixed.basis(fixed.scaling.to_unit(x)) @ state
 
-    def _unseen_variance(self, fixed: _Factors, x: Array) -> Array:
+    def _unseen_variance(self, fixed: Factors, x: Array) -> Array:
         """What the features leave out, away from the points."""
         seen = fixed.basis(fixed.scaling.to_unit(x))[:, : len(fixed.basis.knots)]
         return fixed.basis.amplitude**2 - jnp.sum(seen**2, axis=1)
 
-    def _covariance_root(self, fixed: _Factors) -> np.ndarray:
+    def _covariance_root(self, fixed: Factors) -> np.ndarray:
         return fixed.features @ fixed.root
 
     def _tune(self, points: Array, residuals: Array, precision: Array) -> tuple[Array, float]:
@@ -139,7 +139,7 @@ class BART(eqx.Module):
         self.trees = whole_number("trees", trees)
 
     def prepare(self, points: Array, residuals: Array, precision: Array) -> tuple[Any, Any]:
-        scaling = _Scaling.of(points, precision)
+        scaling = Scaling.of(points, precision)
         unit, y = scaling.to_unit(points), residuals / scaling.noise_sd
         cuts, state = bart.start_chain(unit, y, precision * scaling.noise_sd**2, self.trees)
         return (scaling, cuts), state
@@ -168,7 +168,7 @@ class BMARS(eqx.Module):
         self.max_order = whole_number("max_order", max_order)
 
     def prepare(self, points: Array, residuals: Array, precision: Array) -> tuple[Any, Any]:
-        scaling = _Scaling.of(points, precision)
+        scaling = Scaling.of(points, precision)
         spread = np.sqrt(np.mean(residuals[precision > 0] ** 2)) / scaling.noise_sd
         data = bmars.Data(
             scaling.to_unit(points),

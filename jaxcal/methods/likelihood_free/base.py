@@ -13,7 +13,7 @@ from jaxcal.methods.likelihood_free import checks
 from jaxcal.methods.likelihood_free.experiment import Experiment, WithNoise, experiment
 from jaxcal.methods.likelihood_free.population import Population, resample
 from jaxcal.methods.method import Method
-from jaxcal.numerics.checks import listed, whole_number
+from jaxcal.numerics.checks import whole_number
 from jaxcal.problem.problem import Problem
 from jaxcal.problem.stochastic import StochasticProblem
 from jaxcal.results.curves import DrawnCurve
@@ -58,11 +58,12 @@ class ParticleMethod(Method):
                     continue
                 lab.budget, is_whole = self.max_simulations, True
                 assert last is not None
-                predicted = lab.statistics(last.points[resample(rng, last.weights, reserve)])
+                # In pairs, whose differences show the simulator's own scatter.
+                chosen = np.repeat(resample(rng, last.weights, reserve // 2), 2)
+                predicted = lab.statistics(last.points[chosen])
             except KeyboardInterrupt:
                 if last is None:
                     raise
-        predicted = predicted[~np.isnan(predicted[:, 0])]
         return self._report(lab, last, predicted, is_whole, rng)
 
     def _report(
@@ -81,6 +82,7 @@ class ParticleMethod(Method):
             _own(problem, draws),
             {n: v for n, v in draws.items() if n.startswith("noise_sd")},
         )
+        predicted = predicted[~np.isnan(predicted[:, 0])]
         predictor: Any = PredictedStatistics(lab.labels, lab.observed, predicted)
         if isinstance(lab, WithNoise):
             points = problem._space.point(np.stack(list(free.values()), axis=-1))
@@ -118,13 +120,3 @@ class ParticleMethod(Method):
 
 def _own(problem: Any, values: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
     return {name: values[name] for name in problem._free}
-
-
-def refuse_no_particles(lab: Experiment, count: int) -> None:
-    lab.refuse_total_failure()
-    if count < 2:
-        raise RuntimeError(
-            f"Fewer than two of {lab.runner.count:,} simulations could be used: the rest failed, "
-            f"or make the data impossible. Check the priors of {listed(lab.problem._free)}, or "
-            "raise max_simulations."
-        )

@@ -34,9 +34,9 @@ def population_warnings(lab: Experiment, last: Population, is_whole: bool) -> li
         )
     if last.distance is not None and isinstance(lab, WithNoise) and lab.noise_names:
         warnings.append(
-            "Matching observations one by one favours quiet simulations, so "
-            f"{listed(lab.noise_names)} is too low, and the intervals of {names} may be too "
-            "narrow. Give the noise level, or use jc.IMIS()."
+            "Matching observations one by one favours quiet simulations, so the noise is "
+            f"underestimated, and the intervals of {names} may be too narrow. Give the noise "
+            "level, or use jc.IMIS()."
         )
     return warnings + failure_warnings(lab)
 
@@ -52,7 +52,16 @@ def failure_warnings(lab: Experiment) -> list[str]:
 
 
 def predictive_warnings(lab: Experiment, last: Population, predicted: np.ndarray) -> list[str]:
-    """From fresh simulations at posterior draws."""
+    """From fresh simulations, two at each of some posterior draws."""
+    pairs, predicted = (
+        predicted.reshape(-1, 2, len(lab.observed)),
+        predicted[~np.isnan(predicted[:, 0])],
+    )
+    if len(predicted) < len(pairs) / 5:
+        return [
+            f"Nearly all fresh simulations fail at the fitted {listed(lab.problem._free)}, so the "
+            "fit could not be checked. Find why they fail there."
+        ]
     if len(predicted) < _FEWEST_CHECKS:
         return []
     if last.distance is None and not isinstance(lab, WithNoise):
@@ -61,12 +70,23 @@ def predictive_warnings(lab: Experiment, last: Population, predicted: np.ndarray
         return [_cannot_produce(lab, listed([*beyond[:4], *["others"] * (len(beyond) > 4)]))]
     if last.distance is None or not last.tolerances[-1] > 0:
         return []
-    if np.mean(last.distance(predicted) <= last.tolerances[-1]) <= 0.5:
+    if np.mean(last.distance(predicted) <= last.tolerances[-1]) <= 0.5 and not _is_loose(pairs):
         return []
     return [
         "The tolerance is still wider than the simulator's own scatter, so the posterior of "
         f"{listed(lab.problem._free)} is too wide. Raise max_simulations, or narrow the priors."
     ]
+
+
+def _is_loose(pairs: np.ndarray) -> bool:
+    """Whether a statistic differs far more between draws than at one. It should by √2 at most."""
+    pairs = pairs[~np.any(np.isnan(pairs[..., 0]), axis=1)]
+    if len(pairs) < _FEWEST_CHECKS:
+        return False
+    within, between = (
+        np.median(np.abs(pairs[:, 0] - np.roll(pairs[:, 1], k, 0)), axis=0) for k in (0, 1)
+    )
+    return bool(np.any((within > 0) & (between > 4 * within)))
 
 
 def _beyond_reach(lab: Experiment, predicted: np.ndarray) -> list[str]:

@@ -1,6 +1,6 @@
 """A problem as the likelihood-free methods see it: points in, statistics or likelihoods out."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from typing import Any
 
@@ -11,12 +11,14 @@ import numpy as np
 from jaxcal.methods.bayesian.noise_likelihood import NoiseLikelihood, noise_unknowns
 from jaxcal.methods.likelihood_free.sampling_prior import SamplingPrior
 from jaxcal.numerics.arrays import Array, in_blocks
+from jaxcal.numerics.checks import listed
 from jaxcal.numerics.compiling import compiled
 from jaxcal.problem.parameter import Parameter, describe
 from jaxcal.problem.problem import Problem
 from jaxcal.problem.stochastic import StochasticProblem
 from jaxcal.simulators.batches import Batches, batches
 
+_FEWEST_USABLE = 20
 _MOST_NUMBERS = 2**21  # of statistics held at once
 
 
@@ -60,6 +62,26 @@ class Experiment:
         self.best_log_likelihood = max(self.best_log_likelihood, np.max(values))
         return values
 
+    def from_prior(
+        self, rng: np.random.Generator, count: int, run: Callable[[np.ndarray], np.ndarray]
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """`count` prior draws and what `run` gives; and more, while hardly any are of use."""
+        points, results, usable = list[np.ndarray](), [], 0
+        while not points or (
+            usable < min(_FEWEST_USABLE, count / 4) and self.left > self.budget / 2
+        ):
+            points.append(self.prior.sample(rng, min(count, self.left)))
+            results.append(run(points[-1]))
+            usable += int(np.sum(np.isfinite(results[-1].reshape(len(points[-1]), -1)[:, 0])))
+        self.refuse_total_failure()
+        if usable < 2:
+            raise RuntimeError(
+                f"Fewer than two of {self.runner.count:,} simulations could be used: the rest "
+                f"failed, or make the data impossible. Check the priors of "
+                f"{listed(self.problem._free)}, or raise max_simulations."
+            )
+        return np.concatenate(points), np.concatenate(results)
+
     def refuse_total_failure(self) -> None:
         if self.first_failure is not None and self.failed == self.runner.count:
             shown = ", ".join(f"{name} = {value:.6g}" for name, value in self.first_failure.items())
@@ -99,7 +121,7 @@ class _Stochastic(Experiment):
 
 
 class WithNoise(Experiment):
-    """A `Problem`: the statistics are its observations, and an unknown noise level is sampled too."""
+    """A `Problem`: the statistics are its observations, and an unknown noise level is sampled."""
 
     def __init__(self, problem: Problem, runner: Batches, budget: int, seed: int) -> None:
         self.noise_names = tuple(extra := noise_unknowns(problem))

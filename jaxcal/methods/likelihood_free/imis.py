@@ -5,13 +5,15 @@ from typing import ClassVar
 
 import numpy as np
 from scipy import special
+from scipy.spatial.distance import cdist
 
-from jaxcal.methods.likelihood_free.base import ParticleMethod, refuse_no_particles
+from jaxcal.methods.likelihood_free.base import ParticleMethod
 from jaxcal.methods.likelihood_free.experiment import Experiment
 from jaxcal.methods.likelihood_free.population import Mixture, Population
 
 _STEP_PER_PARAMETER, _FIRST_STEPS = 100, 10
-_MOST_STEPS = 300  # the cost of the weights grows with the square of this
+_MANY_PARTS = 120  # the cost of the weights grows with the square of their number
+_MOST_CLIMBS, _LONGEST_CLIMB = 6, 12
 
 
 class IMIS(ParticleMethod):
@@ -32,38 +34,91 @@ class IMIS(ParticleMethod):
         self._set_sizes(draws, max_simulations)
 
     def _populations(self, lab: Experiment, rng: np.random.Generator) -> Iterator[Population]:
-        prior, dimension = lab.prior, len(lab.prior.parameters)
+        dimension = len(lab.prior.parameters)
         step = max(min(_STEP_PER_PARAMETER * dimension, lab.budget // 30), dimension + 1)
-        points = prior.sample(rng, min(_FIRST_STEPS * step, lab.left))
-        normaliser, log_likelihood = prior.log_normaliser(rng), lab.log_likelihoods(points)
-        refuse_no_particles(lab, int(np.sum(log_likelihood > -np.inf)))
-        log_prior, first = prior.log_density(points) - normaliser, len(points)
-        whiten = np.linalg.inv(Mixture(points[:1], np.atleast_2d(np.cov(points.T))[None]).roots[0])
-        # The mixture's density, times the number of draws: each part counts as often as it is drawn.
-        log_mixture, parts = log_prior + np.log(first), list[tuple[Mixture, int]]()
+        sample = _Sample(lab, rng, _FIRST_STEPS * step)
+        yield self._population(sample)
+        sample.explore(step)
         while True:
-            log_weights = log_likelihood + log_prior - log_mixture
-            weights = special.softmax(log_weights)
-            is_varied = _expected_distinct(weights, self.draws) >= (1 - 1 / np.e) * self.draws
-            reason = "its rule for distinct draws" if is_varied else "max_simulations"
-            yield Population(points[weights > 0], log_weights[weights > 0], reason, is_varied)
-            if is_varied or not lab.left:
+            yield (last := self._population(sample))
+            if last.converged or not lab.left:
                 return
+            # A random likelihood needs many draws; later steps grow, to keep the parts few.
+            size = max(step, len(sample.points) // 20 * (len(sample.parts) > _MANY_PARTS))
+            weights = special.softmax(sample.log_weights())
+            sample.add(
+                _at_heaviest(sample.points, weights, sample.whiten, step), min(size, lab.left)
+            )
 
-            # A random likelihood needs many draws; later steps grow, so that there are not too many.
-            size = min(max(step, len(points) // 20 * (len(parts) > _MOST_STEPS // 4)), lab.left)
-            part = _at_heaviest(points, weights, whiten, step)
-            new = part.sample(rng, size)
-            new_prior = prior.log_density(new) - normaliser
-            new, new_prior = new[new_prior > -np.inf], new_prior[new_prior > -np.inf]
-            if len(new):
-                earlier = [one.log_density(new) + np.log(count) for one, count in parts]
-                new_mixture = special.logsumexp([new_prior + np.log(first), *earlier], axis=0)
-                gained = (new, lab.log_likelihoods(new), new_prior, new_mixture)
-                pairs = zip((points, log_likelihood, log_prior, log_mixture), gained, strict=True)
-                points, log_likelihood, log_prior, log_mixture = map(np.concatenate, pairs)
-            parts.append((part, size))
-            log_mixture = np.logaddexp(log_mixture, part.log_density(points) + np.log(size))
+    def _population(self, sample: "_Sample") -> Population:
+        log_weights = sample.log_weights()
+        weights = special.softmax(log_weights)
+        is_varied = _expected_distinct(weights, self.draws) >= (1 - 1 / np.e) * self.draws
+        reason = "its rule for distinct draws" if is_varied else "max_simulations"
+        return Population(sample.points[weights > 0], log_weights[weights > 0], reason, is_varied)
+
+
+class _Sample:
+    """All draws so far, from the prior and from each normal part of the mixture."""
+
+    def __init__(self, lab: Experiment, rng: np.random.Generator, count: int) -> None:
+        self.lab, self.rng, self.normaliser = lab, rng, lab.prior.log_normaliser(rng)
+        self.points, self.log_likelihood = lab.from_prior(rng, count, lab.log_likelihoods)
+        self.log_prior, self.first = (
+            lab.prior.log_density(self.points) - self.normaliser,
+            len(self.points),
+        )
+        # The mixture's density times the number of draws: a part counts as often as it is drawn.
+        self.log_mixture = self.log_prior + np.log(self.first)
+        self.parts: list[tuple[Mixture, int]] = []
+        covariance = np.atleast_2d(np.cov(self.points.T))
+        self.whiten = np.linalg.inv(Mixture(self.points[:1], covariance[None]).roots[0])
+
+    def log_weights(self) -> np.ndarray:
+        return self.log_likelihood + self.log_prior - self.log_mixture
+
+    def add(self, part: Mixture, size: int) -> np.ndarray:
+        """Draw from a new part. Gives the rows of the draws that the prior allows."""
+        new, start = part.sample(self.rng, size), len(self.points)
+        log_prior = self.lab.prior.log_density(new) - self.normaliser
+        new, log_prior = new[log_prior > -np.inf], log_prior[log_prior > -np.inf]
+        if len(new):
+            earlier = [one.log_density(new) + np.log(count) for one, count in self.parts]
+            log_mixture = special.logsumexp([log_prior + np.log(self.first), *earlier], axis=0)
+            self.log_likelihood = np.append(self.log_likelihood, self.lab.log_likelihoods(new))
+            self.points = np.vstack([self.points, new])
+            self.log_prior = np.append(self.log_prior, log_prior)
+            self.log_mixture = np.append(self.log_mixture, log_mixture)
+        self.parts.append((part, size))
+        self.log_mixture = np.logaddexp(
+            self.log_mixture, part.log_density(self.points) + np.log(size)
+        )
+        return np.arange(start, len(self.points))
+
+    def explore(self, step: int) -> None:
+        """Climb from good draws that lie far from any better one, or other modes are missed."""
+        heights, whitened = self.log_likelihood + self.log_prior, self.points @ self.whiten.T
+        good = np.argsort(-heights)[: min(step, np.sum(heights > -np.inf))]
+        gaps = cdist(whitened[good], whitened[good])
+        isolation = np.min(np.where(np.tri(len(good), k=-1), gaps, np.inf), axis=1)
+        is_apart = isolation > 2 * np.median(isolation)
+        for start in good[is_apart][np.argsort(-isolation[is_apart])][:_MOST_CLIMBS]:
+            near = np.argsort(np.linalg.norm(whitened - whitened[start], axis=1))
+            self._climb(near[: max(step // 20, 2 * len(self.whiten) + 1)], max(step // 2, 2))
+
+    def _climb(self, best: np.ndarray, size: int) -> None:
+        """Draw around the best rows, the first leading, until they are about equally good."""
+        for _ in range(_LONGEST_CLIMB):
+            if self.lab.left - size < self.lab.budget / 2:
+                return
+            gaps = self.points[best] - self.points[best[0]]
+            part = Mixture(self.points[best[:1]], (gaps.T @ gaps / len(best))[None])
+            rows = np.append(best, self.add(part, size))
+            heights = self.log_likelihood[rows] + self.log_prior[rows]
+            order = np.argsort(-heights)[: len(best)]
+            best = rows[order]
+            if heights[order[0]] - heights[order[-1]] < len(self.whiten):
+                return
 
 
 def _expected_distinct(weights: np.ndarray, draws: int) -> float:

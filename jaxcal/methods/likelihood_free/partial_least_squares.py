@@ -1,11 +1,12 @@
 """AbcSmc (Hladish et al. 2016): sequential ABC on partial least squares scores."""
 
 from collections.abc import Iterator
-from typing import ClassVar, NamedTuple
+from dataclasses import dataclass
+from typing import ClassVar
 
 import numpy as np
 
-from jaxcal.methods.likelihood_free.base import ParticleMethod, refuse_no_particles
+from jaxcal.methods.likelihood_free.base import ParticleMethod
 from jaxcal.methods.likelihood_free.experiment import Experiment
 from jaxcal.methods.likelihood_free.population import (
     PROPOSALS,
@@ -52,12 +53,19 @@ class PartialLeastSquaresABC(ParticleMethod):
         generations = max(min(self.generations, lab.budget // 100), 1)
         size, count = lab.budget // generations, self._particles(lab, 10 * generations)
         last, mixture = Population(np.zeros(0), np.zeros(0), ""), None
-        for _ in range(generations):
+        first = min(size, lab.batch, _MOST_ROWS)  # the regression's rows; the rest are never held
+        while lab.left >= size:
             if mixture is None:
-                points, log_prior = lab.prior.sample(rng, size), np.zeros(size)
+                points, statistics = lab.from_prior(rng, first, lab.statistics)
+                if len(points) < size:
+                    points = np.concatenate([points, lab.prior.sample(rng, size - len(points))])
+                log_prior = np.zeros(len(points))
             else:
                 points, log_prior = propose(rng, mixture, lab.prior, size)
-            distances, distance = _distances(lab, points)
+                statistics = lab.statistics(points[:first])
+            if np.sum(~np.isnan(statistics[:, 0])) < 2:
+                return
+            distances, distance = _distances(lab, points, statistics)
             best = np.argsort(distances, kind="stable")[: min(count, np.sum(distances < np.inf))]
             last = Population(
                 points[best],
@@ -66,14 +74,15 @@ class PartialLeastSquaresABC(ParticleMethod):
                 ),
                 "max_simulations",
                 tolerances=(*last.tolerances, float(distances[best[-1]])),
-                acceptance=(*last.acceptance, len(best) / size),
+                acceptance=(*last.acceptance, len(best) / len(points)),
                 distance=distance,
             )
             yield last
             mixture = proposal(rng, last.points, last.weights, self.proposal)
 
 
-class _ScoreDistance(NamedTuple):
+@dataclass(frozen=True, eq=False)
+class _ScoreDistance:
     scaled: ScaledDistance
     directions: np.ndarray
 
@@ -82,12 +91,11 @@ class _ScoreDistance(NamedTuple):
         return np.nan_to_num(np.linalg.norm(gaps @ self.directions, axis=1), nan=np.inf)
 
 
-def _distances(lab: Experiment, points: np.ndarray) -> tuple[np.ndarray, _ScoreDistance]:
-    """The regression is fitted to the first rows, so that the rest need not be held at once."""
-    first = min(lab.batch, _MOST_ROWS)
-    statistics = lab.statistics(points[:first])
-    usable = ~np.isnan(statistics[:, 0])
-    refuse_no_particles(lab, int(np.sum(usable)))
+def _distances(
+    lab: Experiment, points: np.ndarray, statistics: np.ndarray
+) -> tuple[np.ndarray, _ScoreDistance]:
+    """Fit the regression to the first points, whose statistics are given; simulate the rest."""
+    first, usable = len(statistics), ~np.isnan(statistics[:, 0])
     scaled = ScaledDistance.of(lab.observed, statistics)
     directions = choose_directions(
         statistics[usable] / scaled.scale, _responses(points[:first][usable])

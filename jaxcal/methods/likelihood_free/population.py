@@ -2,7 +2,6 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import NamedTuple
 
 import numpy as np
 from scipy import special
@@ -10,6 +9,7 @@ from scipy import special
 from jaxcal.methods.likelihood_free.sampling_prior import SamplingPrior
 
 PROPOSALS = ("mixed", "global", "local")
+_IMBALANCE = 20
 _CENTRES, _NEIGHBOURHOOD, _MOST_PAIRS = 250, 1000, 2**19
 
 
@@ -30,7 +30,8 @@ class Population:
         return special.softmax(self.log_weights)
 
 
-class ScaledDistance(NamedTuple):
+@dataclass(frozen=True, eq=False)
+class ScaledDistance:
     """Euclidean, with each statistic in units of its standard deviation over some simulations."""
 
     observed: np.ndarray
@@ -40,9 +41,19 @@ class ScaledDistance(NamedTuple):
     def of(cls, observed: np.ndarray, statistics: np.ndarray) -> "ScaledDistance":
         rows = statistics[~np.isnan(statistics[:, 0])]
         scale = np.where(np.ptp(rows, axis=0) > 0, rows.std(axis=0), 0.0)
-        # A statistic that never varied may yet do so; until then it adds the same to every distance.
+        # A statistic that never varied may yet do so; until then it is the same in every distance.
         fallback = np.maximum(np.abs(observed), np.abs(rows[0]))
         return cls(observed, np.where(scale > 0, scale, np.where(fallback > 0, fallback, 1.0)))
+
+    def rebalanced(self, statistics: np.ndarray) -> "ScaledDistance":
+        """With smaller scales, if some statistics now vary far less than others in these units."""
+        low, high = np.quantile(statistics[~np.isnan(statistics[:, 0])], [0.25, 0.75], axis=0)
+        ratios = (high - low) / self.scale
+        if not np.any((ratios > 0) & (ratios < np.max(ratios) / _IMBALANCE)):
+            return self
+        return ScaledDistance(
+            self.observed, self.scale * np.where(ratios > 0, ratios / np.max(ratios), 1.0)
+        )
 
     def __call__(self, statistics: np.ndarray) -> np.ndarray:
         with np.errstate(over="ignore"):
@@ -51,7 +62,7 @@ class ScaledDistance(NamedTuple):
 
 
 def truncated(log_weights: np.ndarray) -> np.ndarray:
-    """None above √n times the mean (Ionides 2008): a lone particle in a tail can outweigh the rest."""
+    """None above √n times the mean (Ionides 2008): one particle in a tail can outweigh the rest."""
     return np.minimum(log_weights, special.logsumexp(log_weights) - np.log(len(log_weights)) / 2)
 
 
@@ -99,7 +110,7 @@ class Mixture:
 def proposal(
     rng: np.random.Generator, points: np.ndarray, weights: np.ndarray, kind: str
 ) -> Mixture:
-    """Around resampled particles: twice the covariance of all, that of the nearest quarter, or both."""
+    """Around resampled particles: with twice all's covariance, the nearest quarter's, or both."""
     centres = points[resample(rng, weights, _CENTRES)]
     # Were one particle to hold all the weight, a weighted covariance would never let it spread.
     weights = 0.95 * weights + 0.05 / len(weights)

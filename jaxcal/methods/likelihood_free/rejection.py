@@ -5,7 +5,7 @@ from typing import ClassVar
 
 import numpy as np
 
-from jaxcal.methods.likelihood_free.base import ParticleMethod, refuse_no_particles
+from jaxcal.methods.likelihood_free.base import ParticleMethod
 from jaxcal.methods.likelihood_free.experiment import Experiment
 from jaxcal.methods.likelihood_free.population import Population, ScaledDistance
 from jaxcal.numerics.checks import positive_number
@@ -31,7 +31,8 @@ class RejectionABC(ParticleMethod):
 
     def _populations(self, lab: Experiment, rng: np.random.Generator) -> Iterator[Population]:
         count = self._particles(lab, 10)
-        points, distances, distance = first_generation(lab, rng, min(5 * count, lab.left))
+        points, statistics, distance = first_generation(lab, rng, min(5 * count, lab.left))
+        distances = distance(statistics)
         while True:
             best = np.argsort(distances, kind="stable")[: min(count, np.sum(distances < np.inf))]
             points, distances = points[best], distances[best]
@@ -59,9 +60,6 @@ def read_tolerance(tolerance: float | None) -> float | None:
 def first_generation(
     lab: Experiment, rng: np.random.Generator, count: int
 ) -> tuple[np.ndarray, np.ndarray, ScaledDistance]:
-    """Draws from the prior, and their distances. Their statistics fix the distance's scales."""
-    points = lab.prior.sample(rng, count)
-    statistics = lab.statistics(points)
-    refuse_no_particles(lab, int(np.sum(~np.isnan(statistics[:, 0]))))
-    distance = ScaledDistance.of(lab.observed, statistics)
-    return points, distance(statistics), distance
+    """Draws from the prior, their statistics, and the distance whose scales those fix."""
+    points, statistics = lab.from_prior(rng, count, lab.statistics)
+    return points, statistics, ScaledDistance.of(lab.observed, statistics)

@@ -5,7 +5,7 @@ from typing import ClassVar
 
 import numpy as np
 
-from jaxcal.methods.likelihood_free.base import ParticleMethod, refuse_no_particles
+from jaxcal.methods.likelihood_free.base import ParticleMethod
 from jaxcal.methods.likelihood_free.experiment import Experiment
 from jaxcal.methods.likelihood_free.population import Population
 
@@ -29,18 +29,13 @@ class ImportanceResampling(ParticleMethod):
         self._set_sizes(draws, max_simulations)
 
     def _populations(self, lab: Experiment, rng: np.random.Generator) -> Iterator[Population]:
-        points, log_weights, possible = np.zeros((0, len(lab.prior.parameters))), np.zeros(0), 0
-        while lab.left:
-            new = lab.prior.sample(rng, lab.next_batch())
-            values = lab.log_likelihoods(new)
-            lab.refuse_total_failure()
-            possible += int(np.sum(values > -np.inf))
-            points, log_weights = (
-                np.concatenate([points, new]),
-                np.concatenate([log_weights, values]),
-            )
+        points, log_weights = lab.from_prior(rng, lab.next_batch(), lab.log_likelihoods)
+        while True:
             kept = log_weights > np.max(log_weights) - _NEGLIGIBLE
             points, log_weights = points[kept], log_weights[kept]
-            if possible > 1:
-                yield Population(points, log_weights, "max_simulations")
-        refuse_no_particles(lab, possible)
+            yield Population(points, log_weights, "max_simulations")
+            if not lab.left:
+                return
+            new = lab.prior.sample(rng, lab.next_batch())
+            points = np.concatenate([points, new])
+            log_weights = np.concatenate([log_weights, lab.log_likelihoods(new)])

@@ -1,6 +1,7 @@
 """The prior, in the coordinates that particles move in."""
 
 from collections.abc import Mapping
+from functools import partial
 
 import jax
 import numpy as np
@@ -49,9 +50,7 @@ class SamplingPrior:
             inside = (value >= one.low) & (value <= one.high)
             total[~inside] = -np.inf
             if one.prior is not None and np.any(inside):
-                total[inside] += in_blocks(
-                    lambda block, m=marginal: _log_densities(m, block), value[inside], _BLOCK
-                )  # type: ignore[misc]
+                total[inside] += in_blocks(partial(_log_densities, marginal), value[inside], _BLOCK)
                 total[inside] += np.log(value[inside]) if one.log and not one._is_whole else 0.0
         return np.where(np.isnan(total), -np.inf, total)
 
@@ -72,7 +71,8 @@ def _sample(
     rng: np.random.Generator, name: str, one: Parameter, marginal: Marginal, count: int
 ) -> np.ndarray:
     if one.prior is None:
-        return rng.uniform(*one._to_search_scale(np.array([one.low, one.high])), count)
+        low, high = one._to_search_scale(np.array([one.low, one.high]))
+        return rng.uniform(low, high, count)
     parts: list[np.ndarray] = []
     while (found := sum(map(len, parts))) < count:
         if len(parts) >= 20 and found < _LEAST_SHARE * _BLOCK * len(parts):

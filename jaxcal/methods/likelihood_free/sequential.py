@@ -26,15 +26,17 @@ _PROBES = 100
 
 class _Pool(NamedTuple):
     points: np.ndarray
+    statistics: np.ndarray
     log_weights: np.ndarray
     distances: np.ndarray
     lots: np.ndarray  # random, to order the ties that whole-number statistics give
 
-    def best(self, count: int) -> "_Pool":
-        rows = np.lexsort((self.lots, self.distances))[
-            : min(count, np.sum(self.distances < np.inf))
-        ]
+    def take(self, rows: np.ndarray) -> "_Pool":
         return _Pool(*(part[rows] for part in self))
+
+    def best(self, count: int) -> "_Pool":
+        order = np.lexsort((self.lots, self.distances))
+        return self.take(order[: min(count, np.sum(self.distances < np.inf))])
 
 
 class SequentialABC(ParticleMethod):
@@ -74,13 +76,16 @@ class SequentialABC(ParticleMethod):
 
     def _populations(self, lab: Experiment, rng: np.random.Generator) -> Iterator[Population]:
         count = self._particles(lab, 20)
-        points, distances, distance = first_generation(lab, rng, 2 * count)
-        pool = _Pool(points, np.zeros(len(points)), distances, rng.random(len(points))).best(count)
+        points, statistics, distance = first_generation(lab, rng, 2 * count)
+        lots = rng.random(len(points))
+        pool = _Pool(points, statistics, 0 * lots, distance(statistics), lots).best(count)
         tolerances, acceptance = [], [len(pool.points) / len(points)]
+        earlier: list[tuple[ScaledDistance, float]] = []  # tolerances that must still be met
         while True:
             tolerances.append(float(pool.distances[-1]))
-            is_met = len(pool.points) == count and tolerances[-1] <= (self.tolerance or 0.0)
-            is_stalled = acceptance[-1] < self.min_acceptance
+            is_full = len(pool.points) == count
+            is_met = is_full and tolerances[-1] <= (self.tolerance or 0.0)
+            is_stalled = is_full and acceptance[-1] < self.min_acceptance
             reasons = {
                 "the tolerance": is_met,
                 "min_acceptance": is_stalled,
@@ -100,29 +105,39 @@ class SequentialABC(ParticleMethod):
             # When few are accepted, larger generations save rebuilding the proposal for little.
             size = int(count * np.clip(0.25 / (acceptance[-1] + 1e-9), 1, _MOST_GROWTH))
             size = min(size, max(lab.batch, count), lab.left)
-            winners = self._generation(lab, rng, pool, distance, size, len(pool.points) == count)
+            limits = [*earlier, (distance, tolerances[-1] if is_full else np.inf)]
+            winners, statistics = self._generation(lab, rng, pool, limits, size)
             acceptance.append(len(winners.points) / size)
             pool = _Pool(*map(np.concatenate, zip(pool, winners, strict=True))).best(count)
+            may_change = is_full and self.tolerance is None and len(winners.points) > 10
+            if may_change and (changed := distance.rebalanced(statistics)) is not distance:
+                earlier.append((distance, pool.distances[-1]))
+                distance, pool = (
+                    changed,
+                    pool._replace(distances=changed(pool.statistics)).best(count),
+                )
 
     def _generation(
         self,
         lab: Experiment,
         rng: np.random.Generator,
         pool: _Pool,
-        distance: ScaledDistance,
+        limits: list[tuple[ScaledDistance, float]],
         size: int,
-        is_full: bool,
-    ) -> _Pool:
-        """The new particles that beat the pool's worst."""
+    ) -> tuple[_Pool, np.ndarray]:
+        """The new particles that are within every limit, and the statistics of all."""
         weights = special.softmax(truncated(pool.log_weights))
         mixture = proposal(rng, pool.points, weights, self.proposal)
         points, log_prior = propose(rng, mixture, lab.prior, size)
-        reached, lots = distance(lab.statistics(points)), rng.random(size)
-        limit = pool.distances[-1] if is_full else np.inf
-        wins = (reached < limit) | ((reached == limit) & (lots < pool.lots[-1]) & is_full)
+        statistics, (distance, limit) = lab.statistics(points), limits[-1]
+        new = _Pool(points, statistics, log_prior, distance(statistics), rng.random(size))
+        ties = (new.distances == limit) & (new.lots < pool.lots[-1]) & (limit < np.inf)
+        new = new.take((new.distances < limit) | ties)
+        for distance, limit in limits[:-1]:
+            new = new.take(distance(new.statistics) <= limit)
         # Each generation's weights may carry any constant that does not depend on its own draws.
-        # Their expected value in the pool is taken out, or a few old particles would outweigh all.
+        # Their typical value in the pool is taken out, or a few old particles would outweigh all.
         old = pool.points[resample(rng, weights, _PROBES)]
         level = np.median(lab.prior.log_density(old) - mixture.log_density(old))
-        log_weights = log_prior[wins] - mixture.log_density(points[wins]) - level
-        return _Pool(points[wins], log_weights, reached[wins], lots[wins])
+        log_weights = new.log_weights - mixture.log_density(new.points) - level
+        return new._replace(log_weights=log_weights), statistics

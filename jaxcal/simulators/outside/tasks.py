@@ -37,7 +37,10 @@ def attempt(function: Callable[..., Any], task: Task) -> Outcome:
     try:
         values = function(*rng, *x, dict(task.p))
         if values is None or isinstance(values, dict | str):
-            raise TypeError(f"The simulator returned {type(values).__name__}, not an array.")
+            raise TypeError(
+                f"The simulator returned {type(values).__name__}, not an array. An external one "
+                "must return its numbers in one array."
+            )
         return np.array(values, dtype=float)
     except Exception as error:
         return error

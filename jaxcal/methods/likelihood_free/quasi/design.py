@@ -37,10 +37,7 @@ class Design:
             more = variance.to_responses(covariances, counts)
             values, nuggets = np.vstack([values, more[0]]), np.vstack([nuggets, more[1]])
         else:
-            weights = (counts - 1.0) * np.where(counts > size, 1.0, 1e-9)
-            if near is not None and self.variance_kind.startswith("weighted"):
-                weights *= variance.kernel_weights(points - near[0], near[1])
-            average = variance.average(self.variance_kind, covariances, counts, weights)
+            average = self.average(near if self.variance_kind.startswith("weighted") else None)
         centres, spreads = values.mean(axis=1), np.sqrt(values.var(axis=1) + nuggets.mean(axis=1))
 
         def padded(rows: np.ndarray) -> np.ndarray:
@@ -56,6 +53,13 @@ class Design:
         self._starts = np.nan_to_num(models.hyper.astype(float))
         return Surrogate(models, centres, spreads, average, size, self.error, self.criterion)
 
+    def average(self, near: tuple[np.ndarray, np.ndarray] | None) -> np.ndarray:
+        counts = np.array([len(rows) for rows in self.rows])
+        weights = (counts - 1.0) * np.where(counts > self.rows[0].shape[1], 1.0, 1e-9)
+        if near is not None:
+            weights *= variance.kernel_weights(np.array(self.points) - near[0], near[1])
+        return variance.average(self.variance_kind, self._covariances(), counts, weights)
+
     def validation(self, surrogate: Surrogate, units: np.ndarray) -> dict[str, np.ndarray]:
         """Of the surrogate last fitted, by statistic, in the user's own units."""
         spreads = surrogate.spreads * np.pad(units, (0, len(surrogate.spreads) - len(units)))
@@ -69,18 +73,24 @@ class Design:
         return covariances * (1 + 1e-8 * np.eye(len(typical))) + np.diag(1e-6 * typical + 1e-12)
 
 
-def usable_statistics(rows: np.ndarray, labels: tuple[str, ...]) -> tuple[list[int], list[str]]:
+def usable_statistics(
+    rows: np.ndarray, observed: np.ndarray, labels: tuple[str, ...]
+) -> tuple[list[int], list[str]]:
     """The statistics that add something to those before them, and a phrase on each of the rest."""
     kept, phrases = list[int](), []
-    centred = rows - rows.mean(axis=0)
+    centred, gaps = rows - rows.mean(axis=0), observed - rows.mean(axis=0)
     for k, label in enumerate(labels):
-        if np.ptp(rows[:, k]) <= 1e-12 * np.max(np.abs(rows[:, k])):
-            phrases.append(f"{label} is constant")
-            continue
-        basis = np.linalg.qr(centred[:, kept])[0]
-        rest = centred[:, k] - basis @ (basis.T @ centred[:, k])
-        if np.linalg.norm(rest) < 1e-6 * np.linalg.norm(centred[:, k]):
-            phrases.append(f"{label} is collinear with those before it")
-        else:
-            kept.append(k)
+        size, weights = np.max(np.abs(rows[:, k])), np.zeros(len(kept))
+        phrase = f"{label} is constant"
+        if np.ptp(rows[:, k]) > 1e-12 * size:
+            units, phrase = (
+                centred[:, kept].std(axis=0),
+                f"{label} is collinear with those before it",
+            )
+            weights = np.linalg.lstsq(centred[:, kept] / units, centred[:, k])[0] / units
+            if np.std(centred[:, k] - centred[:, kept] @ weights) > 1e-6 * np.std(centred[:, k]):
+                kept.append(k)
+                continue
+        is_contrary = bool(abs(gaps[k] - gaps[kept] @ weights) > 1e-4 * size)
+        phrases.append(phrase + " (the model cannot produce its observed value)" * is_contrary)
     return kept, phrases

@@ -103,7 +103,7 @@ def fit_each(points: Array, used: Array, values: Array, nuggets: Array, starts: 
 
 
 def validate(models: Kriged, nuggets: np.ndarray, spreads: np.ndarray) -> dict[str, np.ndarray]:
-    """By response: the mean, mean square and mean standardised square of the leave-one-out changes."""
+    """By response: the mean, mean square and mean standardised square of leave-one-out changes."""
     used = models.used[0]
     precision = np.sum(models.whiten**2, axis=1)[:, used]
     share = np.maximum(1 - nuggets[:, used] * precision, 1e-12)  # of a miss that is not noise

@@ -7,7 +7,6 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from jaxcal.methods.likelihood_free import checks
 from jaxcal.methods.likelihood_free.quasi.roots import criterion, inconsistency
 from jaxcal.methods.likelihood_free.quasi.search import Search
 from jaxcal.numerics.arrays import epsilon
@@ -38,16 +37,18 @@ def report(title: str, search: Search, stopped_by: str) -> Fit:
     rivals = [
         _quantities(search, root.point) for root in search.roots[1:] if root.error_ratio < 0.5
     ]
+    is_whole = stopped_by != "an interrupt"
+    fails_there = is_whole and len(search.test.simulated) < search.budget.tests / 2
     labels = [lab.labels[k] for k in search.kept]
     warnings = [
         *_search_warnings(search, stopped_by),
         *_root_warnings(search, walds, consistency, rivals),
-        *checks.failure_warnings(lab),
+        *_failure_warnings(search, fails_there),
         *lab.runner.warnings(),
     ]
     on_bound = (best.point <= 0) | (best.point >= 1)
     diagnostics = {
-        "converged": best.converged and stopped_by != "an interrupt",
+        "converged": best.converged and is_whole and not fails_there,
         "stopped_by": stopped_by,
         "simulations": lab.runner.count,
         "rejected": lab.failed,
@@ -162,11 +163,11 @@ def _search_warnings(search: Search, stopped_by: str) -> list[str]:
     doubts = {
         f"The run was interrupted, so {names} rest on the simulations until then, and there is no "
         "test of fit. Run it again to finish.": stopped_by == "an interrupt",
-        f"Some statistics were left out, because {listed(search.dropped)}. Remove them from the "
+        f"Some statistics were left out, because {listed(search.dropped)}. Check the "
         "summary.": search.dropped,
         "The fitted model does not produce the observed statistics, so the standard errors of "
         f"{names} "
-        "may mislead. Look at fit.plot('fit'), and improve the model or widen the bounds.": is_missed
+        "may mislead. See fit.plot('fit'); improve the model or widen the bounds.": is_missed
         or (p_value is not None and p_value <= 0.05),
         f"Simulation error is still a large part of the uncertainty of {names}. Raise "
         "max_simulations, or narrow the bounds.": best.error_ratio > _ROUGH,
@@ -181,6 +182,17 @@ def _search_warnings(search: Search, stopped_by: str) -> list[str]:
         "use jc.SequentialABC().": given,
     }
     return [sentence for sentence, holds in doubts.items() if holds]
+
+
+def _failure_warnings(search: Search, fails_there: bool) -> list[str]:
+    lab, names = search.lab, listed(search.space.names)
+    if not fails_there and lab.failed <= 0.2 * lab.runner.count:
+        return []
+    where = "and most of those at the estimate" if fails_there else "though few at the estimate"
+    return [
+        f"{lab.failed / lab.runner.count:.0%} of the simulations failed, {where}. Where they fail, "
+        f"the fit of {names} is extrapolated: narrow the bounds, or correct the simulator."
+    ]
 
 
 def _root_warnings(

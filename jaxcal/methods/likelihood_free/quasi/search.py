@@ -1,5 +1,6 @@
 """One run of the method: a starting design, points added one by one, and a Monte Carlo test."""
 
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -7,6 +8,7 @@ import numpy as np
 from jaxcal.methods.likelihood_free.experiment import Experiment
 from jaxcal.methods.likelihood_free.quasi.design import Design, usable_statistics
 from jaxcal.methods.likelihood_free.quasi.roots import Root, find_roots, most_consistent_first
+from jaxcal.methods.likelihood_free.quasi.scoring import Surrogate
 from jaxcal.methods.likelihood_free.quasi.selection import Selector
 from jaxcal.numerics.checks import listed
 from jaxcal.numerics.designs import maximin_latin_hypercube
@@ -73,7 +75,7 @@ class Search:
         rows = self._simulate(np.repeat(points, self.budget.replicates, axis=0))
         self.lab.refuse_total_failure()
         finished = rows[~np.isnan(rows[:, 0])]
-        self.kept, self.dropped = usable_statistics(finished, self.lab.labels)
+        self.kept, self.dropped = usable_statistics(finished, self.lab.observed, self.lab.labels)
         refuse_too_few(len(self.kept), self.space.names, self.dropped)
         self.centres, self.units = (
             finished[:, self.kept].mean(axis=0),
@@ -133,8 +135,20 @@ class Search:
         last = self.roots[0] if self.roots else None
         surrogate = self.design.fit(last and (last.point, last.precision))
         roots = find_roots(surrogate, self.observed, last and last.point, self.rng)
+        roots = roots[:1] + [
+            root for root in roots[1:] if self._holds_up(surrogate, root, roots[0])
+        ]
         self.validation = self.design.validation(surrogate, self.units)
         self.surrogate, self.roots = surrogate, roots
+
+    def _holds_up(self, surrogate: Surrogate, rival: Root, best: Root) -> bool:
+        """Whether a rival still fits under the variance near itself, and not that near the best."""
+        if surrogate.variance is None:
+            return True
+        own = replace(surrogate, variance=self.design.average((rival.point, rival.precision)))
+        return (
+            own.read(rival.point[None], self.observed).mahalanobis[0] < best.reading.mahalanobis + 6
+        )
 
     def _simulate(self, unit: np.ndarray) -> np.ndarray:
         return self.lab.statistics(self.point(unit) * self.space.unit)

@@ -1,0 +1,1 @@
+"""The `jaxcal` command. Its modules import JAX only when a fit needs it. Private."""

@@ -1,0 +1,32 @@
+"""Opening what `save` wrote."""
+
+import os
+from collections.abc import Callable
+from typing import Any
+
+from jaxcal.emulators.runs import Runs
+from jaxcal.problem.problem import read_simulator
+from jaxcal.results.fit import Fit
+from jaxcal.storage import files
+from jaxcal.storage.codec import Missing
+
+_NO_SIMULATOR = Missing(
+    "A file does not hold the simulator, which predictions and their plot need. Open it with "
+    "jc.load(path, simulator=...)."
+)
+
+
+def load(path: str | os.PathLike[str], simulator: Callable[..., Any] | None = None) -> Any:
+    """A saved `Fit` or `Runs`. Nothing in the file is run as code.
+
+    Args:
+        path: The file.
+        simulator: The one that was fitted, for `predict` and `plot()`. All else works without it.
+    """
+    kind, parts = files.read(
+        path, _NO_SIMULATOR if simulator is None else read_simulator(simulator)
+    )
+    if kind == "fit":
+        return Fit(**parts)
+    x = parts["x"].iloc[:, 0] if parts["flat_x"] else parts["x"]
+    return Runs(x, parts["parameters"], parts["y"])

@@ -1,0 +1,1 @@
+"""Saved files, which hold data and never code. Private."""

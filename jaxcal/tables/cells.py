@@ -1,0 +1,167 @@
+"""From a file's bytes to rows of cells."""
+
+import codecs
+import csv
+import datetime
+import io
+import re
+import warnings
+import zipfile
+from collections import Counter
+from typing import Any
+
+Rows = list[tuple[int, list[str]]]  # each with its line in the file, counted from 1
+EXACT = "\0"  # begins a workbook's own number, which is in no doubt about its decimal mark
+
+_MARKS = [
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+]
+_CODE_PAGES = [
+    "cp1252",
+    "cp1250",
+    "cp1251",
+    "cp1253",
+    "cp1254",
+    "cp1255",
+    "cp1256",
+    "cp932",
+    "gb18030",
+    "cp949",
+]
+_DELIMITERS = "\t;|,"  # a comma is last, since it also appears inside numbers
+_INVISIBLE = dict.fromkeys(map(ord, "\ufeff\u200b\u200e\u200f\x1a"))
+
+
+def decode(data: bytes, encoding: str | None) -> str:
+    if encoding is not None:
+        try:
+            return data.decode(encoding)
+        except (LookupError, UnicodeError) as error:
+            raise ValueError(
+                f"it is not in the encoding {encoding!r}. Give another encoding."
+            ) from error
+    marked = [name for mark, name in _MARKS if data.startswith(mark)]
+    if data.count(0) > len(data) / 5:
+        marked.append("utf-16-le" if data[1::2].count(0) > data[::2].count(0) else "utf-16-be")
+    try:
+        text = data.decode(marked[0] if marked else "utf-8")
+    except UnicodeError:
+        text = "\0" if marked else _by_code_page(data)
+    if re.search("[\x00-\x08]", text):
+        raise ValueError("it has bytes that are not text. Save it as CSV, or give its encoding.")
+    return text
+
+
+def _by_code_page(data: bytes) -> str:
+    """No such file says which it uses. Numbers read the same in all, so the guess is only noted."""
+    partly = data.decode(errors="replace")
+    if re.search("[À-ÿ]", partly) and partly.count("\ufffd") <= 3:
+        line = partly[: partly.index("\ufffd")].count("\n") + 1
+        raise ValueError(
+            f"it is UTF-8, but for a byte in line {line}. Correct that, or give its encoding."
+        )
+    # Western text has its accents one or two at a time; other alphabets fill whole words.
+    encoding = "cp1252"
+    if re.search(rb"[\x80-\xff]{3}|[\x81\x8d\x8f\x90\x9d]", data):
+        import charset_normalizer
+
+        best = charset_normalizer.from_bytes(data, cp_isolation=_CODE_PAGES).best()
+        if best is None:
+            raise ValueError("it is not UTF-8, and its code page is unclear. Give its encoding.")
+        encoding = best.encoding
+    text = data.decode(encoding)
+    example = re.search(r"\w*[^\x00-\x7f]\w*", text)
+    warnings.warn(
+        f"The file is not UTF-8, and was read as {encoding}, which gives "
+        f"{example and example[0]!r}. If that is wrong, give its encoding.",
+        stacklevel=5,
+    )
+    return text
+
+
+def split(text: str, delimiter: str | None) -> tuple[Rows, str]:
+    """The rows, and the delimiter."""
+    text = text.translate(_INVISIBLE)
+    if hint := re.match(r'"?sep=(.)"?(?=[\r\n])', text):  # as Excel writes it
+        text, delimiter = text[hint.end() :], delimiter or hint[1]
+    delimiter = delimiter or _find_delimiter(text[:100_000])
+    reader, rows, line = _reader(text, delimiter), [], 1
+    try:
+        for cells in reader:
+            rows.append((line, [cell.strip() for cell in cells]))
+            line = reader.line_num + 1
+    except csv.Error as error:
+        raise ValueError(f"line {line} cannot be read ({error}). Check its quotes.") from error
+    # A quote that is never closed swallows the rest of the file without complaint.
+    if rows and reader.line_num > rows[-1][0] and text.count('"') % 2:
+        raise ValueError(f"a quote in line {rows[-1][0]} is never closed. Close it, or remove it.")
+    return rows, delimiter
+
+
+def _reader(text: str, delimiter: str) -> Any:
+    return csv.reader(io.StringIO(text, newline=""), delimiter=delimiter, skipinitialspace=True)
+
+
+def _find_delimiter(text: str) -> str:
+    """The first that splits most lines, the header among them, into the same number of cells."""
+    shares = {}
+    for delimiter in _DELIMITERS:
+        try:
+            rows = [cells for cells in _reader(text, delimiter) if "".join(cells).strip()]
+        except csv.Error:
+            continue
+        widths = Counter(len(cells) for cells in rows if len(cells) > 1)
+        # One column with decimal commas splits evenly too, but none of the lines with words do.
+        has_words = any(
+            len(cells) > 1 and re.search(r"[^\W\deE]", "".join(cells)) for cells in rows
+        )
+        if widths and (delimiter != "," or len(rows[0]) > 1 or has_words):
+            shares[delimiter] = max(widths.values()) / len(rows)
+    enough = max(0.8 * max(shares.values(), default=0.0), 0.3)
+    return next((delimiter for delimiter, share in shares.items() if share >= enough), "\t")
+
+
+def from_workbook(data: bytes, sheet: str | int | None, most_bytes: int) -> Rows:
+    import openpyxl
+
+    try:
+        unpacked = sum(part.file_size for part in zipfile.ZipFile(io.BytesIO(data)).infolist())
+        is_small = unpacked <= 5 * most_bytes
+        book = is_small and openpyxl.load_workbook(io.BytesIO(data), read_only=True, data_only=True)
+        sheets = {page.title: _sheet_rows(page) for page in book.worksheets} if book else {}
+    except Exception as error:  # openpyxl lets its parsers' own errors through
+        raise ValueError(
+            "it is damaged, or is not an xlsx workbook. Save it again as xlsx or CSV."
+        ) from error
+    if not is_small:
+        raise ValueError(
+            f"it unpacks to {unpacked / 1e6:.0f} MB. Raise max_bytes, or read it with pandas."
+        )
+    filled = [title for title, rows in sheets.items() if any(any(cells) for _, cells in rows)]
+    if sheet is None and len(filled) <= 1:
+        return sheets[filled[0]] if filled else []
+    for number, (title, rows) in enumerate(sheets.items()):
+        if sheet == number or str(sheet).casefold() == title.casefold():
+            return rows
+    raise ValueError(
+        f"it has the sheets {', '.join(map(repr, filled))}. Choose one with the option sheet."
+    )
+
+
+def _sheet_rows(page: Any) -> Rows:
+    page.reset_dimensions()  # some programs write them wrongly
+    return [
+        (line, list(map(_as_text, row)))
+        for line, row in enumerate(page.iter_rows(values_only=True), 1)
+    ]
+
+
+def _as_text(value: Any) -> str:
+    if isinstance(value, datetime.date):
+        return value.isoformat()
+    if isinstance(value, int | float) and not isinstance(value, bool):
+        return f"{EXACT}{value!r}"
+    return "" if value is None else str(value).translate(_INVISIBLE).strip()

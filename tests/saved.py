@@ -1,0 +1,22 @@
+"""Saving and loading, checked wherever a test has a fit at hand, so that nothing compiles twice."""
+
+import tempfile
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+
+import jaxcal as jc
+
+
+def assert_reloads(fit, simulator=None, x=None):
+    with tempfile.TemporaryDirectory() as folder:
+        fit.save(Path(folder) / "fit.nc")
+        loaded = jc.load(Path(folder) / "fit.nc", simulator)
+    assert (repr(loaded), loaded.warnings, loaded.origin) == (repr(fit), fit.warnings, fit.origin)
+    pd.testing.assert_frame_equal(loaded.summary(0.8), fit.summary(0.8))
+    np.testing.assert_equal(loaded.samples, fit.samples)
+    assert repr(loaded.diagnostics) == repr(fit.diagnostics)
+    if simulator is not None:
+        np.testing.assert_equal(vars(loaded.predict(x)), vars(fit.predict(x)))
+    return loaded

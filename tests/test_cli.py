@@ -1,0 +1,110 @@
+import json
+
+import curves
+import numpy as np
+import pandas as pd
+import pytest
+from click.testing import CliRunner
+
+import jaxcal as jc
+from jaxcal.cli.main import main
+from jaxcal.cli.statement import METHODS
+
+LABELS = ["=1+1", "../up $x^$", "../UP $x^$"]
+LINE = [
+    "--x",
+    "dose",
+    "--y",
+    "RESPONSE",
+    "--param",
+    "a=-10:10",
+    "--param",
+    "b=-10:10",
+    "--method",
+    "ls",
+]
+
+
+@pytest.fixture
+def command(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    (tmp_path / "model.py").write_text(
+        "import math\nfrom curves import line\nprint('loading')\n"
+        "def plain(x, p): return math.sqrt(p['a'] ** 2) + p['b'] * x\n"
+    )
+    x = np.tile(curves.X, 3)
+    table = {
+        "Dose": x,
+        "Response": curves.noisy(1 + 2 * x),
+        "group": np.repeat(LABELS, len(curves.X)),
+    }
+    pd.DataFrame(table).to_csv("data.csv", sep=";", decimal=",", index=False)
+    pd.DataFrame(table)[: len(curves.X)].to_csv("one.csv", index=False)
+    return lambda *arguments: CliRunner().invoke(main, list(map(str, arguments)))
+
+
+def test_json_is_one_object_and_a_saved_fit_shows_the_same(command):
+    result = command("fit", "one.csv", *LINE, "--model", "model.py:line", "--json", "--out", "out")
+    printed = json.loads(result.stdout)
+    fit = jc.calibrate(curves.line_problem(), jc.LeastSquares())
+    assert printed["estimate"] == pytest.approx(fit.estimate)
+    assert printed["stderr"] == pytest.approx(fit.stderr)
+    assert json.loads(command("show", "out/fit.nc", "--json").stdout) == printed
+    assert command("show", "out/fit.nc").stdout.strip() == repr(fit)
+
+
+def test_labels_stay_text(command, tmp_path):
+    result = command(
+        "fit", "data.csv", *LINE, "--model", "model.py:line", "--by", "Group", "--out", "out"
+    )
+    assert result.exit_code == 0
+    assert sorted(path.name for path in (tmp_path / "out").glob("*.png")) == [
+        "fit-1_1.png",
+        "fit-UP_x-2.png",
+        "fit-up_x.png",
+    ]
+    assert list(pd.read_csv("out/summary.csv")["group"].unique()) == ["'=1+1", *LABELS[1:]]
+
+
+def test_a_model_in_plain_python_is_run_as_external(command):
+    result = command("fit", "one.csv", *LINE, "--model", "model.py:plain", "--json")
+    assert json.loads(result.stdout)["estimate"]["b"] == pytest.approx(2, abs=0.2)
+    assert "finite differences" in result.stderr
+
+
+def test_plant_growth_files_as_they_are(command, reference_data, tmp_path):
+    (tmp_path / "growth.py").write_text("from plant_growth import exponential")
+    data = reference_data / "plant_growth" / "PLGG_growthdata_hiCO2.csv"
+    options = (
+        "--x day --y area --model growth.py:exponential --param rate=0:1 --by genotype --method ls"
+    )
+    printed = json.loads(command("fit", data, *options.split(), "--json").stdout)
+    rates = {label: fit["estimate"]["rate"] for label, fit in printed.items()}
+    assert rates == pytest.approx({"Glyk": 0.213, "PLGG": 0.243, "WT": 0.230}, abs=0.018)
+
+
+def test_every_short_name_is_a_method():
+    assert all(getattr(jc, name)() for name in METHODS.values())
+
+
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [
+        (["--model", "sir", "--by", "grup"], "The columns are 'Dose', 'Response' and 'group'"),
+        (["--model", "sir", "--y", "group"], "does not hold numbers"),
+        (["--model", "sir"], "asks for 'beta'"),
+        (["--model", "sir", "--param", "c=3:1"], "low must be below high"),
+        (["--model", "sir", "--param", "c"], "NAME=LOW:HIGH"),
+        (["--model", "sir", "--method", "best"], "'l2', 'ls'"),
+        (["--model", "model.py:nope"], "It defines plain"),
+        (["--model", "missing.py:f"], "no file 'missing.py'"),
+        (["--model", "model.py:line", "--noise", "poisson"], "Counts must be whole"),
+        (["--model", "sir", "--decimal", ","], "--decimal"),
+        ([], "Missing option '--model'"),
+    ],
+)
+def test_an_error_is_one_line(command, arguments, message):
+    result = command("fit", "one.csv", *LINE, *arguments)
+    assert (result.exit_code != 0, result.stdout) == (True, "")
+    (line,) = result.stderr.replace("loading\n", "").splitlines()
+    assert message in line

@@ -1,0 +1,97 @@
+import json
+import shutil
+from pathlib import Path
+
+import curves
+import h5py
+import matplotlib.pyplot as plt
+import numpy as np
+import pandas as pd
+import pytest
+import xarray as xr
+from curves import BOX, X, line
+from saved import assert_reloads
+
+import jaxcal as jc
+
+FILES = Path(__file__).parent / "files" / "format-1"
+
+
+@pytest.fixture(scope="module")
+def fit():
+    """On a bound, so that its intervals are profiles; with dates, and names that are not tame."""
+    days = pd.Timestamp("2020-03-01") + pd.to_timedelta(X, "D")
+    y = pd.Series(curves.noisy(1 + 2 * X), name="<b>$y$")
+    derived = {"a/b <i>": lambda p: p["a"] / p["b"]}
+    problem = jc.Problem(line, days, y, BOX | {"a": (1.5, 9)}, derived=derived, origin="2020-03-01")
+    return jc.calibrate(problem, jc.LeastSquares())
+
+
+def test_a_fit_comes_back_whole(fit, tmp_path):
+    loaded = assert_reloads(fit, line, ["2020-03-02"])
+    np.testing.assert_array_equal(loaded.profile("b").values, fit.profile("b").values)
+    fit.save(tmp_path / "fit.nc")
+    with pytest.raises(ValueError, match="simulator="):
+        jc.load(tmp_path / "fit.nc").predict([1])
+    assert loaded.plot().axes[0].get_ylabel() == "<b>$y$"
+    plt.close("all")
+    with xr.open_datatree(tmp_path / "fit.nc", engine="h5netcdf") as tree:
+        np.testing.assert_array_equal(tree["summary"]["estimate"], list(fit.estimate.values()))
+    jc.load(tmp_path / "fit.nc").save(tmp_path / "fit.nc")
+    assert repr(jc.load(tmp_path / "fit.nc")) == repr(fit)
+
+
+def test_names_stay_text_in_html(fit):
+    assert "a/b &lt;i&gt;" in fit._repr_html_()
+    assert "<i>" not in fit._repr_html_()
+
+
+def test_runs_come_back_whole(tmp_path):
+    runs = jc.Runs(pd.DataFrame({"u": [1, 2], "v": [3, 4]}), {"a/b": [5, 6]}, [7, np.nan])
+    runs.save(tmp_path / "runs.nc")
+    loaded = jc.load(tmp_path / "runs.nc")
+    np.testing.assert_equal(vars(loaded), vars(runs))
+
+
+@pytest.mark.parametrize("name", json.loads((FILES / "expected.json").read_text()))
+def test_files_of_format_1_always_open(name):
+    expected, loaded = (
+        json.loads((FILES / "expected.json").read_text())[name],
+        jc.load(FILES / name, line),
+    )
+    if isinstance(loaded, jc.Runs):
+        np.testing.assert_array_equal(loaded.y, expected["y"])
+        return
+    np.testing.assert_allclose(loaded.summary(), expected["summary"])
+    assert repr(loaded)
+    if "upper" in expected:
+        np.testing.assert_allclose(loaded.predict([0.5]).upper, expected["upper"], rtol=1e-5)
+
+
+def test_a_damaged_or_newer_file_is_named(tmp_path):
+    path, whole = tmp_path / "fit.nc", (FILES / "l2.nc").read_bytes()
+    for content in (b"", b"day,cases\n", whole[: len(whole) // 2]):
+        path.write_bytes(content)
+        with pytest.raises(ValueError, match="damaged, or was not saved by jaxcal"):
+            jc.load(path)
+    shutil.copy(FILES / "l2.nc", path)
+    with h5py.File(path, "r+") as file:
+        file["jaxcal"]["arrays"][5] ^= 1
+    with pytest.raises(ValueError, match="damaged"):
+        jc.load(path)
+    with h5py.File(path, "r+") as file:
+        file.attrs["jaxcal_format"] = 2
+    with pytest.raises(ValueError, match="newer jaxcal"):
+        jc.load(path)
+
+
+def test_a_failed_save_leaves_the_old_file(fit, tmp_path, monkeypatch):
+    def disk_fills(tree, path, **options):
+        Path(path).write_bytes(b"half")
+        raise OSError("No space left on device")
+
+    (tmp_path / "fit.nc").write_bytes(b"old")
+    monkeypatch.setattr(xr.DataTree, "to_netcdf", disk_fills)
+    with pytest.raises(OSError, match="No space"):
+        fit.save(tmp_path / "fit.nc")
+    assert [path.read_bytes() for path in tmp_path.iterdir()] == [b"old"]
