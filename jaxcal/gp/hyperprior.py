@@ -6,7 +6,6 @@ With little signal in the data, the likelihood alone would let them run off to a
 from typing import NamedTuple
 
 import jax.numpy as jnp
-import numpy as np
 
 from jaxcal.numerics.arrays import Array
 
@@ -19,7 +18,7 @@ class Hyperprior(NamedTuple):
 
     def loss(self, hyper: Array) -> Array:
         """Along its last axis, `hyper` is [log length scales, log amplitude, log noise]."""
-        lengths, amplitude = hyper[..., :-2] - np.log(self.length), hyper[..., -2]
+        lengths, amplitude = hyper[..., :-2] - jnp.log(self.length), hyper[..., -2]
         return (jnp.sum(lengths**2) + jnp.sum(amplitude**2)) / (2 * self.sd**2)
 
 

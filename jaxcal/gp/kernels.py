@@ -1,8 +1,9 @@
 """Stationary correlation functions."""
 
-import math
+from functools import partial
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 
@@ -38,45 +39,55 @@ class Kernel(eqx.Module):
                 f"The points have {x1.shape[1]} and {x2.shape[1]} inputs and the kernel has "
                 f"{scale.size} length scales. Give one length scale, or one per input."
             )
-        scale = jnp.broadcast_to(scale, x1.shape[1:])
+        rates = jnp.broadcast_to(1 / scale, x1.shape[1:])
         # Input by input, so no (n1, n2, d) array is formed.
-        gaps = (((a[:, None] - b) / s) ** 2 for a, b, s in zip(x1.T, x2.T, scale, strict=True))
+        gaps = (((a[:, None] - b) * r) ** 2 for a, b, r in zip(x1.T, x2.T, rates, strict=True))
         return self._of_squared_distance(sum(gaps))
 
     def _of_squared_distance(self, squared: Array) -> Array:
         raise NotImplementedError
 
 
-def _matern(squared: Array, order: int, polynomial: tuple[float, ...], bend: float) -> Array:
-    """polynomial(s) e^(−s) with s = √(order · r²), and 1 − bend · r² at zero.
+@partial(jax.custom_jvp, nondiff_argnums=(1, 2))
+def _matern(squared: Array, order: int, degree: int) -> Array:
+    """e^(−s) times the first terms, up to this degree, of 1 + s + s²/3, with s = √(order · r²)."""
+    s = jnp.sqrt(order * squared)
+    return (1, 1 + s, 1 + s + order / 3 * squared)[degree] * jnp.exp(-s)
 
-    The square root has no derivative at zero; the series there keeps derivatives finite and right.
-    """
-    at_zero = squared < epsilon() ** 2
-    s = math.sqrt(order) * jnp.sqrt(jnp.where(at_zero, 1.0, squared))
-    value = sum(coefficient * s**power for power, coefficient in enumerate(polynomial))
-    return jnp.where(at_zero, 1 - bend * squared, value * jnp.exp(-s))
+
+@_matern.defjvp
+def _(
+    order: int, degree: int, primals: tuple[Array], tangents: tuple[Array]
+) -> tuple[Array, Array]:
+    # The slope in r² is a multiple of the degree below, so it is finite at zero.
+    if degree:
+        slope = -order / (4 * degree - 2) * _matern(*primals, order, degree - 1)
+    else:
+        at_zero = primals[0] < epsilon() ** 2
+        s = jnp.sqrt(order * jnp.where(at_zero, 1.0, primals[0]))
+        slope = jnp.where(at_zero, 0.0, -order / 2 * jnp.exp(-s) / s)
+    return _matern(*primals, order, degree), slope * tangents[0]
 
 
 class Matern12(Kernel):
     """exp(−r), for functions that are continuous but rough."""
 
     def _of_squared_distance(self, squared: Array) -> Array:
-        return _matern(squared, 1, (1,), bend=0)
+        return _matern(squared, 1, 0)
 
 
 class Matern32(Kernel):
     """(1 + √3 r) exp(−√3 r), for functions with one derivative."""
 
     def _of_squared_distance(self, squared: Array) -> Array:
-        return _matern(squared, 3, (1, 1), bend=3 / 2)
+        return _matern(squared, 3, 1)
 
 
 class Matern52(Kernel):
     """(1 + √5 r + 5r²/3) exp(−√5 r), for functions with two derivatives."""
 
     def _of_squared_distance(self, squared: Array) -> Array:
-        return _matern(squared, 5, (1, 1, 1 / 3), bend=5 / 6)
+        return _matern(squared, 5, 2)
 
 
 class Gaussian(Kernel):

@@ -42,7 +42,7 @@ class LatentModel(eqx.Module):
 
     def factor(self, weights: Array) -> Array:
         """The lower Cholesky factor of the coefficients' posterior precision."""
-        gram = self.features.T @ (weights[:, None] * self.features)
+        gram = self.features.T * weights @ self.features
         return jnp.linalg.cholesky(gram + jnp.eye(len(gram)), symmetrize_input=False)
 
     def newton(self, latent: Array) -> tuple[Array, Array]:

@@ -1,7 +1,6 @@
 """Noise that varies with x: the smoother, fitted to each site's sample variance."""
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
 from jaxcal.gp.kernels import Matern52
@@ -36,12 +35,8 @@ def sample_variances(replicates: Replicates, lone_squares: Array, least: Array) 
 
 def fit_noise_field(smoother: Smoother, variances: Observations) -> tuple[Smooth, Array]:
     """Each output's smooth of the log variance, stacked, and the `(sites, q)` variances."""
-
-    def one_output(column: Observations) -> tuple[Smooth, Array]:
-        smooth = smoother(column)
-        return smooth, expected_variance(*smooth.moments(smoother.layout.sites))
-
-    smooths, noise = jax.lax.map(one_output, jax.tree.map(jnp.transpose, variances))
+    smooths = smoother.each(variances)
+    noise = jax.lax.map(lambda one: expected_variance(*one.moments(smoother.layout.sites)), smooths)
     return smooths, noise.T
 
 

@@ -59,8 +59,8 @@ def cholesky(matrix: Array) -> Array:
 
 def inverse(root: Array) -> Array:
     """The inverse of root @ root.T."""
-    half = solve_triangular(root, jnp.eye(len(root)), lower=True)
-    return half.T @ half
+    half = solve_triangular(root, jnp.eye(len(root)), lower=True, trans="T")
+    return half @ half.T
 
 
 def _loss_from_root(root: Array, gaps: Array) -> tuple[Array, Array]:

@@ -5,7 +5,7 @@ regression. Hyperparameters are the vector [log length scales, log amplitude, lo
 units where the sites span the unit cube and the linked data have unit spread.
 """
 
-from typing import ClassVar, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import equinox as eqx
 import jax
@@ -17,7 +17,8 @@ from jaxcal.gp.hyperprior import FLEXIBLE, WEAK
 from jaxcal.gp.kernels import Kernel
 from jaxcal.gp.laplace import Laplace, LatentModel
 from jaxcal.numerics import designs
-from jaxcal.numerics.arrays import Array, epsilon
+from jaxcal.numerics.arrays import Array, epsilon, select
+from jaxcal.numerics.compiling import compiled
 from jaxcal.numerics.families import Family, NegativeBinomial, Normal, Observations
 from jaxcal.numerics.optimise.descent import Box, Expansion
 from jaxcal.numerics.optimise.driver import Plan, minimise
@@ -74,14 +75,14 @@ class Basis(eqx.Module):
     amplitude: Array
     trend_sds: Array  # of the intercept, then the slope in each input
 
-    def __init__(self, layout: Layout, hyper: Array, spread: Array, trend: bool) -> None:
+    def __init__(self, layout: Layout, hyper: Array, spread: Array, trend: Array) -> None:
         self.kernel = type(layout.kernel)(jnp.exp(hyper[:-2]))
         self.knots = layout.knots
         count = len(self.knots)
         jitter = max(1e-10, count * epsilon()) * jnp.eye(count)
         self.root = jnp.linalg.cholesky(self.kernel(self.knots) + jitter, symmetrize_input=False)
         self.amplitude = spread * jnp.exp(hyper[-2])
-        self.trend_sds = spread * np.array([_INTERCEPT_SD, *[_TREND_SD * trend] * len(hyper[:-2])])
+        self.trend_sds = spread * jnp.array([_INTERCEPT_SD, *[_TREND_SD * trend] * len(hyper[:-2])])
 
     def __call__(self, unit: Array) -> Array:
         process = solve_triangular(self.root, self.kernel(self.knots, unit), lower=True).T
@@ -138,12 +139,23 @@ class Smoother(eqx.Module):
 
     layout: Layout
     family: Family
-    estimates_scale: bool
+    estimates_scale: Any
     cross_validate: bool = False
     # Whether weak structure may be flattened away. That suits prediction, but a calibration would
     # then be sure of a flatness that the data cannot show. Otherwise there is a linear trend, and
     # the amplitude cannot fall far below the spread of the data.
-    shrinks: bool = False
+    shrinks: Any = False
+
+    def __post_init__(self) -> None:
+        # Flags that are arrays are traced, so that a method which smooths twice compiles once.
+        self.shrinks = np.asarray(self.shrinks)
+        if isinstance(self.family, Normal):
+            self.estimates_scale = np.asarray(self.estimates_scale)
+
+    @compiled
+    def each(self, data: Observations) -> Smooth:
+        """The smooths of the columns of `(n, q)` data, stacked."""
+        return jax.lax.map(self.__call__, jax.tree.map(jnp.transpose, data))
 
     def __call__(self, data: Observations) -> Smooth:
         tuning = _Tuning(self, data, _units(self.family, data, self.estimates_scale))
@@ -175,22 +187,21 @@ class _Units(NamedTuple):
     scales: Box  # bounds on its logarithm, in that unit
 
 
-def _units(family: Family, data: Observations, estimates_scale: bool) -> _Units:
+def _units(family: Family, data: Observations, estimates_scale: Any) -> _Units:
     """The data's own level and spread, so that their units cannot change the fit."""
     count = jnp.sum(data.observed)
     share = data.observed / count
     guess = family.guess(data.y, data.size)
     centre = share @ guess
     variance = share @ (guess - centre) ** 2
-    if not isinstance(family, Normal):
-        variance += 1 / jnp.sum(data.observed * family.information(guess, data.size, 1.0))
-    elif not estimates_scale:
-        variance += 1 / jnp.sum(data.observed * data.size)
+    of_mean = 1 / jnp.sum(data.observed * family.information(guess, data.size, 1.0))
+    variance += jnp.where(isinstance(family, Normal) & estimates_scale, 0.0, of_mean)
     variance = jnp.where(variance > 0, variance, jnp.where(centre == 0, 1.0, epsilon() * centre**2))
 
     scale, low, high = 1.0, 1.0, 1.0
-    if estimates_scale and isinstance(family, Normal):
-        scale, low, high = variance * (share @ data.size), 1e-2 * epsilon() ** 0.5, 4.0
+    if isinstance(family, Normal):
+        estimated = (variance * (share @ data.size), 1e-2 * epsilon() ** 0.5, 4.0)
+        scale, low, high = select(estimates_scale, estimated, (scale, low, high))
     elif estimates_scale and isinstance(family, NegativeBinomial):
         low, high = family.scale_range()
     elif estimates_scale:
@@ -208,7 +219,7 @@ class _Tuning(eqx.Module):
 
     def posterior(self, hyper: Array) -> tuple[Basis, Laplace]:
         layout, units = self.smoother.layout, self.units
-        basis = Basis(layout, hyper, units.spread, not self.smoother.shrinks)
+        basis = Basis(layout, hyper, units.spread, ~self.smoother.shrinks)
         scale = units.scale * jnp.exp(hyper[-1])
         features = basis(layout.sites)
         model = LatentModel(
@@ -219,7 +230,7 @@ class _Tuning(eqx.Module):
     def loss(self, hyper: Array) -> Array:
         laplace = self.posterior(hyper)[1]
         loss = laplace.held_out_loss() if self.smoother.cross_validate else laplace.marginal_loss()
-        return loss + (WEAK if self.smoother.shrinks else FLEXIBLE).loss(hyper)
+        return loss + select(self.smoother.shrinks, WEAK, FLEXIBLE).loss(hyper)
 
     def expand(self, point: Array) -> Expansion:
         loss, gradient = jax.value_and_grad(self.loss)(point)
@@ -228,13 +239,15 @@ class _Tuning(eqx.Module):
     def plan(self) -> Plan:
         lengths, scales = self.smoother.layout.lengths, self.units.scales
 
-        def corner(length: Array, amplitude: float, scale: Array) -> Array:
-            return jnp.concatenate([length, jnp.array([np.log(amplitude), scale])])
+        def corner(length: Array, amplitude: Array, scale: Array) -> Array:
+            return jnp.concatenate([length, jnp.array([jnp.log(amplitude), scale])])
 
-        least = 1e-2 if self.smoother.shrinks else _LEAST_AMPLITUDE
+        least = jnp.where(self.smoother.shrinks, 1e-2, _LEAST_AMPLITUDE)
         box = Box(*map(corner, lengths, (least, 1e3), scales))
         # Screen the likely part of the box, with one length scale for all inputs.
-        near = corner(lengths.low, max(least, 0.3), jnp.maximum(scales.low, scales.high - 12))
+        near = corner(
+            lengths.low, jnp.maximum(least, 0.3), jnp.maximum(scales.low, scales.high - 12)
+        )
         far = corner(jnp.minimum(lengths.high, 0.5), 5.0, jnp.maximum(scales.low, scales.high - 2))
         unit = designs.sobol(_SCREENED, 3)[:, [0] * len(lengths.low) + [1, 2]]
         return Plan(box, near + unit * (far - near), _SCREENED, _STARTS, False, _MAX_STEPS)

@@ -3,7 +3,6 @@
 import functools
 import os
 from collections.abc import Callable
-from concurrent.futures import ThreadPoolExecutor
 from typing import Any, TypeVar, cast
 
 import equinox as eqx
@@ -51,34 +50,6 @@ def compiled(function: _Function) -> _Function:
         return (nested if is_inside_trace(args) else direct())(*args)
 
     return cast(_Function, call)
-
-
-def overlapped(function: Callable[..., Any], args: tuple, meanwhile: Callable[[], Any]) -> Any:
-    """`function(*args)`; and, unless under a trace, `meanwhile()` at the same time.
-
-    XLA compiles without holding Python's lock, so one program can be traced as another compiles.
-    """
-    if is_inside_trace(args):
-        return function(*args)
-    with ThreadPoolExecutor(1) as pool:
-        result = pool.submit(with_current_settings(function), *args)
-        meanwhile()
-        return result.result()
-
-
-def with_current_settings(function: Callable[..., Any]) -> Callable[..., Any]:
-    """`function`, to be run in another thread with this one's precision and device."""
-    x64, device = jax.enable_x64.value, jax.default_device.value
-
-    def call(*args: Any) -> Any:
-        with jax.enable_x64(x64), jax.default_device(device):
-            return function(*args)
-
-    return call
-
-
-def cores() -> int:
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
 def is_inside_trace(args: tuple) -> bool:

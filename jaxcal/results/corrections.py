@@ -12,9 +12,10 @@ from jax.scipy.linalg import solve_triangular
 from jaxcal.gp.discrepancy import DiscrepancyPrior
 from jaxcal.gp.regression import Replicates
 from jaxcal.gp.smoother import Layout, Smooth
-from jaxcal.numerics.arrays import Array, in_blocks
+from jaxcal.numerics.arrays import Array, in_blocks, is_traced
 from jaxcal.numerics.compiling import compiled
 from jaxcal.numerics.families import Family
+from jaxcal.numerics.parallel import in_turn
 from jaxcal.results.covariance import Covariance
 
 _BLOCK = 256
@@ -44,6 +45,8 @@ class SmoothedMean:
 
 def smoothed_moments(layout: Layout, smooths: Smooth, x: np.ndarray) -> tuple[Array, Array]:
     """The latent mean and variance, each `(n, q)`, of smooths stacked by output."""
+    if is_traced(smooths):
+        return in_turn(_moments, smooths, layout.to_unit(x))
     return in_blocks(lambda block: _moments(smooths, block), layout.to_unit(x), _BLOCK)
 
 

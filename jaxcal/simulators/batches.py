@@ -11,8 +11,9 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxcal.numerics.arrays import Array
-from jaxcal.numerics.compiling import compiled, cores, hashable, with_current_settings
+from jaxcal.numerics.compiling import compiled, hashable
 from jaxcal.numerics.fingerprint import Fingerprint
+from jaxcal.numerics.parallel import cores, threads
 from jaxcal.numerics.progress import progress_bar
 from jaxcal.problem.model import explained, is_failure
 from jaxcal.simulators.outside.external import External
@@ -68,9 +69,7 @@ def batches(
             yield _Outside(simulator, seed, job)
             return
         bar = stack.enter_context(progress_bar(progress, total, "simulations"))
-        pool = ThreadPoolExecutor(_workers())
-        stack.callback(pool.shutdown, cancel_futures=True)
-        yield _Compiled(simulator, seed, pool, bar)
+        yield _Compiled(simulator, seed, stack.enter_context(threads(_workers())), bar)
 
 
 def _devices() -> list[Any]:
@@ -140,7 +139,7 @@ class _Compiled(Batches):
             self.bar.update(count)
             return values.reshape(groups * lanes, *values.shape[2:])[:count].copy()
 
-        blocks, block = range(-(-len(numbers) // size)), with_current_settings(block)
+        blocks = range(-(-len(numbers) // size))
         if is_new:  # so that the threads do not all compile it
             block(0, 0)
         return np.concatenate(list(self.pool.map(block, blocks)))

@@ -2,12 +2,11 @@
 
 import warnings
 from collections.abc import Callable, Iterable, Mapping, Sequence
-from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
 from jaxcal.calibration import read_method
 from jaxcal.methods.method import Method
-from jaxcal.numerics.compiling import cores, with_current_settings
+from jaxcal.numerics.parallel import cores, threads
 from jaxcal.numerics.progress import progress_bar
 from jaxcal.problem.model import HostSimulator
 from jaxcal.problem.problem import Problem
@@ -22,7 +21,6 @@ def run_all(
     progress: bool | None,
 ) -> list[Any]:
     """`work(label, problem, method, seed)` for each job: its result, or the exception it raised."""
-    work = with_current_settings(work)
     bar = progress_bar(progress, len(jobs), "fits")
 
     def attempt(index: int) -> Any:
@@ -37,14 +35,11 @@ def run_all(
     # be safe in threads.
     first = {id(job[2]): index for index, job in reversed(list(enumerate(jobs)))}.values()
     external = [k for k, job in enumerate(jobs) if isinstance(job[1]._simulator, HostSimulator)]
-    pool = ThreadPoolExecutor(min(cores(), _MOST_THREADS))
-    try:
+    with bar:
         outcomes = {index: attempt(index) for index in sorted({*first, *external})}
         rest = [index for index in range(len(jobs)) if index not in outcomes]
-        outcomes |= dict(zip(rest, pool.map(attempt, rest), strict=True))
-    finally:
-        pool.shutdown(cancel_futures=True)
-        bar.close()
+        with threads(min(cores(), _MOST_THREADS)) as pool:
+            outcomes |= dict(zip(rest, pool.map(attempt, rest), strict=True))
     _report_failures([(job[0], outcomes[index]) for index, job in enumerate(jobs)])
     return [outcomes[index] for index in range(len(jobs))]
 

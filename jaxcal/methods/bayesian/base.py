@@ -1,7 +1,6 @@
 """The path that every sampler shares: an anchor, draws, and then their checks."""
 
 from collections.abc import Callable, Mapping
-from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, field
 from threading import Event
 from typing import Any, ClassVar
@@ -16,7 +15,7 @@ from jaxcal.methods.frequentist.criterion import count_noise
 from jaxcal.methods.method import Method
 from jaxcal.numerics.arrays import Array, stacked, to_host
 from jaxcal.numerics.checks import listed, whole_number
-from jaxcal.numerics.compiling import cores, with_current_settings
+from jaxcal.numerics.parallel import cores, threads
 from jaxcal.numerics.progress import progress_bar
 from jaxcal.problem.parameter import is_distribution
 from jaxcal.problem.problem import Problem
@@ -129,11 +128,12 @@ def run_chains(
             bar.update(CHUNK)
         return stacked(outputs[-kept:])
 
-    with progress_bar(progress, total, "draws") as bar, ThreadPoolExecutor(cores()) as pool:
-        states = [advance(state, 0)[0] for state in states]  # alone, so that it compiles once
-        bar.update(CHUNK * len(states))
+    with progress_bar(progress, total, "draws") as bar, threads(min(cores(), len(states))) as pool:
+        states[0] = advance(states[0], 0)[0]  # alone, so that it compiles once
+        bar.update(CHUNK)
+        firsts = [1] + [0] * (len(states) - 1)
         try:
-            return stacked(list(pool.map(with_current_settings(finish), states, [1] * len(states))))
+            return stacked(list(pool.map(finish, states, firsts)))
         finally:
             stop.set()
 

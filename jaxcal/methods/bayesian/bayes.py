@@ -1,5 +1,6 @@
 """Bayesian calibration by numpyro's No-U-Turn sampler."""
 
+from collections.abc import Callable
 from dataclasses import replace
 from typing import Any, ClassVar
 
@@ -7,6 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from numpyro.infer.hmc import hmc
+from numpyro.infer.util import ParamInfo
 
 from jaxcal.gp.kernels import Kernel, read_kernel
 from jaxcal.methods.bayesian.base import (
@@ -21,7 +23,7 @@ from jaxcal.methods.bayesian.base import (
     thinned,
 )
 from jaxcal.methods.bayesian.gp_likelihood import Conditioned, GPLikelihood
-from jaxcal.methods.bayesian.modes import Potential, find_modes
+from jaxcal.methods.bayesian.modes import Potential, find_modes, plan_search, start_near
 from jaxcal.methods.bayesian.target import Target, read_discrepancy, unknowns_and_target
 from jaxcal.methods.frequentist.analysis import Analysis
 from jaxcal.methods.frequentist.l2 import L2
@@ -30,6 +32,8 @@ from jaxcal.methods.frequentist.residuals import extrapolation_warnings, trustin
 from jaxcal.numerics.arrays import Array, in_blocks
 from jaxcal.numerics.checks import listed
 from jaxcal.numerics.compiling import compiled
+from jaxcal.numerics.optimise.driver import Plan
+from jaxcal.numerics.parallel import overlapped
 from jaxcal.problem.noise import Poisson
 from jaxcal.problem.problem import Problem
 from jaxcal.results.curves import DrawnCurve
@@ -88,8 +92,13 @@ class Bayes(Sampler):
         )
         anchor = (MaximumLikelihood() if self.discrepancy is None else L2())._analyse(problem, seed)
         # The orthogonal posterior also peaks where the simulator is furthest from reality.
-        potential, modes = find_modes(target, unknowns, anchor, self.discrepancy != "orthogonal")
-        positions, statistics = self._sample(potential, modes[0], seed, progress)
+        potential, plan = plan_search(target, unknowns, anchor, self.discrepancy != "orthogonal")
+        # From an energy of −∞ every step is refused at once, so this only compiles the chain.
+        idle = self._first_state(np.zeros(len(potential.centre)), -np.inf, 0)
+        modes = overlapped(
+            find_modes, (potential, plan), meanwhile=lambda: _advance(potential, self._tuning, idle)
+        )
+        positions, statistics = self._sample(potential, plan, modes[0], seed, progress)
 
         def split(rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
             values = in_blocks(potential.values, rows.reshape(-1, rows.shape[-1]), 500).astype(
@@ -115,25 +124,23 @@ class Bayes(Sampler):
             hidden={name: draws for name, draws in named.items() if name not in sds},
         )
 
+    @property
+    def _tuning(self) -> tuple[int, float]:
+        return chunks(self.warmup) * CHUNK, self.target_accept
+
+    def _first_state(self, start: np.ndarray, energy: float, seed: int) -> Any:
+        key = np.random.default_rng(seed).integers(2**32, size=2).astype(np.uint32)
+        return _state_at(self._tuning, start, np.asarray(energy, float), key)
+
     def _sample(
-        self, potential: Potential, mode: np.ndarray, seed: int, progress: bool | None
+        self, potential: Potential, plan: Plan, mode: np.ndarray, seed: int, progress: bool | None
     ) -> tuple[np.ndarray, dict[str, np.ndarray]]:
-        warmup, rng = chunks(self.warmup), np.random.default_rng(seed)
-        settings = (warmup * CHUNK, self.target_accept)
-
-        def first_state() -> Any:
-            key = np.asarray(rng.integers(2**32, size=2), np.uint32)
-            for reach in (1.0, 0.1, 0.0):  # the mode may lie next to where the simulator fails
-                start = mode + reach * rng.standard_normal(len(mode))
-                state = _first_state(potential, settings, start, key)
-                if np.all(np.isfinite(np.append(state.z_grad, state.potential_energy))):
-                    break
-            return state
-
+        rng = np.random.default_rng(seed)
+        starts = [start_near(mode, potential, plan, rng) for _ in range(self.chains)]
         outputs = run_chains(
-            lambda state, _: _advance(potential, settings, state),
-            [first_state() for _ in range(self.chains)],
-            warmup,
+            lambda state, _: _advance(potential, self._tuning, state),
+            [self._first_state(*start, rng.integers(2**32)) for start in starts],
+            chunks(self.warmup),
             chunks(self.draws / self.chains),
             progress,
         )
@@ -155,24 +162,26 @@ class Bayes(Sampler):
         return trusting_warnings(optimum, expected, remedy)
 
 
-def _kernel(potential: Potential, settings: tuple[int, float], start: Array, key: Array) -> Any:
+def _kernel(
+    potential: Callable[[Array], Array], tuning: tuple[int, float], at: ParamInfo, key: Array
+) -> Any:
     """numpyro builds its step and a first state together."""
     initialise, step = hmc(lambda u: potential(u), algo="NUTS")
-    options = {"dense_mass": True, "target_accept_prob": settings[1], "max_tree_depth": 9}
-    return step, initialise(start, settings[0], step_size=0.5, rng_key=key, **options)
+    options = {"dense_mass": True, "target_accept_prob": tuning[1], "max_tree_depth": 9}
+    return step, initialise(at, tuning[0], step_size=0.5, rng_key=key, **options)
 
 
 @compiled
-def _first_state(
-    potential: Potential, settings: tuple[int, float], start: Array, key: Array
-) -> Any:
-    state = _kernel(potential, settings, start, key)[1]
+def _state_at(tuning: tuple[int, float], start: Array, energy: Array, key: Array) -> Any:
+    """With a gradient of zero, which spoils one step of the warm-up but saves compiling it."""
+    state = _kernel(jnp.sum, tuning, ParamInfo(start, energy, 0 * start), key)[1]
     return jax.tree.map(lambda part: jnp.asarray(part).astype(jnp.result_type(part)), state)
 
 
 @compiled
-def _advance(potential: Potential, settings: tuple[int, float], state: Any) -> tuple[Any, Any]:
-    step = _kernel(potential, settings, state.z, state.rng_key)[0]
+def _advance(potential: Potential, tuning: tuple[int, float], state: Any) -> tuple[Any, Any]:
+    at = ParamInfo(state.z, state.potential_energy, state.z_grad)
+    step = _kernel(potential, tuning, at, state.rng_key)[0]
 
     def one(state: Any, _: None) -> tuple[Any, Any]:
         state = step(state)

@@ -13,7 +13,7 @@ from jaxcal.methods.bayesian.anchoring import rough_precision
 from jaxcal.methods.bayesian.target import Target
 from jaxcal.methods.frequentist.analysis import Analysis
 from jaxcal.methods.frequentist.criterion import count_noise, named_sds
-from jaxcal.methods.frequentist.objective import search
+from jaxcal.methods.frequentist.objective import descend_from, search
 from jaxcal.numerics.arrays import Array, to_host
 from jaxcal.numerics.compiling import compiled
 from jaxcal.numerics.optimise.descent import Box, Expansion
@@ -22,7 +22,7 @@ from jaxcal.numerics.optimise.optax_descents import LBFGS
 from jaxcal.problem.parameter import Parameter
 
 _RIVAL = 5.0  # the most by which a rival's log density may fall short
-_SEARCH_STEPS = 300
+_SEARCH_STEPS, _DESCENT = 300, LBFGS(1e-6)
 
 
 class Potential(eqx.Module):
@@ -33,6 +33,7 @@ class Potential(eqx.Module):
     centre: Array
     root: Array
 
+    @compiled
     def __call__(self, u: Array) -> Array:
         values, log_slope = self.target.constrain(self.centre + self.root @ u)
         return -(self.target.log_likelihood(values) + self.target.log_prior(values) + log_slope)
@@ -45,10 +46,10 @@ class Potential(eqx.Module):
         return jax.vmap(lambda u: self.target.constrain(self.centre + self.root @ u)[0])(rows)
 
 
-def find_modes(
+def plan_search(
     target: Target, unknowns: Mapping[str, Parameter], anchor: Analysis, from_prior: bool
-) -> tuple[Potential, np.ndarray]:
-    """The potential, and a row for each mode worth knowing of, the best first.
+) -> tuple[Potential, Plan]:
+    """The potential, and the search for its modes.
 
     The descents start where those of the anchor ended, and `from_prior` also at the prior's middle.
     """
@@ -78,7 +79,15 @@ def find_modes(
     candidates = starts[np.arange(optimum.starts + 2) % len(starts)]
     box = Box(*(np.full(len(root), side * np.inf) for side in (-1, 1)))
     counts = map(np.array, (0, min(len(starts), len(candidates)), True, _SEARCH_STEPS))
-    found = to_host(search(potential, Plan(box, candidates, *counts), LBFGS(1e-6)).ends)
+    return potential, Plan(box, candidates, *counts)
+
+
+def find_modes(potential: Potential, plan: Plan) -> np.ndarray:
+    """A row for each mode worth knowing of, the best first."""
+    found, count = (
+        to_host(search(potential, plan, _DESCENT).ends),
+        len(potential.target.likelihood.model.space.names),
+    )
     if not np.any(np.isfinite(found.loss)):
         raise RuntimeError(
             "The posterior density, or its derivative, is not finite near the best fit. Check that "
@@ -86,12 +95,23 @@ def find_modes(
         )
     modes: list[np.ndarray] = []
     for row in np.argsort(found.loss):
-        gaps = [np.linalg.norm((found.point[row] - mode)[: len(half)]) for mode in modes]
+        gaps = [np.linalg.norm((found.point[row] - mode)[:count]) for mode in modes]
         is_settled = found.evaluations[row] < _SEARCH_STEPS
         is_high = found.loss[row] < np.min(found.loss) + _RIVAL
         if not modes or (is_settled and is_high and min(gaps) > 2):
             modes.append(found.point[row])
-    return potential, np.array(modes)
+    return np.array(modes)
+
+
+def start_near(
+    mode: np.ndarray, potential: Potential, plan: Plan, rng: np.random.Generator
+) -> tuple[np.ndarray, float]:
+    """A random start for a chain, and its potential."""
+    for reach in (1.0, 0.1, 0.0):  # the mode may lie next to where the simulator fails
+        start = mode + reach * rng.standard_normal(len(mode))
+        if np.isfinite(energy := descend_from(start, potential, plan, _DESCENT, steps=1)[1]):
+            break
+    return start, energy
 
 
 def _starts(target: Target, unknowns: Mapping[str, Parameter], anchor: Analysis) -> np.ndarray:

@@ -6,7 +6,6 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxcal.methods.frequentist.analysis import Analysis
-from jaxcal.methods.frequentist.l2 import smooth_outputs
 from jaxcal.methods.frequentist.residuals import scatter_warnings
 from jaxcal.numerics.arrays import group_sums, to_host
 from jaxcal.numerics.checks import listed
@@ -45,7 +44,7 @@ def _estimate(anchor: Analysis) -> tuple[NoiseLevel, np.ndarray, list[str]]:
     # Unlike L2's, this smoother may flatten out, or in many inputs it would swallow the noise.
     smoother = replace(distance.smoother, shrinks=True)
     gaps = data._replace(y=np.where(data.observed, data.y - values, 1.0))
-    smooths = to_host(smooth_outputs(smoother, gaps, layout.to_unit(distance.x))[0])
+    smooths = to_host(smoother.each(gaps))
     noise = data.observed * (gaps.y - smooths.at_sites.T[layout.site]) / np.sqrt(smooths.scale)
     norms = np.linalg.norm(noise, axis=0) + 1e-150
     # Shrunk a little, so that it can be inverted however few the rows are.

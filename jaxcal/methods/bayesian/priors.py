@@ -10,7 +10,6 @@ from scipy import linalg
 
 from jaxcal.gp.kernels import Kernel, read_kernel
 from jaxcal.gp.smoother import Basis, Layout, Smoother
-from jaxcal.methods.frequentist.l2 import smooth_outputs
 from jaxcal.nonparametric import bart, bmars
 from jaxcal.numerics.arrays import Array, to_host
 from jaxcal.numerics.checks import positive_number, whole_number
@@ -119,7 +118,7 @@ class GP(eqx.Module):
         layout = Layout(self.kernel, points, np.arange(len(points)), _TUNING_RANK)
         data = Observations(residuals[rows, None], seen, np.where(seen, precision[rows, None], 1.0))
         smoother = Smoother(layout, Normal(), estimates_scale=False)
-        basis = to_host(smooth_outputs(smoother, data, layout.sites[:1])[0]).basis
+        basis = to_host(smoother.each(data)).basis
         return basis.kernel.length_scale[0] * layout.width, float(basis.amplitude[0])
 
 

@@ -15,11 +15,12 @@ from jaxcal.methods.frequentist.optimum import MisfitOptimum
 from jaxcal.methods.frequentist.residuals import extrapolation_warnings, scatter_warnings
 from jaxcal.numerics.arrays import Array, is_traced, to_host
 from jaxcal.numerics.checks import listed, one_of, whole_number
-from jaxcal.numerics.compiling import compiled, overlapped
-from jaxcal.numerics.families import Binomial, Observations
+from jaxcal.numerics.compiling import compiled
+from jaxcal.numerics.families import Binomial
+from jaxcal.numerics.parallel import in_turn, overlapped
 from jaxcal.problem.domain import quadrature
 from jaxcal.problem.problem import Problem
-from jaxcal.results.corrections import SmoothedMean
+from jaxcal.results.corrections import SmoothedMean, smoothed_moments
 from jaxcal.results.prediction import NoiseLevel, sizes_at
 
 
@@ -86,13 +87,14 @@ class Distance(Criterion):
         self.layout = smoother.layout
         self.data, self.family = problem._observations, smoother.family
         self.sizes = sizes_at(nodes, problem._inputs, self.data.size)
-        smoothed = overlapped(
-            smooth_outputs,
-            (smoother, self.data, self.layout.to_unit(nodes)),
+        smooths = overlapped(
+            in_turn,
+            (Smoother.each, smoother, self.data),
             meanwhile=lambda: problem._model.linearise(nodes, problem._space.start),
         )
-        self.smooths, self.latent = smoothed if is_traced(smoothed) else to_host(smoothed)
-        if not is_traced(smoothed) and not np.all(np.isfinite(self.latent)):
+        self.smooths = smooths if is_traced(smooths) else to_host(smooths)
+        self.latent = smoothed_moments(self.layout, self.smooths, nodes)[0]
+        if not is_traced(smooths) and not np.all(np.isfinite(self.latent)):
             raise RuntimeError(
                 "The smoother failed on these data. Look for extreme values in y or in the noise "
                 "settings, try another kernel, or use jc.LeastSquares()."
@@ -193,18 +195,6 @@ class Distance(Criterion):
                 "any noise level that you gave."
             )
         return warnings + extrapolation_warnings(self.problem)
-
-
-@compiled
-def smooth_outputs(smoother: Smoother, data: Observations, unit: Array) -> tuple[Smooth, Array]:
-    """Each output's smooth, stacked, and the `(nodes, q)` latent values at `unit`."""
-
-    def one_output(column: Observations) -> tuple[Smooth, Array]:
-        smooth = smoother(column)
-        return smooth, smooth.latent(unit)
-
-    smooths, latent = jax.lax.map(one_output, jax.tree.map(lambda part: part.T, data))
-    return smooths, latent.T
 
 
 @compiled

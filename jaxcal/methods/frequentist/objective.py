@@ -32,14 +32,14 @@ class Spring(NamedTuple):
 
 
 def descend_from(
-    start: np.ndarray, objective: Objective, plan: Plan, descent: Descent
+    start: np.ndarray, objective: Objective, plan: Plan, descent: Descent, steps: int = 200
 ) -> tuple[np.ndarray, float]:
     """One descent's end and loss, by the program that was compiled for `plan`."""
     plan = plan._replace(
         candidates=np.broadcast_to(start, plan.candidates.shape),
         screened=np.array(0),
         starts=np.array(1),
-        max_steps=np.array(200),
+        max_steps=np.array(steps),
     )
     ends = search(objective, plan, descent).ends
     return np.asarray(ends.point, float)[0], float(np.asarray(ends.loss)[0])

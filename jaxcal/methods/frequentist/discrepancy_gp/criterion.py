@@ -26,6 +26,7 @@ from jaxcal.numerics.arrays import Array, is_traced, namespace, to_host
 from jaxcal.numerics.checks import listed
 from jaxcal.numerics.optimise.driver import Plan
 from jaxcal.numerics.optimise.optax_descents import LBFGS, OptaxDescent
+from jaxcal.numerics.parallel import in_turn
 from jaxcal.problem.problem import Problem
 from jaxcal.results.corrections import FittedDiscrepancy
 from jaxcal.results.covariance import Curvature
@@ -80,7 +81,7 @@ class DiscrepancyCriterion(Criterion):
             descent=LBFGS() if optimizer is None else OptaxDescent(optimizer),
         )
         if self.varies and is_traced(fitter):
-            return fitter.objective.split(fitting.traced_fit(fitter))[0]
+            return fitter.objective.split(in_turn(fitting.traced_fit, fitter))[0]
         rounds = fitting.fit(fitter)
         self.last, self.constant = rounds if is_traced(rounds) else to_host(rounds)
         return self.last.objective.split(self.last.found.point)[0]

@@ -19,6 +19,7 @@ from jaxcal.numerics.autodiff import frozen
 from jaxcal.numerics.compiling import compiled
 from jaxcal.numerics.optimise.descent import Box, Descent
 from jaxcal.numerics.optimise.driver import Plan, Search, choose, minimise
+from jaxcal.numerics.parallel import in_turn
 
 _SCREENED, _MOST_STARTS = 32, 4
 _CONSTANT = (True, False, False, False)  # whether each round has constant noise
@@ -51,7 +52,7 @@ def fit(fitter: Fitter) -> tuple[Round, Round | None]:
     """
     squares, constant = fitter.objective.noise, None
     if fitter.smoother is None:
-        last = _round(fitter, squares, np.array(True))
+        last = in_turn(_round, fitter, squares, np.array(True))
         return last, last
     if np.any(fitter.objective.replicates.count == 1):
         # Early rounds only supply residuals. With many sites, one descent finds those well enough.
@@ -62,6 +63,7 @@ def fit(fitter: Fitter) -> tuple[Round, Round | None]:
     return _round(fitter, squares, np.array(_CONSTANT[-1])), constant
 
 
+@compiled
 def traced_fit(fitter: Fitter) -> Array:
     """The joint point that `fit` finds with a noise field, when the missing values are traced."""
     objective = fitter.objective

@@ -1,0 +1,106 @@
+"""Keeping a CPU's cores busy."""
+
+import functools
+import os
+from collections.abc import Callable, Iterator
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import scipy.linalg  # noqa: F401  (JAX uses its BLAS, which must be loaded to be found)
+from jax.extend.core import ClosedJaxpr, jaxpr_as_fun
+from threadpoolctl import ThreadpoolController
+
+from jaxcal.numerics.arrays import Array, is_traced, stacked, to_host
+from jaxcal.numerics.compiling import is_inside_trace
+
+
+def cores() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+def with_current_settings(function: Callable[..., Any]) -> Callable[..., Any]:
+    """`function`, to be run in another thread with this one's precision and device."""
+    x64, device = jax.enable_x64.value, jax.default_device.value
+
+    def call(*args: Any) -> Any:
+        with jax.enable_x64(x64), jax.default_device(device):
+            return function(*args)
+
+    return call
+
+
+class _Pool(ThreadPoolExecutor):
+    def submit(self, function: Callable[..., Any], /, *args: Any, **options: Any) -> Any:
+        return super().submit(with_current_settings(functools.partial(function, **options)), *args)
+
+
+@contextmanager
+def threads(count: int) -> Iterator[ThreadPoolExecutor]:
+    """A pool with the caller's settings, and without BLAS's own threads, which get in its way."""
+    pool = _Pool(count)
+    with _libraries().limit(limits=1 if count > 1 else None, user_api="blas"):
+        try:
+            yield pool
+        finally:
+            pool.shutdown(cancel_futures=True)
+
+
+_libraries = functools.cache(ThreadpoolController)
+
+
+def overlapped(function: Callable[..., Any], args: tuple, meanwhile: Callable[[], Any]) -> Any:
+    """`function(*args)`; and, unless under a trace, `meanwhile()` at the same time.
+
+    XLA compiles without holding Python's lock, so one program can be traced as another compiles.
+    """
+    if is_inside_trace(args):
+        return function(*args)
+    with threads(1) as pool:
+        result = pool.submit(function, *args)
+        meanwhile()
+        return result.result()
+
+
+def in_turn(function: Callable[..., Any], *args: Any) -> Any:
+    """A compiled `function(*args)`, which on a CPU `vmap` runs member by member.
+
+    Side by side, all members hold their matrices at once and wait for the slowest, and large
+    batched factorisations can deadlock XLA's threads.
+    """
+    if jax.default_backend() != "cpu" or not is_traced(args):
+        return function(*args)
+    # As constants of one program, even the values that a user's function closes over are seen.
+    traced, shapes, static = eqx.filter_make_jaxpr(lambda: function(*args))()
+
+    def plain(values: list[Array]) -> list[Array]:
+        return jaxpr_as_fun(ClosedJaxpr(traced.jaxpr, values))()
+
+    looped = jax.custom_batching.custom_vmap(plain)
+    looped.def_vmap(functools.partial(_each_member, plain))
+    # A custom batching rule has no reverse mode, so derivatives go round it.
+    call = eqx.filter_custom_jvp(lambda values: looped(values))
+    call.def_jvp(lambda primals, tangents: eqx.filter_jvp(plain, primals, tangents))
+    results = call([jnp.asarray(value) for value in traced.consts])
+    return eqx.combine(jax.tree.unflatten(jax.tree.structure(shapes), results), static)
+
+
+def _each_member(
+    function: Callable[[list[Array]], list[Array]], size: int, batched: Any, values: list[Array]
+) -> tuple[list[Array], list[bool]]:
+    """On all cores; but under `jit` in a loop, which XLA runs on one."""
+    rows, shared = eqx.partition(values, batched[0])
+    if is_inside_trace(tuple(values)) or not size:
+        results = jax.lax.map(lambda row: function(eqx.combine(row, shared)), rows)
+        return results, [True] * len(results)
+    rows = to_host(rows)
+
+    def member(k: int) -> Any:
+        return to_host(function(eqx.combine(jax.tree.map(lambda part: part[k], rows), shared)))
+
+    with threads(cores()) as pool:
+        results = stacked([member(0), *pool.map(member, range(1, size))])  # the first compiles
+    return [jnp.asarray(part) for part in results], [True] * len(results)
