@@ -1,16 +1,15 @@
 """An SEIR model for 20 countries' active COVID-19 cases, after Sung and Hung (2020).
 
-Prints R0 with its interval and every warning, and writes the table and the fitted curves.
+It also writes each country's R0, interval and fitted curves into output/.
 """
 
-import argparse
 import os
-import textwrap
 from pathlib import Path
 
 import covid_data
 import numpy as np
 import pandas as pd
+from measuring import figure_path
 
 import jaxcal as jc
 
@@ -45,12 +44,12 @@ def row(problem, fit):
     }
 
 
-def plot(stated, fits, table, folder):
+def plot(stated, fits, table):
     import matplotlib.pyplot as plt
 
     colours = dict(zip(fits, ["#D55E00", "#0072B2"], strict=True))
     figure, grid = plt.subplots(4, 5, figsize=(15, 10), sharex=True, layout="constrained")
-    for axes, (country, problem) in zip(grid.flat, stated.items(), strict=True):
+    for axes, (country, problem) in zip(grid.flat, stated.items(), strict=False):
         axes.plot(problem.x, problem.y / 1000, ".", color="0.55", ms=4, label="reported")
         for (method, by_country), style in zip(fits.items(), ["-", "--"], strict=True):
             curve = by_country[country].predict(problem.x).simulator / 1000
@@ -59,7 +58,7 @@ def plot(stated, fits, table, folder):
     grid[0, 0].legend(frameon=False)
     figure.supxlabel(f"days since {covid_data.FIRST}")
     figure.supylabel("active cases (thousands)")
-    figure.savefig(folder / "covid_curves.png", dpi=90)
+    figure.savefig(figure_path("covid_curves.png"), dpi=90)
 
     figure, axes = plt.subplots(figsize=(7, 7), layout="constrained")
     order = table.loc["L2"].sort_values("R0").index
@@ -72,31 +71,24 @@ def plot(stated, fits, table, folder):
     axes.set(xscale="log", xlabel="R0, with its 95% profile interval")
     axes.xaxis.set_major_formatter("{x:g}")
     axes.legend(frameon=False, loc="lower right")
-    figure.savefig(folder / "covid_r0.png", dpi=90)
+    figure.savefig(figure_path("covid_r0.png"), dpi=90)
 
 
-def compare_with_reference(table):
-    path = Path(os.environ.get("JAXCAL_DATA", ".")) / "reference" / "covid_least_squares.csv"
-    if path.exists():
-        ratio = table["rmse"] / pd.read_csv(path, index_col="country")["rmse"]
-        print(f"\nLeast-squares RMSE over SciPy's: {ratio.min():.4f} to {ratio.max():.4f}")
-
-
-if __name__ == "__main__":
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--out", type=Path, default=Path(__file__).parent / "output")
-    folder = parser.parse_args().out
-    folder.mkdir(parents=True, exist_ok=True)
-    stated = problems()
-    methods = {"least squares": jc.LeastSquares(), "L2": jc.L2()}
+def ode():
+    stated, methods = problems(), {"least squares": jc.LeastSquares(), "L2": jc.L2()}
     fits = {label: jc.calibrate_many(stated, method) for label, method in methods.items()}
     rows = {(m, c): row(stated[c], fit) for m in fits for c, fit in fits[m].items()}
     table = pd.DataFrame.from_dict(rows, orient="index").rename_axis(["method", "country"])
-    for method, country in rows:
-        print(f"\n{country}, {method}")
-        for warning in fits[method][country].warnings:
-            print(textwrap.fill(warning, 100, initial_indent="- ", subsequent_indent="  "))
-    print(f"\n{table.round(3).to_string()}")
-    compare_with_reference(table.loc["least squares"])
-    table.to_csv(folder / "covid.csv")
-    plot(stated, fits, table, folder)
+    table.to_csv(figure_path("covid.csv"))
+    plot(stated, fits, table)
+    reference = Path(os.environ["JAXCAL_DATA"]) / "reference" / "covid_least_squares.csv"
+    best = pd.read_csv(reference, index_col="country")["rmse"]
+    for method in methods:
+        own = table.loc[method]
+        yield {
+            "method": method,
+            "worst RMSE over SciPy's least": f"{(own['rmse'] / best).max():.4f}",
+            "converged": own["converged"].sum(),
+            "on a bound": (own["on_bound"] != "").sum(),
+            "on a ridge": (own["ridges"] > 0).sum(),
+        }

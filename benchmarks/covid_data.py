@@ -1,5 +1,7 @@
 """The data and bounds of the COVID-19 study. It imports no JAX, so the SciPy peer can share it."""
 
+from measuring import size
+
 import jaxcal as jc
 
 FIRST, LAST = "2020-03-01", "2020-06-15"
@@ -16,5 +18,5 @@ def countries():
     """The 20 countries with most confirmed cases on the last day, and each one's rows."""
     table = jc.datasets.covid19()
     table = table[table["date"].between(FIRST, LAST)]
-    largest = table[table["date"] == LAST].nlargest(20, "confirmed")["country"]
+    largest = table[table["date"] == LAST].nlargest(size(20, 1), "confirmed")["country"]
     return {country: table[table["country"] == country] for country in largest}

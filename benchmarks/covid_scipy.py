@@ -31,7 +31,7 @@ def best_rmse(rows):
     return np.sqrt(2 * cost / len(active))
 
 
-if __name__ == "__main__":
+def fit_all():
     countries = covid_data.countries()
     began = time.perf_counter()
     for rows in countries.values():

@@ -4,16 +4,14 @@ After Sung and Hung (2020). For each country, the model runs on a Latin hypercub
 with 100 replicates. A HetGP emulator of its mean then stands in for it in L2 calibration.
 """
 
-import argparse
-import time
 import warnings
-from pathlib import Path
 
 import covid
 import covid_data
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
+from measuring import figure_path, size
 
 import jaxcal as jc
 
@@ -60,11 +58,7 @@ def study(problem, settings, replicates):
     for name in DERIVED:
         low, high = fit.interval(name)
         row |= {name: fit.estimate[name], f"{name}_lower": low, f"{name}_upper": high}
-    return row | {
-        "emulator_error": emulator.holdout["relative_error"].item(),
-        "emulator_share": fit.diagnostics["emulator_share"]["R0"],
-        "warnings": len(fit.warnings),
-    }
+    return row | {"emulator_error": emulator.holdout["relative_error"].item()}
 
 
 def plot(table, path):
@@ -83,17 +77,19 @@ def plot(table, path):
     figure.savefig(path, dpi=90)
 
 
-if __name__ == "__main__":
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--out", type=Path, default=Path(__file__).parent / "output")
-    parser.add_argument("--countries", type=int, default=20)
-    parser.add_argument("--settings", type=int, default=60)
-    parser.add_argument("--replicates", type=int, default=100)
-    arguments, rows, start = parser.parse_args(), {}, time.perf_counter()
-    for country, problem in list(covid.problems().items())[: arguments.countries]:
-        rows[country] = study(problem, arguments.settings, arguments.replicates)
-    table = pd.DataFrame.from_dict(rows, orient="index").rename_axis("country")
-    print(f"{table.round(3).to_string()}\n{time.perf_counter() - start:.0f} s")
-    arguments.out.mkdir(parents=True, exist_ok=True)
-    table.to_csv(arguments.out / "covid_stochastic.csv")
-    plot(table, arguments.out / "covid_stochastic.png")
+def emulated():
+    rows = {}
+    for country, problem in covid.problems().items():
+        found = rows[country] = study(problem, 60, size(100, 3))
+        yield {
+            "country": country,
+            **{
+                name: "{:.3g} ({:.3g} to {:.3g})".format(
+                    *(found[name + end] for end in ("", "_lower", "_upper"))
+                )
+                for name in DERIVED
+            },
+            "the ODE's R0": f"{found['ode_R0']:.3g}",
+            "emulator's relative error": f"{found['emulator_error']:.2g}",
+        }
+    plot(pd.DataFrame.from_dict(rows, orient="index"), figure_path("covid_stochastic.png"))

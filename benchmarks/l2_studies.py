@@ -1,8 +1,7 @@
 """Replicate studies of L2 against least squares, on synthetic data."""
 
-import argparse
-
 import synthetic
+from measuring import joined, size, some
 
 import jaxcal as jc
 
@@ -19,19 +18,19 @@ CASES = {
     "two-output": synthetic.TWO_OUTPUT,
 }
 
-if __name__ == "__main__":
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("cases", nargs="*", default=list(CASES), help=", ".join(CASES))
-    parser.add_argument("--replicates", type=int, default=300)
-    arguments = parser.parse_args()
-    for name in arguments.cases:
-        case = CASES[name]
+
+def against_least_squares():
+    for name in some(CASES):
+        case, methods = CASES[name], {"L2": jc.L2(), "least squares": jc.LeastSquares()}
         table = jc.replicate_study(
             case.problem(),
-            [jc.L2(), jc.LeastSquares()],
+            methods,
             truth=case.truth,
             generate=case.generate,
-            replicates=arguments.replicates,
+            replicates=size(300, 2),
         )
-        table.insert(1, "mse", table["rmse"] ** 2)
-        print(f"\n{name}\n{table.round(4).to_string()}", flush=True)
+        yield {
+            "problem": name,
+            **{f"{label} RMSE": joined(table["rmse"][label]) for label in methods},
+            **{f"{label} coverage": joined(table["coverage"][label], ".2f") for label in methods},
+        }

@@ -1,6 +1,6 @@
 """Least squares against the NIST Statistical Reference Datasets, from both starts.
 
-Reads the .dat files in $JAXCAL_DATA/nist, and prints how many digits are right.
+Reads the .dat files in $JAXCAL_DATA/nist, and counts how many digits are right.
 """
 
 import os
@@ -10,6 +10,7 @@ from pathlib import Path
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
+from measuring import some
 
 import jaxcal as jc
 
@@ -75,7 +76,10 @@ def digits(name):
     return pd.DataFrame(results, index=pd.Index([1, 2], name="start"))
 
 
-if __name__ == "__main__":
-    table = pd.concat({name: digits(name) for name in MODELS})
-    print(table[["estimate", "stderr", "converged", "simulations"]].round(1).to_string())
-    print("\nFewest digits:", table[["estimate", "stderr"]].min().round(1).to_dict())
+def certified():
+    table = pd.concat({name: digits(name) for name in some(MODELS)})
+    yield {
+        "fits": len(table),
+        "fewest digits of an estimate": f"{table['estimate'].min():.1f}",
+        "of a standard error": f"{table['stderr'].min():.1f}",
+    }

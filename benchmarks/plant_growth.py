@@ -1,10 +1,7 @@
 """Relative growth rates of Arabidopsis, beside those of Sung, Barber and Walker (2022)."""
 
-import argparse
-from pathlib import Path
-
 import jax.numpy as jnp
-import pandas as pd
+from measuring import figure_path, some
 
 import jaxcal as jc
 
@@ -26,21 +23,19 @@ def exponential(day, p):
 def fits():
     problems = {
         group: jc.Problem(exponential, rows["day"], rows["area"], {"rate": (0, 1)})
-        for group, rows in jc.datasets.plant_growth().groupby(["co2", "genotype"])
+        for group, rows in some(jc.datasets.plant_growth().groupby(["co2", "genotype"]))
     }
     return jc.calibrate_many(problems, jc.DiscrepancyGP())
 
 
-if __name__ == "__main__":
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--out", type=Path, default=Path(__file__).parent / "output")
-    folder = parser.parse_args().out
-    folder.mkdir(parents=True, exist_ok=True)
-    rows = {}
+def rates():
     for group, fit in fits().items():
-        p_value = fit.diagnostics["heteroscedasticity_p"]
-        rows[group] = {**fit.summary().loc["rate"], "published": PUBLISHED[group], "p": p_value}
-        fit.plot().savefig(folder / "plant_{}_{}.png".format(*group), dpi=90)
-        for warning in fit.warnings:
-            print(group, warning)
-    print(pd.DataFrame.from_dict(rows, orient="index").round(4).to_string())
+        fit.plot().savefig(figure_path("plant_{}_{}.png".format(*group)), dpi=90)
+        yield {
+            "CO2": group[0],
+            "genotype": group[1],
+            "rate": f"{fit.estimate['rate']:.4f}",
+            "95% interval": "{:.3f} to {:.3f}".format(*fit.interval("rate")),
+            "published interval": "{} to {}".format(*PUBLISHED[group]),
+            "p of constant noise": fit.diagnostics["heteroscedasticity_p"],
+        }

@@ -1,14 +1,11 @@
 """Simulated quasi-likelihood on the three examples of its paper, and the level of its test."""
 
-import argparse
-import resource
-
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 import point_patterns
-from timing import seconds
+from measuring import joined, size, some
 
 import jaxcal as jc
 
@@ -39,61 +36,56 @@ NORMAL = jc.StochasticProblem(median_and_deviation, [2.0, 1.0], BOX)
 
 
 def fits(problem, budget, seeds):
-    each = [jc.calibrate(problem, jc.QuasiLikelihood(budget), seed=seed) for seed in range(seeds)]
-    print(f"  {np.mean([bool(fit.warnings) for fit in each]):.0%} of {seeds} fits warn")
+    method = jc.QuasiLikelihood(budget)
+    each = [jc.calibrate(problem, method, seed=seed) for seed in range(size(seeds, 1))]
     return pd.DataFrame([fit.estimate for fit in each]), pd.DataFrame([fit.stderr for fit in each])
 
 
-def examples(seeds):
-    first, warm = (
-        seconds(lambda: jc.calibrate(NORMAL, jc.QuasiLikelihood(1100))) for _ in range(2)
-    )
-    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6
-    print(f"normal: first call {first:.1f} s, warm {warm:.2f} s, {peak:.2f} GB")
-    estimates, stderrs = fits(NORMAL, 1100, seeds)
-    errors = (estimates - [2, 1.095]).abs()
-    print(
-        f"  median error {errors.median().round(3).tolist()}, stderr "
-        f"{stderrs.median().round(3).tolist()}"
-    )
-    print("M/M/1:")
-    estimates, stderrs = fits(QUEUE, 300, seeds)
-    rmse = np.sqrt(np.mean((estimates["rho"] - 0.5) ** 2))
-    print(f"  RMSE {rmse:.4f}, median stderr {stderrs['rho'].median():.4f}")
-    print("redwood:")
-    print(
-        fits(point_patterns.redwood(), 750, seeds // 5)[0]
-        .describe()
-        .loc[["min", "50%", "max"]]
-        .round(3)
-    )
+def exact_examples():
+    for label, problem, budget, exact in some(
+        [
+            ("normal", NORMAL, 1100, {"mu": (2, 0.41), "sigma": (1.095, 0.40)}),
+            ("M/M/1", QUEUE, 300, {"rho": (0.5, 0.0707)}),
+        ]
+    ):
+        estimates, stderrs = fits(problem, budget, 100)
+        for name, (value, stderr) in exact.items():
+            yield {
+                "example": f"{label}, {budget:,} runs",
+                "parameter": name,
+                "median error": f"{(estimates[name] - value).abs().median():.4f}",
+                "RMSE": f"{np.sqrt(np.mean((estimates[name] - value) ** 2)):.4f}",
+                "median stderr": f"{stderrs[name].median():.4f}",
+                "exact stderr": stderr,
+            }
 
 
-def test_level(seeds):
+def redwood():
+    for name, values in fits(point_patterns.redwood(), size(750, 300), 20)[0].items():
+        ends = f"{values.min():.3g} to {values.max():.3g}"
+        yield {"quantity": name, "median": f"{values.median():.3g}", "range over 20 seeds": ends}
+
+
+def rejections():
     """Five quantiles of 100 values, and two parameters."""
-    laws = {
-        "normal": lambda rng: rng.normal(3, 1.5, 100),
-        "skewed": lambda rng: 1 + rng.lognormal(0, 1, 100),
-    }
-    for name, draw in laws.items():
+    for name, count, draw in some(
+        [
+            ("normal", 200, lambda rng: rng.normal(3, 1.5, 100)),
+            ("skewed", 50, lambda rng: 1 + rng.lognormal(0, 1, 100)),
+        ]
+    ):
         rows = []
-        for seed in range(2 * seeds if name == "normal" else seeds // 2):
-            problem = jc.StochasticProblem(
-                normal_sample, draw(np.random.default_rng(seed)), BOX, summary=quantiles
-            )
+        for seed in range(size(count, 1)):
+            observed = draw(np.random.default_rng(seed))
+            problem = jc.StochasticProblem(normal_sample, observed, BOX, summary=quantiles)
             fit = jc.calibrate(problem, jc.QuasiLikelihood(600), seed=seed)
             (a, b), (c, d) = fit.interval("mu"), fit.interval("sigma")
             rows.append([fit.diagnostics["fit_p"] <= 0.05, a < 3 < b, c < 1.5 < d])
-        rejected, *covered = np.mean(rows, axis=0).round(3)
-        print(
-            f"{name} data: rejected {rejected} of {len(rows)}"
-            + f"; coverage {covered}" * (name == "normal")
-        )
-
-
-if __name__ == "__main__":
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--seeds", type=int, default=100)
-    count = parser.parse_args().seeds
-    examples(count)
-    test_level(count)
+        rejected, *covered = np.mean(rows, axis=0)
+        coverage = joined(covered, ".3f") * (name == "normal")
+        yield {
+            "data": name,
+            "data sets": count,
+            "rejected": f"{rejected:.3f}",
+            "coverage": coverage,
+        }

@@ -1,129 +1,148 @@
-"""Speed beside lmfit and SciPy, the demo's start-up, and growth with sites and replicates."""
+"""The speed targets that `costs.py` does not cover: each yields rows of the same four columns."""
 
-import argparse
-import resource
+import os
+import subprocess
 import sysconfig
 import tempfile
+import time
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 
 import covid
 import jax
 import numpy as np
+import own_jobs
+import peer_jobs
+import sbibm
 import synthetic
-from timing import python, seconds, side_by_side
+from measuring import duration, peak_gigabytes, python, seconds, side_by_side, size, some, timed
 
 import jaxcal as jc
 
-HERE = Path(__file__).parent
+
+def row(job, ours, other="", theirs=None, note=""):
+    ratio = ""
+    if theirs is not None:
+        other = f"{other}: {duration(theirs)}"
+        factor, word = (theirs / ours, "fast") if ours < theirs else (ours / theirs, "long")
+        ratio = f"{factor:,.{0 if factor > 20 else 1}f} times as {word}"
+    return {"job": job, "jaxcal": duration(ours) + note, "compared with": other, "ratio": ratio}
 
 
-def influenza():
-    import lmfit
-    from scipy.integrate import odeint
-
-    flu = jc.datasets.boarding_school()
-    days, y = np.append(0.0, flu["day"]), flu["in_bed"].to_numpy(float)
-    boxes = {"beta": (0.1, 5, 1.0), "gamma": (0.05, 2, 0.5)}
-    free = {name: jc.Parameter(low, high, start=s) for name, (low, high, s) in boxes.items()}
-    problem = jc.Problem(jc.models.sir().ode("I"), days[1:], y, {**free, "N": 763, "I_init": 1})
-    ours = jax.jit(lambda y: jc.estimate(problem.with_data(y=y), jc.LeastSquares(starts=1)))
-
-    def sir(state, t, beta, gamma):
-        infections = beta * state[0] * state[1] / 763
-        return -infections, infections - gamma * state[1]
-
-    def residuals(p):
-        return odeint(sir, (762, 1), days, args=(p["beta"].value, p["gamma"].value))[1:, 1] - y
-
-    given = {name: {"min": low, "max": high, "value": s} for name, (low, high, s) in boxes.items()}
-    start = lmfit.create_params(**given)
-    runs = [lambda: float(ours(y)["beta"]), lambda: lmfit.minimize(residuals, start).params["beta"]]
-    first = seconds(runs[0])
-    np.testing.assert_allclose(runs[0](), runs[1]().value, rtol=1e-4)
-    # In bursts, as in a loop over data sets.
-    bursts = [lambda run=run: [run() for _ in range(20)] for run in runs]
-    warm, peer = np.array(side_by_side(bursts, 15)) / 20
-    print(
-        f"influenza, one start: first call {first:.1f} s, warm {warm * 1e3:.2f} ms; "
-        f"lmfit {peer * 1e3:.1f} ms, {peer / warm:.1f} times as long"
-    )
-
-
-def countries():
-    printed = []
-    peer_process = seconds(lambda: printed.append(python(HERE / "covid_scipy.py")))
-    peer = float(printed[0])
-    program = "import covid, jaxcal as jc; jc.calibrate_many(covid.problems(), jc.LeastSquares())"
-    process = seconds(
-        lambda: python("-c", f"import sys; sys.path.append({str(HERE)!r}); {program}")
-    )
-    problems = covid.problems()
-    jc.calibrate_many(problems, jc.LeastSquares())
-    [warm] = side_by_side([lambda: jc.calibrate_many(problems, jc.LeastSquares())], 5)
-    print(f"20 countries, warm: {warm:.2f} s; SciPy {peer:.1f} s, {peer / warm:.1f} times as long")
-    print(
-        f"20 countries, whole process: {process:.1f} s; SciPy {peer_process:.1f} s, "
-        f"{peer_process / process:.1f} times as long"
-    )
+def memory():
+    return f", {peak_gigabytes():.2f} GB"
 
 
 def demo():
-    command = Path(sysconfig.get_path("scripts")) / "jaxcal"
-    with tempfile.TemporaryDirectory() as folder:
-        runs = [
-            lambda: python(command, "demo", "--out", folder),
-            lambda: python("-c", "import diffrax"),
-        ]
-        ours, baseline = side_by_side(runs, 5)
-    print(f"demo: {ours:.1f} s, {ours / baseline:.1f} times importing diffrax ({baseline:.1f} s)")
+    command = [Path(sysconfig.get_path("scripts")) / "jaxcal", "demo", "--out"]
+    times = []
+    for _ in range(size(3, 1)):
+        with tempfile.TemporaryDirectory() as folder:
+            run = partial(subprocess.run, [*command, folder], check=True, stdout=subprocess.PIPE)
+            run = partial(run, env=os.environ | {"JAX_COMPILATION_CACHE_DIR": folder})
+            times.append([seconds(run), seconds(partial(python, "import diffrax")), seconds(run)])
+    first, baseline, second = np.median(times, axis=0)
+    yield row("`jaxcal demo`, the first time", first, "importing diffrax", baseline)
+    yield row("the second time", second, "the same", baseline)
+
+
+def influenza():
+    problem, lmfit = own_jobs.influenza(14), peer_jobs.lmfit(14)[0]
+    ours = jax.jit(lambda y: jc.estimate(problem.with_data(y=y), jc.LeastSquares(starts=1)))
+    runs = [lambda: float(ours(problem.y)["beta"]), lambda: lmfit().params["beta"].value]
+    np.testing.assert_allclose(runs[0](), runs[1](), rtol=1e-4)
+    # In bursts, as in a loop over data sets.
+    bursts = [lambda run=run: [run() for _ in range(20)] for run in runs]
+    warm, peer = np.array(side_by_side(bursts, 15)) / 20
+    yield row("influenza, jitted `estimate` from one start, warm", warm, "lmfit", peer)
+
+
+def fit_countries():
+    return jc.calibrate_many(covid.problems(), jc.LeastSquares())
+
+
+def countries():
+    printed, peer_process = timed(partial(python, "import covid_scipy; covid_scipy.fit_all()"))
+    process = seconds(partial(python, "import speed; speed.fit_countries()"))
+    run = partial(jc.calibrate_many, covid.problems(), jc.LeastSquares())
+    run()
+    peer = "SciPy, as many screened points and starts, one core"
+    yield row("20 countries, least squares, warm", *side_by_side([run], 5), peer, float(printed))
+    yield row("the same, whole process", process, "SciPy", peer_process)
+
+
+def batch():
+    case, rng, count = synthetic.LINEAR_BIAS, np.random.default_rng(0), size(1000, 4)
+    problem = case.problem()
+    ys = np.array([case.scatter(rng, problem.x, case.reality(problem.x)) for _ in range(count)])
+
+    def theta(y):
+        return jc.estimate(problem.with_data(y=y), jc.L2())["theta"]
+
+    one, many = jax.jit(theta), jax.vmap(theta)
+    jax.block_until_ready([one(ys[0]), many(ys[:2])])
+    singles, single = timed(lambda: [float(one(y)) for y in ys[:100]])
+    spent = time.process_time()
+    together, took = timed(lambda: np.asarray(many(ys)))
+    note = f"{memory()}, {(time.process_time() - spent) / took:.1f} cores busy"
+    np.testing.assert_allclose(together[:100], singles, rtol=1e-4)
+    label = "1,000 L2 estimates of linear-bias under `vmap`, each"
+    yield row(label, took / count, "a warm jitted call", single / len(singles), note)
 
 
 def sites():
-    case, rng, times = synthetic.LINEAR_BIAS, np.random.default_rng(0), []
-    for count in (1000, 10_000):
-        x = rng.uniform(size=count)
-        problem = case.problem().with_data(x, case.scatter(rng, x, case.reality(x)))
-        first = seconds(lambda problem=problem: jc.calibrate(problem))
-        times += side_by_side([lambda problem=problem: jc.calibrate(problem)], 3)
-        peak = peak_gigabytes()
-        print(f"L2, {count} sites: first call {first:.1f} s, warm {times[-1]:.2f} s, {peak:.2f} GB")
-    print(f"ten times the sites take {times[1] / times[0]:.1f} times as long")
+    runs = [own_jobs.on_linear_bias(jc.L2(), n)[0] for n in size((10_000, 1000), (100, 100))]
+    for run in runs:
+        run()
+    large, small = side_by_side(runs, 1)
+    yield row("`L2` on 10,000 sites, warm", large, "1,000 sites", small, memory())
 
 
 def discrepancy():
-    """Against the 3.1 s stated for the R package HetCalibrate on hetero-1."""
     case = synthetic.HETERO_1
     many = replace(case, sites=lambda rng: np.repeat(case.sites(rng), 100))
-    few, many = ([one.problem(seed) for seed in range(20)] for one in (case, many))
+    few, many = ([one.problem(seed) for seed in some(range(20))] for one in (case, many))
 
     def fits(problems, test_noise):
         return lambda: [jc.calibrate(p, jc.DiscrepancyGP(test_noise=test_noise)) for p in problems]
 
-    first = seconds(fits(few[:1], True))
-    runs = [fits(few, False), fits(few, True), fits(many, False), fits(many, True)]
-    bare, tested, many_bare, many_tested = np.array(side_by_side(runs, 5)) / 20
-    print(f"hetero-1: first call {first:.1f} s")
-    for label, warm, more in [("without", bare, many_bare), ("with", tested, many_tested)]:
-        print(
-            f"  {label} the test: warm {warm * 1e3:.0f} ms, 1/{3.1 / warm:.0f} of HetCalibrate's; "
-            f"100 times the replicates take {more / warm:.2f} times as long"
-        )
-    large = replace(case, sites=lambda rng: rng.uniform(0, 2 * np.pi, 1000)).problem()
-    first = seconds(lambda: print(jc.calibrate(large, jc.DiscrepancyGP())))
-    print(f"1,000 sites without replicates: first call {first:.0f} s, {peak_gigabytes():.2f} GB")
+    runs = [fits(few, False), fits(few, True), fits(many, True)]
+    runs[1]()
+    bare, tested, more = np.array(side_by_side(runs, 5)) / len(few)
+    peer = "HetCalibrate, stated"
+    yield row("`DiscrepancyGP` on hetero-1, warm, without the test", bare, peer, 3.1)
+    yield row("with the test and 100 times the replicates", more, "5 replicates", tested)
+    large = replace(case, sites=lambda rng: rng.uniform(0, 2 * np.pi, 1000)) if size(1, 0) else case
+    first = seconds(partial(jc.calibrate, large.problem(), jc.DiscrepancyGP()))
+    yield row("on 1,000 sites without replicates, first call", first, note=memory())
 
 
-def peak_gigabytes():
-    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6  # kilobytes on Linux
+def samplers():
+    """Time per effective draw."""
+
+    def per_draw(run, effective):
+        run()
+        result, took = timed(run)
+        return took / effective(result)
+
+    sites = size(100, 10)
+    bayes, projection = (
+        per_draw(job(sites)[0], lambda fit: fit.diagnostics["ess"]["theta"])
+        for job in (own_jobs.bayes, own_jobs.projection)
+    )
+    run, score = peer_jobs.plain_numpyro(sites)
+    plain = per_draw(run, lambda draws: float(score(draws).split()[-1]))
+    yield row("`Bayes` on linear-bias, per effective draw", bayes, "plain numpyro", plain)
+    yield row("`PosteriorProjection`, likewise", projection, "OCal, stated", 31 / 820)
+    projected = per_draw(own_jobs.projected(sites)[0], lambda fit: 1)
+    yield row("`ProjectedCalibration`, 4,000 draws", projected, "Chakraborty et al., stated", 960)
 
 
-if __name__ == "__main__":
-    parts = {part.__name__: part for part in (influenza, countries, demo, sites, discrepancy)}
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("part", nargs="?", choices=parts, help="by default all, a process each")
-    if part := parser.parse_args().part:
-        parts[part]()
-    else:
-        for name in parts:
-            print(python(__file__, name), end="", flush=True)
+def particles():
+    problem = sbibm.two_moons(1)[0]
+    for label, method in {
+        "`RejectionABC`, 10 million runs": jc.RejectionABC(1000, size(10**7, 10**4)),
+        "`SequentialABC`, 20,000 particles": jc.SequentialABC(20_000, size(10**6, 10**4)),
+    }.items():
+        yield row(label, seconds(partial(jc.calibrate, problem, method)), note=memory())
