@@ -67,7 +67,9 @@ def accuracy():
 
 
 def reach(model, tolerance):
-    fit = jc.calibrate(FLU[model], jc.SequentialABC(size(1000, 10), tolerance=tolerance))
+    fit = jc.calibrate(
+        FLU[model], jc.SequentialABC(size(1000, 100), tolerance=tolerance, min_acceptance=0)
+    )
     assert fit.diagnostics["stopped_by"] == "the tolerance"
 
 

@@ -178,7 +178,8 @@ def methods():
             splits += [split] * job.function.startswith("own")
             yield row
     for job in (job for jobs in EXAMPLES.values() for job in jobs if IS_QUICK):
-        if isinstance(job, Job) and "BART" not in job.function:
+        # pyABC forks, which is not safe beside JAX; and another study runs it.
+        if isinstance(job, Job) and job.function.split()[-1] not in ("BART", "peer_jobs.pyabc"):
             run, score = prepare(job, min(job.smaller, 1000))
             yield {"job": job.label, "accuracy": score(run())}
     yield "The same whole processes, by part:"

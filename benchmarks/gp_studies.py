@@ -35,10 +35,8 @@ def fits_of(case, method):
 
 def scores(case, fit, x, true_sd):
     prediction = fit.predict(x)
-    squares, variance = (
-        (prediction.mean - case.reality(x)) ** 2,
-        prediction.sd**2 + prediction.noise_sd**2,
-    )
+    squares = (prediction.mean - case.reality(x)) ** 2
+    variance = prediction.sd**2 + prediction.noise_sd**2
     for name, true in case.truth.items():
         low, high = fit.interval(name)
         yield {

@@ -20,7 +20,8 @@ def fits():
 
 
 def against_float64():
-    code = "import json, single_precision; print(json.dumps(single_precision.fits()))"
+    code = "import json, single_precision as s, jax; assert not jax.config.jax_enable_x64; "
+    code += "print(json.dumps(s.fits()))"
     single = json.loads(python(code, JAX_ENABLE_X64="0"))
     for label, (estimate, stderr, warnings) in fits().items():
         rough, rough_stderr, rough_warnings = single[label]

@@ -16,13 +16,17 @@ _HOMES = {
     "Bayes": "methods.bayesian.bayes",
     "Compartments": "simulators.compartments",
     "DiscrepancyGP": "methods.frequentist.discrepancy_gp.method",
-    "Fit": "results.fit",
     "Emulator": "emulators.emulator",
+    "Fit": "results.fit",
+    "IMIS": "methods.likelihood_free.imis",
+    "ImportanceResampling": "methods.likelihood_free.resampling",
     "L2": "methods.frequentist.l2",
     "LeastSquares": "methods.frequentist.least_squares",
     "MaximumLikelihood": "methods.frequentist.maximum_likelihood",
+    "Method": "methods.method",
     "ODE": "simulators.ode",
     "Parameter": "problem.parameter",
+    "PartialLeastSquaresABC": "methods.likelihood_free.partial_least_squares",
     "PosteriorProjection": "methods.bayesian.posterior_projection",
     "Prediction": "results.prediction",
     "Problem": "problem.problem",
@@ -30,11 +34,8 @@ _HOMES = {
     "ProjectedCalibration": "methods.bayesian.projected_calibration",
     "QuasiLikelihood": "methods.likelihood_free.quasi.method",
     "Region": "results.region",
-    "Runs": "emulators.runs",
-    "IMIS": "methods.likelihood_free.imis",
-    "ImportanceResampling": "methods.likelihood_free.resampling",
-    "PartialLeastSquaresABC": "methods.likelihood_free.partial_least_squares",
     "RejectionABC": "methods.likelihood_free.rejection",
+    "Runs": "emulators.runs",
     "SequentialABC": "methods.likelihood_free.sequential",
     "StochasticProblem": "problem.stochastic",
     "calibrate": "calibration",
@@ -43,10 +44,12 @@ _HOMES = {
     "emulate": "emulators.building",
     "estimate": "calibration",
     "external": "simulators.outside.external",
+    "fit_from_estimate": "methods.reporting",
+    "fit_from_samples": "methods.reporting",
     "load": "loading",
-    "read_table": "tables.reading",
     "log_density": "densities",
     "numpyro_model": "densities",
+    "read_table": "tables.reading",
     "replicate_study": "studies.replicates",
     "run_design": "emulators.design",
 }
@@ -91,6 +94,9 @@ if _typing.TYPE_CHECKING:
         ImportanceResampling as ImportanceResampling,
     )
     from jaxcal.methods.likelihood_free.sequential import SequentialABC as SequentialABC
+    from jaxcal.methods.method import Method as Method
+    from jaxcal.methods.reporting import fit_from_estimate as fit_from_estimate
+    from jaxcal.methods.reporting import fit_from_samples as fit_from_samples
     from jaxcal.problem.parameter import Parameter as Parameter
     from jaxcal.problem.problem import Problem as Problem
     from jaxcal.problem.stochastic import StochasticProblem as StochasticProblem

@@ -38,7 +38,13 @@ def calibrate(
                 "jc.calibrate cannot run under jit, vmap or grad. Use jc.estimate there."
             )
         problem._scatter.check(problem._y, whole_counts=True)
-    return method._run(problem, seed, progress)
+    fit = method.run(problem, seed=seed, progress=progress)
+    if not isinstance(fit, Fit):
+        raise TypeError(
+            f"{type(method).__name__}.run returned {type(fit).__name__}, not a Fit. Make one with "
+            "jc.fit_from_samples or jc.fit_from_estimate."
+        )
+    return fit
 
 
 def estimate(

@@ -76,10 +76,7 @@ def _read(problem: Problem, discrepancy: Any) -> tuple[Mapping[str, Parameter], 
 def _sample(name: str, parameter: Parameter) -> Any:
     """A site with the parameter's prior; as a factor, if numpyro has no distribution for it."""
     low, high, prior = parameter.low, parameter.high, parameter.prior
-    if prior is not None and (low, high) == (
-        Parameter(prior=prior).low,
-        Parameter(prior=prior).high,
-    ):
+    if prior is not None and (low, high) == Parameter(prior=prior)._bounds:
         return numpyro.sample(name, prior)
     if prior is None and math.isfinite(low + high) and (low > 0 or not parameter.log):
         kind = distributions.LogUniform if parameter.log else distributions.Uniform

@@ -119,10 +119,8 @@ def test_the_orthogonal_form_maximises_the_public_likelihood_and_has_its_informa
         return growth(X, named(v)), jnp.exp(2 * v[2]) * orthogonal(X) + 0.04 * np.eye(30)
 
     at = np.append(theta, np.log(sd))
-    precision, (d_mean, d_cov) = (
-        np.linalg.inv(jax.jit(moments)(at)[1]),
-        jax.jit(jax.jacfwd(moments))(at),
-    )
+    precision = np.linalg.inv(jax.jit(moments)(at)[1])
+    d_mean, d_cov = jax.jit(jax.jacfwd(moments))(at)
     trace = np.einsum("ij,jka,kl,lib->ab", precision, d_cov, precision, d_cov, optimize=True)
     information = d_mean.T @ precision @ d_mean + trace / 2 + np.diag([0, 0, 1 / 4])
     expected = np.linalg.inv(information)[:2, :2]

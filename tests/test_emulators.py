@@ -71,11 +71,9 @@ def test_runs_hold_the_simulators_values(runs):
 @pytest.mark.parametrize("columns", [1, 3])
 def test_the_kronecker_likelihood_and_its_gradient_are_the_dense_ones(columns):
     rng = np.random.default_rng(0)
-    a, b, table = (
-        rng.normal(size=(5, 2)),
-        rng.normal(size=(columns, 2)),
-        rng.normal(size=(5, columns)),
-    )
+    a = rng.normal(size=(5, 2))
+    b = rng.normal(size=(columns, 2))
+    table = rng.normal(size=(5, columns))
 
     def dense(a, b, table):
         covariance = jnp.kron(a @ a.T, b @ b.T) + jnp.eye(table.size)

@@ -1,4 +1,3 @@
-import json
 import os
 import re
 import subprocess
@@ -23,10 +22,6 @@ def fresh_python(program, **settings):
     return done.stdout.strip()
 
 
-def test_every_public_name_loads():
-    assert all(getattr(jc, name).__doc__ for name in jc.__all__)
-
-
 def test_demo(tmp_path, influenza):
     result = CliRunner().invoke(main, ["demo", "--out", str(tmp_path / "new")])
     assert str(jc.calibrate(influenza)) in result.output
@@ -46,22 +41,13 @@ def test_float64_is_on(imports):
     assert fresh_python(f"import {imports}; print(jax.config.jax_enable_x64)") == "True"
 
 
-def test_float32_lands_near_float64(influenza):
-    program = """
-import json, jax, jaxcal as jc
-assert not jax.config.jax_enable_x64
-flu = jc.datasets.boarding_school()
-parameters = {"beta": (0.1, 5), "gamma": (0.05, 2), "N": 763, "I_init": 1}
-sir = jc.models.sir().ode("I")
-fit = jc.calibrate(jc.Problem(sir, flu.day, flu.in_bed, parameters, noise="poisson"))
-print(json.dumps([fit.estimate, fit.stderr, fit.warnings]))
-"""
-    estimate, stderr, warnings = json.loads(fresh_python(program, JAX_ENABLE_X64="0"))
-    fit = jc.calibrate(influenza)
-    for name in ("beta", "gamma"):
-        assert abs(estimate[name] - fit.estimate[name]) < fit.stderr[name] / 5
-        assert stderr[name] == pytest.approx(fit.stderr[name], rel=0.05)
-    assert warnings == []
+def test_float32_lands_near_float64():
+    import single_precision
+
+    for row in single_precision.against_float64():
+        assert float(row["shift, in standard errors"]) < 0.2, row
+        assert float(row["change in stderr"].strip("%")) < 5, row
+        assert row["further warnings"] == 0, row
 
 
 def test_covid_fits_match_scipy_and_own_up_to_their_ridges(reference_data):

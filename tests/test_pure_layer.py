@@ -59,7 +59,9 @@ def test_vmap_agrees_with_a_loop_of_calibrations(method):
     problem = line_problem(derived={"sum": lambda p: p["a"] + p["b"]})
     ys = noisy(np.tile(np.sin(3 * X), (3, 1)))
     ys[1, 4] = np.nan
-    batch = jax.jit(jax.vmap(lambda y: jc.estimate(problem.with_data(y=y), method)))(ys)
+    batched = jax.vmap(lambda y: jc.estimate(problem.with_data(y=y), method))
+    batch, in_threads = jax.jit(batched)(ys), batched(ys)
+    np.testing.assert_allclose(in_threads["sum"], batch["sum"], rtol=1e-6)
     for k, y in enumerate(ys):
         expected = jc.calibrate(problem.with_data(y=y), method).estimate
         assert {name: values[k] for name, values in batch.items()} == pytest.approx(

@@ -30,10 +30,8 @@ def fit_of(function=linear, observed=(1, 1.2, 0.1), box=BOX, seed=0, **options):
 
 def test_a_linear_model_gives_generalised_least_squares(compilations):
     fit, covariance = fit_of(), np.linalg.inv(SLOPES.T / SDS**2 @ SLOPES)
-    exact, sds = (
-        covariance @ SLOPES.T @ (np.array([1, 1.2, 0.1]) / SDS**2),
-        np.sqrt(np.diag(covariance)),
-    )
+    exact = covariance @ SLOPES.T @ (np.array([1, 1.2, 0.1]) / SDS**2)
+    sds = np.sqrt(np.diag(covariance))
     table = fit.summary()
     assert np.all(np.abs(table["estimate"][:2] - exact) < 0.2 * sds)
     np.testing.assert_allclose(table["stderr"], [*sds, np.sqrt(covariance.sum())], rtol=0.15)
@@ -159,14 +157,10 @@ def test_closed_form_leave_one_out_matches_refitting():
         weights = np.linalg.solve(prior[np.ix_(rows, rows)] + 0.01 * np.eye(len(rows)), prior[rows])
         return y[rows] @ weights, np.diag(prior) - np.sum(prior[rows] * weights, axis=0)
 
-    (full, own), without = (
-        predict(np.arange(8)),
-        [predict(np.delete(np.arange(8), i)) for i in range(8)],
-    )
-    changes, variances = (
-        full - np.array([one[0] for one in without]),
-        np.array([one[1] for one in without]),
-    )
+    full, own = predict(np.arange(8))
+    without = [predict(np.delete(np.arange(8), i)) for i in range(8)]
+    changes = full - np.array([one[0] for one in without])
+    variances = np.array([one[1] for one in without])
     checks = validate(models, nuggets, np.ones(1))
     np.testing.assert_allclose(checks["acve"], np.diag(changes).mean(), rtol=1e-5)
     np.testing.assert_allclose(

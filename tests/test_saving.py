@@ -55,10 +55,8 @@ def test_runs_come_back_whole(tmp_path):
 
 @pytest.mark.parametrize("name", json.loads((FILES / "expected.json").read_text()))
 def test_files_of_format_1_always_open(name):
-    expected, loaded = (
-        json.loads((FILES / "expected.json").read_text())[name],
-        jc.load(FILES / name, line),
-    )
+    expected = json.loads((FILES / "expected.json").read_text())[name]
+    loaded = jc.load(FILES / name, line)
     if isinstance(loaded, jc.Runs):
         np.testing.assert_array_equal(loaded.y, expected["y"])
         return

@@ -24,7 +24,8 @@ class _Commands(click.Group):
         with warnings.catch_warnings():
             warnings.showwarning = lambda message, *_, **__: output.note(f"Warning: {message}")
             try:
-                sys.exit(super().main(*arguments, **options | {"standalone_mode": False}))
+                options["standalone_mode"] = False
+                sys.exit(super().main(*arguments, **options))
             except click.exceptions.NoArgsIsHelpError as error:
                 click.echo(error.format_message())
             except click.ClickException as error:

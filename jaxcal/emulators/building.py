@@ -43,10 +43,8 @@ def emulate(
         message = f"{table.failed} of {table.attempted} runs failed, and were dropped."
         warnings.warn(message, RuntimeWarning, stacklevel=2)
     method = method or (HetGP() if np.any(table.pooled_noise() > 1e-20) else GP())
-    train, kept = (
-        method._trainer(table, seed),
-        choose_training_rows(table, np.random.default_rng(seed)),
-    )
+    train = method._trainer(table, seed)
+    kept = choose_training_rows(table, np.random.default_rng(seed))
     holdout, dependence = check(train(kept), table, ~kept, method._expects_noise)
     surface = train(np.ones_like(kept))
     if not all(np.all(np.isfinite(part)) for part in jax.tree.leaves((surface, holdout))):

@@ -52,10 +52,12 @@ class Runs:
 
     @property
     def x(self) -> np.ndarray:
+        """`(n,)` or `(n, d)`, as given."""
         return self._x[:, 0] if self._flat_x else self._x
 
     @property
     def parameters(self) -> Mapping[str, np.ndarray]:
+        """A column by name."""
         return MappingProxyType(self._parameters)
 
     @property
@@ -65,10 +67,8 @@ class Runs:
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write a netCDF file for `jaxcal.load`."""
-        x, y = (
-            pd.DataFrame(self._x, None, self._x_labels),
-            pd.DataFrame(self._y, None, self._y_labels),
-        )
+        x = pd.DataFrame(self._x, None, self._x_labels)
+        y = pd.DataFrame(self._y, None, self._y_labels)
         parts = {"x": x, "flat_x": self._flat_x, "parameters": self._parameters, "y": y}
         files.write(path, "runs", parts, None)
 

@@ -19,11 +19,10 @@ from jaxcal.gp.kernels import Matern52
 from jaxcal.numerics.arrays import Array, epsilon, to_host
 from jaxcal.numerics.compiling import compiled
 from jaxcal.numerics.optimise.descent import Box, Expansion
-from jaxcal.numerics.optimise.driver import Plan, minimise
+from jaxcal.numerics.optimise.driver import Plan, search
 from jaxcal.numerics.optimise.optax_descents import LBFGS
 
 _MAX_STEPS, _TOLERANCE = 100, 0.01
-_search = compiled(minimise)
 
 
 class TrendKernel(NamedTuple):
@@ -59,10 +58,8 @@ class Kriging(eqx.Module):
     def variance(self, x: Array, setting: Array) -> Array:
         of_settings, of_sites, amplitude = _kernels(self.hyper, len(setting))
         prior = amplitude * of_settings.diagonal(setting[None]) * of_sites.diagonal(x)
-        (left, right, weights), (with_settings, with_sites) = (
-            self.precision,
-            self._cross(x, setting[None]),
-        )
+        left, right, weights = self.precision
+        with_settings, with_sites = self._cross(x, setting[None])
         if self.pull.shape[1] == 1:
             explained = jnp.sum((with_sites * with_settings @ left.T) ** 2, axis=1)
         else:
@@ -76,10 +73,8 @@ class Kriging(eqx.Module):
             "jl,im,lmk->jik", of_settings(settings, settings), of_sites(x, x), loadings
         )
         prior = amplitude * jnp.einsum("jik,jil->kl", loadings, spread)
-        (left, right, weights), (with_settings, with_sites) = (
-            self.precision,
-            self._cross(x, settings),
-        )
+        left, right, weights = self.precision
+        with_settings, with_sites = self._cross(x, settings)
         if self.pull.shape[1] == 1:
             cross = jnp.einsum("ja,ia,jik->ka", with_settings, with_sites, loadings)[..., None]
         else:
@@ -126,7 +121,7 @@ class Evidence(eqx.Module):
         ]
         candidates = np.array(guesses if start is None else [start] * len(guesses))
         counts = map(np.array, (len(guesses) * (start is None), 1, False, _MAX_STEPS))
-        found = _search(self, Plan(box, candidates, *counts), LBFGS(_TOLERANCE))
+        found = search(self, Plan(box, candidates, *counts), LBFGS(_TOLERANCE))
         return to_host(self._condition(found.point))
 
     def expand(self, point: Array) -> Expansion:

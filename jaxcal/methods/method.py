@@ -12,10 +12,23 @@ from jaxcal.simulators.outside.tasks import digest
 
 
 class Method(eqx.Module):
-    """A small immutable object that holds one method's settings."""
+    """A small immutable object that holds one method's settings.
 
-    def _run(self, problem: Problem | StochasticProblem, seed: int, progress: bool | None) -> Fit:
-        """For methods that call the simulator from compiled code. The others replace this."""
+    To add your own, subclass it, declare its settings as a dataclass's, and write `run`.
+    """
+
+    def run(self, problem: Problem | StochasticProblem, *, seed: int, progress: bool | None) -> Fit:
+        """The work of `calibrate`, which checks the arguments and then calls this."""
+        raise NotImplementedError(f"Write {type(self).__name__}.run(problem, *, seed, progress).")
+
+    def _estimate(self, problem: Problem, key: Array | None) -> dict[str, Array]:
+        raise TypeError(f"{type(self).__name__} has no pure point estimate. Use jc.calibrate.")
+
+
+class MeanMethod(Method):
+    """A method that calls the simulator of a `Problem` from compiled code."""
+
+    def run(self, problem: Problem | StochasticProblem, *, seed: int, progress: bool | None) -> Fit:
         if not isinstance(problem, Problem):
             raise TypeError(
                 f"{type(self).__name__} needs a jc.Problem, with a simulator of the mean and a "
@@ -40,14 +53,3 @@ class Method(eqx.Module):
 
     def _fit(self, problem: Problem, seed: int, progress: bool | None) -> Fit:
         raise NotImplementedError
-
-    def _estimate(self, problem: Problem, key: Array | None) -> dict[str, Array]:
-        raise TypeError(f"{type(self).__name__} has no pure point estimate. Use jc.calibrate.")
-
-    def _refuse_whole_numbers(self, problem: Problem | StochasticProblem) -> None:
-        for name, parameter in problem._free.items():
-            if parameter._is_whole:
-                raise ValueError(
-                    f"{name!r} takes whole numbers, but {type(self).__name__} follows derivatives. "
-                    "Give it bounds (low, high), fix it at each value in turn, or use jc.IMIS()."
-                )

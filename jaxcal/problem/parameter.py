@@ -65,6 +65,10 @@ class Parameter:
             object.__setattr__(self, name, value)
 
     @property
+    def _bounds(self) -> tuple[float, float]:
+        return self.low, self.high
+
+    @property
     def _is_whole(self) -> bool:
         return self.prior is not None and self.prior.support.is_discrete
 

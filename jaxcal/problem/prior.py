@@ -49,10 +49,8 @@ class Marginal(eqx.Module):
             log_slope = jnp.log(high - low) - jax.nn.softplus(free) - jax.nn.softplus(-free)
             scaled = low + (high - low) * jax.nn.sigmoid(free)
         elif any(self.finite):
-            scaled, log_slope = (
-                low + jnp.exp(free) if self.finite[0] else high - jnp.exp(free),
-                free,
-            )
+            scaled = low + jnp.exp(free) if self.finite[0] else high - jnp.exp(free)
+            log_slope = free
         else:
             scaled, log_slope = free, 0 * free
         value = jnp.clip(jnp.exp(scaled) if self.log else scaled, self.low, self.high)

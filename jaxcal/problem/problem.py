@@ -15,7 +15,6 @@ from jaxcal.problem.columns import Inputs, read_outputs
 from jaxcal.problem.domain import read_domain
 from jaxcal.problem.model import Model
 from jaxcal.problem.noise import Noise, read_noise
-from jaxcal.problem.space import Space
 from jaxcal.problem.statement import Statement
 
 
@@ -53,7 +52,6 @@ class Problem(Statement):
     ) -> None:
         self._simulator = read_simulator(simulator)
         super().__init__(parameters, derived)
-        self._space = Space(self._free)
         self._noise = read_noise(noise)
         self._noise_name = type(self._noise).__name__
         self._given_domain, self._given_weights = domain, output_weights
@@ -74,6 +72,7 @@ class Problem(Statement):
 
     @property
     def simulator(self) -> Callable[..., Any]:
+        """The function of x and p."""
         return self._simulator
 
     @property
@@ -88,10 +87,12 @@ class Problem(Statement):
 
     @property
     def noise(self) -> Noise:
+        """The noise model, as an object from `jaxcal.noise`."""
         return self._noise
 
     @property
     def origin(self) -> pd.Timestamp | None:
+        """The date that is day 0, if there is one."""
         return self._inputs.origin
 
     def __repr__(self) -> str:
@@ -122,22 +123,6 @@ class Problem(Statement):
         problem = copy.copy(self)
         problem._given_domain, problem._domain = "design", None
         return problem
-
-    def _quantities(self, point: Array) -> dict[str, Array]:
-        """The free parameters at a point in search space, and the derived quantities."""
-        free = self._space.reported(point)
-        return {**free, **self._derive({**self._fixed, **free})}
-
-    def _quantities_of_each(self, points: np.ndarray) -> dict[str, np.ndarray]:
-        """As `_quantities`, for points along the last axis of an array."""
-        space = self._space
-        scaled = np.moveaxis(points * space.unit, -1, 0)
-        values = [np.exp(v) if log else v for v, log in zip(scaled, space.log, strict=True)]
-        free = {
-            n: np.clip(v, o.low, o.high)
-            for (n, o), v in zip(self._free.items(), values, strict=True)
-        }
-        return free | self._derive_each(free)
 
     def _set_x(self, x: Any, origin: Any) -> None:
         self._inputs = Inputs.read(x, origin)

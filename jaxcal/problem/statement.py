@@ -10,6 +10,7 @@ import numpy as np
 from jaxcal.numerics.arrays import Array
 from jaxcal.problem.model import explained
 from jaxcal.problem.parameter import Parameter, read_parameters
+from jaxcal.problem.space import Space
 
 
 class Statement:
@@ -31,6 +32,26 @@ class Statement:
     @cached_property
     def _fixed(self) -> dict[str, Array]:
         return {name: one for name, one in self._parameters.items() if name not in self._free}
+
+    @cached_property
+    def _space(self) -> Space:
+        return Space(self._free)
+
+    def _quantities(self, point: Array) -> dict[str, Array]:
+        """The free parameters at a point in search space, and the derived quantities."""
+        free = self._space.reported(point)
+        return {**free, **self._derive({**self._fixed, **free})}
+
+    def _quantities_of_each(self, points: np.ndarray) -> dict[str, np.ndarray]:
+        """As `_quantities`, for points along the last axis of an array."""
+        space = self._space
+        scaled = np.moveaxis(points * space.unit, -1, 0)
+        values = [np.exp(v) if log else v for v, log in zip(scaled, space.log, strict=True)]
+        free = {
+            n: np.clip(v, o.low, o.high)
+            for (n, o), v in zip(self._free.items(), values, strict=True)
+        }
+        return free | self._derive_each(free)
 
     def _derive_each(self, free: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
         shape = next(iter(free.values())).shape

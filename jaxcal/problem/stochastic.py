@@ -52,6 +52,20 @@ class StochasticProblem(Statement):
         self._summarise, self._statistics, self._labels = _read_summary(summary, self._observed)
         self._score = log_likelihood and _Score(hashable(log_likelihood), self._observed)
 
+    @property
+    def simulate(self) -> Callable[..., Any]:
+        """The simulator."""
+        return self._simulator
+
+    @property
+    def observed(self) -> Any:
+        """The data, as floats."""
+        return self._observed
+
+    def statistics(self, data: Any) -> Array:
+        """The summary of one data set as a vector, which is all NaN if its simulation failed."""
+        return self._summarise(data)
+
     def __repr__(self) -> str:
         return f"<StochasticProblem: {self._describe()}; to estimate: {', '.join(self._free)}>"
 

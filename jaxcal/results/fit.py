@@ -5,6 +5,7 @@ from collections.abc import Mapping, Sequence
 from types import MappingProxyType
 from typing import TYPE_CHECKING, Any
 
+import numpy as np
 import pandas as pd
 
 from jaxcal.numerics.checks import one_of, probability_level
@@ -25,7 +26,7 @@ if TYPE_CHECKING:
 
 
 class Fit:
-    """The result of `calibrate`, which alone creates one. Print it for a report.
+    """The result of `calibrate`. Its constructor is private. Print it for a report.
 
     Attributes:
         estimate: Floats by name: the free parameters, derived quantities, and `noise_sd` if it
@@ -53,7 +54,10 @@ class Fit:
         self.stderr = {name: pair[1] for name, pair in moments.items()}
         self.samples = uncertainty.samples if isinstance(uncertainty, Posterior) else None
         self.warnings = warnings
-        self.diagnostics = MappingProxyType(dict(diagnostics))
+        missing = (
+            {"missing": int(np.isnan(problem._y).sum())} if isinstance(problem, Problem) else {}
+        )
+        self.diagnostics = MappingProxyType({**diagnostics, **missing})
 
     @property
     def origin(self) -> pd.Timestamp | None:

@@ -4,11 +4,13 @@ import itertools
 import warnings
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
+from typing import Any
 
 import numpy as np
 from scipy import special
 
 from jaxcal.numerics.checks import listed
+from jaxcal.problem.parameter import Parameter
 from jaxcal.results.covariance import Covariance, Curvature
 from jaxcal.results.profile import Profile, Profiler, Trails
 from jaxcal.results.region import Region
@@ -27,6 +29,12 @@ class Wald:
     freedom: float
     bounds: tuple[float, float] = (-np.inf, np.inf)
     log: bool = False
+
+    @classmethod
+    def of(cls, parameter: Parameter | None, estimate: Any, stderr: Any, freedom: float) -> "Wald":
+        """A derived quantity has no `parameter`."""
+        limits = () if parameter is None else (parameter._bounds, parameter.log)
+        return cls(float(estimate), float(stderr), freedom, *limits)
 
     def interval(self, level: float) -> tuple[float, float]:
         half = np.array([-1, 1]) * t_quantile(level, self.freedom) * self.stderr

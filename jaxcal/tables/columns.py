@@ -34,11 +34,8 @@ class Column:
         if choice in self.readings:
             first = self.readings[choice]
         elif choice in is_given:
-            cell = self._first(
-                lambda cell: (
-                    (values.number if decimal == choice else values.date)(cell, choice) is None
-                )
-            )
+            parse: Any = values.number if decimal == choice else values.date
+            cell = self._first(lambda cell: parse(cell, choice) is None)
             option = "decimal" if decimal == choice else "dayfirst"
             raise ValueError(
                 f"{self._place(cell)} does not suit the option {option}. Change it, or leave it "
@@ -53,10 +50,8 @@ class Column:
     def _spell_out_dates(self) -> None:
         if all(map(_as_iso, self.distinct)):
             spelt = {cell: str(_as_iso(cell)) for cell in self.distinct}
-            self.cells, self.distinct = (
-                [spelt.get(cell, cell) for cell in self.cells],
-                [*spelt.values()],
-            )
+            self.cells = [spelt.get(cell, cell) for cell in self.cells]
+            self.distinct = [*spelt.values()]
 
     def _read(
         self, parse: Callable[[str, Any], Any], conventions: Any

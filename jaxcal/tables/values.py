@@ -13,10 +13,8 @@ _GAPS = " \u00a0\u202f\u2009'’"
 _CLOCK = r"\d{1,2}:\d\d(?::\d\d(?:\.\d+)?)? ?(?:[ap]\.?m\.?)?"
 _TIME = rf"(?:[T ,]+(?:at )?{_CLOCK} ?(?:Z|UTC|[+-]\d\d:?\d\d)?)?"
 _YEAR = r"(?:\d{4}|\d\d)"
-_DAY, _MONTH = (
-    r"\d{1,2}(?:st|nd|rd|th|\.)?",
-    r"(?:jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*\.?",
-)
+_DAY = r"\d{1,2}(?:st|nd|rd|th|\.)?"
+_MONTH = r"(?:jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*\.?"
 _YEAR_FIRST = re.compile(rf"\d{{4}}([-/.])\d{{1,2}}\1\d{{1,2}}{_TIME}", re.I)
 _YEAR_LAST = re.compile(rf"(\d{{1,2}})([-/.]) ?(\d{{1,2}})\2 ?{_YEAR}{_TIME}", re.I)
 _NAMED = re.compile(

@@ -12,7 +12,8 @@ from jaxcal.methods.bayesian.anchoring import with_emulator_error
 from jaxcal.methods.bayesian.mixing import mixing
 from jaxcal.methods.frequentist.analysis import Analysis
 from jaxcal.methods.frequentist.criterion import count_noise
-from jaxcal.methods.method import Method
+from jaxcal.methods.method import MeanMethod
+from jaxcal.methods.refusals import refuse_whole_numbers
 from jaxcal.numerics.arrays import Array, stacked, to_host
 from jaxcal.numerics.checks import listed, whole_number
 from jaxcal.numerics.parallel import cores, threads
@@ -42,7 +43,7 @@ class Drawn:
     hidden: dict[str, np.ndarray] = field(default_factory=dict)
 
 
-class Sampler(Method):
+class Sampler(MeanMethod):
     _title: ClassVar[str]
     _rival_remedy: ClassVar[str] = (
         "The chains started at the best one, and may not weigh the two rightly. Narrow the bounds "
@@ -55,7 +56,7 @@ class Sampler(Method):
         raise NotImplementedError
 
     def _fit(self, problem: Problem, seed: int, progress: bool | None) -> Fit:
-        self._refuse_whole_numbers(problem)
+        refuse_whole_numbers(self, problem)
         drawn = self._draw(problem, seed, progress)
         chains = plain = problem._quantities_of_each(drawn.points) | dict(drawn.noise_sds)
         diagnostics, warnings = mixing(chains, drawn.statistics)
@@ -70,7 +71,6 @@ class Sampler(Method):
             }
         diagnostics |= {
             "rivals": tuple(_floats(problem._quantities(point)) for point in drawn.rivals),
-            "missing": int(np.isnan(problem._y).sum()),
             **count_noise(drawn.predictor.noise),
             **drawn.diagnostics,
         }

@@ -139,7 +139,7 @@ class Bayes(Sampler):
         starts = [start_near(mode, potential, plan, rng) for _ in range(self.chains)]
         outputs = run_chains(
             lambda state, _: _advance(potential, self._tuning, state),
-            [self._first_state(*start, rng.integers(2**32)) for start in starts],
+            [self._first_state(*start, int(rng.integers(2**32))) for start in starts],
             chunks(self.warmup),
             chunks(self.draws / self.chains),
             progress,

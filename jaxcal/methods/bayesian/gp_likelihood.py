@@ -14,8 +14,8 @@ from jaxcal.gp.kernels import Kernel
 from jaxcal.gp.regression import Replicates, cholesky
 from jaxcal.gp.smoother import Layout
 from jaxcal.methods.bayesian.noise_likelihood import data_spreads, noise_unknowns, numbered
+from jaxcal.methods.refusals import refuse_other_noise, refuse_unsuited_to_a_gp
 from jaxcal.numerics.arrays import Array
-from jaxcal.numerics.families import Normal
 from jaxcal.problem.domain import quadrature
 from jaxcal.problem.model import Model
 from jaxcal.problem.noise import per_observation
@@ -42,7 +42,10 @@ class GPLikelihood(eqx.Module):
     def of(
         cls, problem: Problem, kind: str, kernel: Kernel, sd: Any
     ) -> tuple[dict[str, Parameter], "GPLikelihood"]:
-        _refuse_unsuited(problem, kind)
+        who = f"The discrepancy {kind!r}"
+        instead = "jc.ProjectedCalibration(); or discrepancy=None, if the simulator is right"
+        refuse_other_noise(who, problem, instead)
+        refuse_unsuited_to_a_gp(who, problem, _MOST_SITES, "jc.PosteriorProjection()")
         inputs, outputs = problem._inputs, problem._y.shape[1]
         x, weights, sites = inputs.sites, None, len(inputs.sites)
         if kind == "orthogonal":
@@ -129,26 +132,3 @@ class Conditioned(eqx.Module):
 
     def __call__(self, x: Array, draw: tuple[Array, Array]) -> tuple[Array, Array]:
         return self.likelihood.discrepancy(x, draw)
-
-
-def _refuse_unsuited(problem: Problem, kind: str) -> None:
-    scatter, cells = problem._scatter, len(problem._inputs.sites) * problem._y.shape[1]
-    if type(scatter.family) is not Normal:
-        raise ValueError(
-            f"The discrepancy {kind!r} needs Gaussian noise, but the problem has "
-            f"{type(problem.noise).__name__} noise. Use jc.ProjectedCalibration(), which allows "
-            "for a wrong simulator; or discrepancy=None, if it is right."
-        )
-    if (
-        scatter.covariance is not None
-        and np.count_nonzero(scatter.covariance) > problem._y.shape[1]
-    ):
-        raise ValueError(
-            f"The discrepancy {kind!r} takes the outputs' noise to be independent, but cov says "
-            "that it is not. Use jc.PosteriorProjection()."
-        )
-    if cells > _MOST_SITES:
-        raise ValueError(
-            f"The discrepancy {kind!r} takes up to {_MOST_SITES:,} distinct sites, counted once "
-            f"per output, but there are {cells:,}. Use jc.PosteriorProjection()."
-        )

@@ -13,11 +13,11 @@ from jaxcal.methods.bayesian.anchoring import rough_precision
 from jaxcal.methods.bayesian.target import Target
 from jaxcal.methods.frequentist.analysis import Analysis
 from jaxcal.methods.frequentist.criterion import count_noise, named_sds
-from jaxcal.methods.frequentist.objective import descend_from, search
+from jaxcal.methods.frequentist.objective import descend_from
 from jaxcal.numerics.arrays import Array, to_host
 from jaxcal.numerics.compiling import compiled
 from jaxcal.numerics.optimise.descent import Box, Expansion
-from jaxcal.numerics.optimise.driver import Plan
+from jaxcal.numerics.optimise.driver import Plan, search
 from jaxcal.numerics.optimise.optax_descents import LBFGS
 from jaxcal.problem.parameter import Parameter
 
@@ -60,10 +60,8 @@ def plan_search(
         # A descent that ran off without a prior is brought back to the prior's bulk.
         ends = [optimum.point, space.start, *np.clip(finished, *space.table[:, [0, -1]].T)]
     precision = rough_precision(anchor)
-    scaled, margins = (
-        np.array(ends, float) * space.unit,
-        np.diag(precision) ** -0.5 * space.unit / 2,
-    )
+    scaled = np.array(ends, float) * space.unit
+    margins = np.diag(precision) ** -0.5 * space.unit / 2
     pairs = [
         one.unconstrain(v, m)
         for one, v, m in zip(target.marginals, scaled.T, margins, strict=False)
@@ -84,10 +82,8 @@ def plan_search(
 
 def find_modes(potential: Potential, plan: Plan) -> np.ndarray:
     """A row for each mode worth knowing of, the best first."""
-    found, count = (
-        to_host(search(potential, plan, _DESCENT).ends),
-        len(potential.target.likelihood.model.space.names),
-    )
+    found = to_host(search(potential, plan, _DESCENT).ends)
+    count = len(potential.target.likelihood.model.space.names)
     if not np.any(np.isfinite(found.loss)):
         raise RuntimeError(
             "The posterior density, or its derivative, is not finite near the best fit. Check that "

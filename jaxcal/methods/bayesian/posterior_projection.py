@@ -32,10 +32,10 @@ from jaxcal.methods.frequentist.analysis import Analysis
 from jaxcal.methods.frequentist.criterion import named_sds
 from jaxcal.methods.frequentist.l2 import L2
 from jaxcal.methods.frequentist.residuals import extrapolation_warnings
+from jaxcal.methods.refusals import refuse_other_noise
 from jaxcal.nonparametric import bart
 from jaxcal.numerics.arrays import Array, stacked, to_host
 from jaxcal.numerics.checks import listed, one_of
-from jaxcal.numerics.families import Normal
 from jaxcal.problem.domain import quadrature
 from jaxcal.problem.prior import Marginal
 from jaxcal.problem.problem import Problem
@@ -87,7 +87,7 @@ class PosteriorProjection(Sampler):
         self.draws, self.chains, self.warmup = read_lengths(draws, chains, warmup)
 
     def _draw(self, problem: Problem, seed: int, progress: bool | None) -> Drawn:
-        _refuse_unsuited(problem)
+        refuse_other_noise("PosteriorProjection", problem, "jc.ProjectedCalibration()")
         finite = self.projection == "finite"
         aimed = problem._at_its_sites() if finite else problem
         L2()._refuse_unfit(problem)
@@ -268,11 +268,3 @@ def _start(sweeper: Sweeper, point: np.ndarray, rng: np.random.Generator) -> Any
         if all(np.all(np.isfinite(part)) for part in position):
             return position
     return centre
-
-
-def _refuse_unsuited(problem: Problem) -> None:
-    if type(problem._scatter.family) is not Normal:
-        raise ValueError(
-            f"PosteriorProjection needs Gaussian noise, but the problem has "
-            f"{type(problem.noise).__name__} noise. Use jc.ProjectedCalibration()."
-        )

@@ -41,7 +41,7 @@ class ProjectedCalibration(Sampler):
         "The draws span both, so their mean may lie between them: look at fit.plot('pairs')."
     )
     _uses_prior: ClassVar[bool] = False
-    l2: L2
+    _l2: L2
 
     def __init__(
         self,
@@ -52,10 +52,10 @@ class ProjectedCalibration(Sampler):
         nodes: int | None = None,
     ) -> None:
         self.draws = whole_number("draws", draws, least=4 * _CHAINS)
-        self.l2 = L2(kernel=kernel, rank=rank, nodes=nodes)
+        self._l2 = L2(kernel=kernel, rank=rank, nodes=nodes)
 
     def _draw(self, problem: Problem, seed: int, progress: bool | None) -> Drawn:
-        l2 = self.l2
+        l2 = self._l2
         if l2.nodes is None and problem._domain is not None and problem._inputs.dimension > 2:
             l2 = L2(kernel=l2.kernel, rank=l2.rank, nodes=1024)  # their covariance is factorised
         l2._refuse_unfit(problem)

@@ -10,7 +10,8 @@ from jaxcal.methods.frequentist.analysis import Analysis, analyse
 from jaxcal.methods.frequentist.criterion import Criterion
 from jaxcal.methods.frequentist.inference import infer
 from jaxcal.methods.frequentist.simulator_checks import refuse_total_failure
-from jaxcal.methods.method import Method
+from jaxcal.methods.method import MeanMethod
+from jaxcal.methods.refusals import refuse_whole_numbers
 from jaxcal.numerics.arrays import Array, is_traced
 from jaxcal.numerics.checks import whole_number
 from jaxcal.numerics.optimise.driver import Plan
@@ -21,7 +22,7 @@ STARTS, MAX_STEPS = 8, 2000
 _SCREENED_PER_START = 32
 
 
-class Frequentist(Method):
+class Frequentist(MeanMethod):
     _title: ClassVar[str]
     starts: int
     optimizer: Any
@@ -71,7 +72,7 @@ class Frequentist(Method):
         return criterion, criterion.solve(plan, self.optimizer)
 
     def _refuse_unfit(self, problem: Problem) -> None:
-        self._refuse_whole_numbers(problem)
+        refuse_whole_numbers(self, problem)
         if (
             problem._scatter.family.counts
             and not is_traced(problem._y)

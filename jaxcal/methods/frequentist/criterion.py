@@ -9,12 +9,12 @@ import numpy as np
 
 from jaxcal.methods.frequentist.emulation import Sensitivity
 from jaxcal.methods.frequentist.misfit import Misfit
-from jaxcal.methods.frequentist.objective import SimulatorLoss, Spring, search
+from jaxcal.methods.frequentist.objective import SimulatorLoss, Spring
 from jaxcal.methods.frequentist.optimum import MisfitOptimum, Optimum
 from jaxcal.numerics.arrays import Array, is_traced, namespace, to_host
 from jaxcal.numerics.compiling import compiled
 from jaxcal.numerics.families import NegativeBinomial, Normal, Observations, Poisson
-from jaxcal.numerics.optimise.driver import Plan
+from jaxcal.numerics.optimise.driver import Plan, search
 from jaxcal.numerics.optimise.levenberg_marquardt import LevenbergMarquardt
 from jaxcal.numerics.optimise.optax_descents import OptaxDescent
 from jaxcal.problem.problem import Problem

@@ -1,6 +1,5 @@
 """From an optimum to a `Fit`."""
 
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -53,10 +52,9 @@ def _intervals(
     for name, value in optimum.problem._quantities(optimum.point).items():
         gradient = gradients[name] = optimum.gradient(name, optimum.point)
         stderr, response = float(covariance.sd(gradient)), covariance.inverse @ gradient
-        wald = Wald(float(value), stderr, min(spread.freedom, spread.freedom_along(response)))
-        if (parameter := optimum.problem._free.get(name)) is not None:
-            wald = replace(wald, bounds=(parameter.low, parameter.high), log=parameter.log)
-        walds[name], unit = wald, doubts.loss_unit(response)
+        freedom = min(spread.freedom, spread.freedom_along(response))
+        walds[name] = Wald.of(optimum.problem._free.get(name), value, stderr, freedom)
+        unit = doubts.loss_unit(response)
         if np.isfinite(unit) and np.isfinite(value) and np.all(np.isfinite(gradient)):
             profilers[name] = Profiler(optimum, name, optima, unit, stderr)
             if doubts.irregular or _is_curved(optimum, covariance, name, gradient):
@@ -118,6 +116,5 @@ def _diagnostics(optimum: Optimum, noise: NoiseLevel) -> dict[str, Any]:
         "start_losses": tuple(ends.loss[: optimum.starts].tolist()),
         "simulations": int(screening.evaluations.sum() + ends.evaluations.sum()),
         "rejected": int(screening.rejected.sum() + ends.rejected.sum()),
-        "missing": int(np.isnan(optimum.problem._y).sum()),
         **count_noise(noise),
     }

@@ -8,12 +8,9 @@ import numpy as np
 
 from jaxcal.methods.frequentist.misfit import Misfit, Terms
 from jaxcal.numerics.arrays import Array, to_host
-from jaxcal.numerics.compiling import compiled
 from jaxcal.numerics.optimise.descent import Descent, Expansion, Objective
-from jaxcal.numerics.optimise.driver import Plan, minimise
+from jaxcal.numerics.optimise.driver import Plan, search
 from jaxcal.problem.model import Model
-
-search = compiled(minimise)
 
 
 class Spring(NamedTuple):

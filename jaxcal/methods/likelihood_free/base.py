@@ -41,7 +41,7 @@ class ParticleMethod(Method):
         """As many as the draws, unless the budget is less than `share` times that."""
         return max(min(self.draws, lab.budget // share), 2)
 
-    def _run(self, problem: Problem | StochasticProblem, seed: int, progress: bool | None) -> Fit:
+    def run(self, problem: Problem | StochasticProblem, *, seed: int, progress: bool | None) -> Fit:
         if self._needs_likelihood and isinstance(problem, StochasticProblem) and not problem._score:
             raise ValueError(
                 f"{type(self).__name__} weighs simulations by a likelihood. Give the problem "
@@ -78,10 +78,8 @@ class ParticleMethod(Method):
             *checks.predictive_warnings(lab, last, predicted),
             *lab.runner.warnings(),
         ]
-        free, sds = (
-            _own(problem, draws),
-            {n: v for n, v in draws.items() if n.startswith("noise_sd")},
-        )
+        free = _own(problem, draws)
+        sds = {n: v for n, v in draws.items() if n.startswith("noise_sd")}
         predicted = predicted[~np.isnan(predicted[:, 0])]
         predictor: Any = PredictedStatistics(lab.labels, lab.observed, predicted)
         if isinstance(lab, WithNoise):

@@ -53,10 +53,8 @@ def failure_warnings(lab: Experiment) -> list[str]:
 
 def predictive_warnings(lab: Experiment, last: Population, predicted: np.ndarray) -> list[str]:
     """From fresh simulations, two at each of some posterior draws."""
-    pairs, predicted = (
-        predicted.reshape(-1, 2, len(lab.observed)),
-        predicted[~np.isnan(predicted[:, 0])],
-    )
+    pairs = predicted.reshape(-1, 2, len(lab.observed))
+    predicted = predicted[~np.isnan(predicted[:, 0])]
     if len(predicted) < len(pairs) / 5:
         return [
             f"Nearly all fresh simulations fail at the fitted {listed(lab.problem._free)}, so the "

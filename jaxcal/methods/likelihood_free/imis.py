@@ -64,10 +64,8 @@ class _Sample:
     def __init__(self, lab: Experiment, rng: np.random.Generator, count: int) -> None:
         self.lab, self.rng, self.normaliser = lab, rng, lab.prior.log_normaliser(rng)
         self.points, self.log_likelihood = lab.from_prior(rng, count, lab.log_likelihoods)
-        self.log_prior, self.first = (
-            lab.prior.log_density(self.points) - self.normaliser,
-            len(self.points),
-        )
+        self.log_prior = lab.prior.log_density(self.points) - self.normaliser
+        self.first = len(self.points)
         # The mixture's density times the number of draws: a part counts as often as it is drawn.
         self.log_mixture = self.log_prior + np.log(self.first)
         self.parts: list[tuple[Mixture, int]] = []

@@ -112,10 +112,8 @@ class SequentialABC(ParticleMethod):
             may_change = is_full and self.tolerance is None and len(winners.points) > 10
             if may_change and (changed := distance.rebalanced(statistics)) is not distance:
                 earlier.append((distance, pool.distances[-1]))
-                distance, pool = (
-                    changed,
-                    pool._replace(distances=changed(pool.statistics)).best(count),
-                )
+                distance = changed
+                pool = pool._replace(distances=changed(pool.statistics)).best(count)
 
     def _generation(
         self,

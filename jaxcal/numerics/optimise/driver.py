@@ -7,6 +7,7 @@ import jax.numpy as jnp
 
 from jaxcal.numerics.arrays import Array, epsilon
 from jaxcal.numerics.autodiff import frozen, implicit
+from jaxcal.numerics.compiling import compiled
 from jaxcal.numerics.optimise.descent import (
     Box,
     Descent,
@@ -49,6 +50,9 @@ class Search(NamedTuple):
 def minimise(objective: Objective, plan: Plan, descent: Descent) -> Search:
     """Minimise `objective`, a pytree, inside the plan's box."""
     return choose(objective, plan, *_run(frozen(objective), frozen(plan), descent))
+
+
+search = compiled(minimise)
 
 
 def choose(objective: Objective, plan: Plan, screening: Ends, ends: Ends) -> Search:

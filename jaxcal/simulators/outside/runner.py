@@ -56,12 +56,10 @@ class Runner:
     def __init__(
         self, function: Callable[..., Any], executor: Any, folder: Path | None, version: str | None
     ) -> None:
-        self.function, self.executor, self.folder, self.version = (
-            function,
-            executor,
-            folder,
-            version,
-        )
+        self.function = function
+        self.executor = executor
+        self.folder = folder
+        self.version = version
         self.current: Job | None = None
         self._lock = threading.Lock()
 

@@ -142,10 +142,8 @@ def _plan(fitter: Fitter, free_noise: Array) -> Plan:
         ),
         jnp.concatenate([seeds.box.high / objective.stretch, hyper(longest, 1e3, 1e2)]),
     )
-    near, far = (
-        hyper(jnp.maximum(shortest, -2.5), 0.5, 1e-2),
-        hyper(jnp.minimum(longest, 0.0), 3, 1),
-    )
+    near = hyper(jnp.maximum(shortest, -2.5), 0.5, 1e-2)
+    far = hyper(jnp.minimum(longest, 0.0), 3, 1)
     unit = designs.sobol(_SCREENED, 3)[:, ([0] * len(shortest) + [1, 2]) * outputs]
     points = seeds.candidates[np.arange(_SCREENED) % len(seeds.candidates)]
     candidates = jnp.column_stack([points / objective.stretch, near + unit * (far - near)])

@@ -2,14 +2,12 @@
 
 from typing import Any, ClassVar
 
-import numpy as np
-
 from jaxcal.gp.kernels import Kernel, read_kernel
 from jaxcal.methods.frequentist.base import MAX_STEPS, STARTS, Frequentist
 from jaxcal.methods.frequentist.criterion import Criterion
 from jaxcal.methods.frequentist.discrepancy_gp.criterion import DiscrepancyCriterion
+from jaxcal.methods.refusals import refuse_other_noise, refuse_unsuited_to_a_gp
 from jaxcal.numerics.checks import flag, whole_number
-from jaxcal.numerics.families import Normal
 from jaxcal.problem.domain import quadrature
 from jaxcal.problem.problem import Problem
 
@@ -65,7 +63,8 @@ class DiscrepancyGP(Frequentist):
         self._set_search(starts, optimizer, max_steps)
 
     def _criterion(self, problem: Problem) -> Criterion:
-        _refuse_unsuited(problem)
+        refuse_other_noise("DiscrepancyGP", problem, "jc.L2()")
+        refuse_unsuited_to_a_gp("DiscrepancyGP", problem, MOST_SITES, "jc.L2()")
         sites, rule = len(problem._inputs.sites), None
         if self.orthogonal:
             # Fewer nodes than L2 takes, since each evaluation forms their correlation matrix.
@@ -75,26 +74,4 @@ class DiscrepancyGP(Frequentist):
             )
         return DiscrepancyCriterion(
             problem, self.kernel, rule, self.heteroscedastic, self.test_noise
-        )
-
-
-def _refuse_unsuited(problem: Problem) -> None:
-    scatter, (_, outputs) = problem._scatter, problem._y.shape
-    sites = len(problem._inputs.sites)
-    if type(scatter.family) is not Normal:
-        raise ValueError(
-            "DiscrepancyGP needs Gaussian noise, but the problem has "
-            f"{type(problem.noise).__name__} noise. Use jc.L2(), which also allows for a wrong "
-            "simulator."
-        )
-    if scatter.covariance is not None and np.count_nonzero(scatter.covariance) > outputs:
-        raise ValueError(
-            "DiscrepancyGP takes the outputs' noise to be independent, but cov says that it is "
-            "not. Use jc.L2()."
-        )
-    if sites * outputs > MOST_SITES:
-        raise ValueError(
-            f"DiscrepancyGP takes up to {MOST_SITES:,} distinct sites, counted once per output, "
-            f"but there are {sites:,} sites and {outputs} output(s). Use jc.L2(), whose cost grows "
-            "linearly."
         )

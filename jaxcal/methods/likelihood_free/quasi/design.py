@@ -83,10 +83,8 @@ def usable_statistics(
         size, weights = np.max(np.abs(rows[:, k])), np.zeros(len(kept))
         phrase = f"{label} is constant"
         if np.ptp(rows[:, k]) > 1e-12 * size:
-            units, phrase = (
-                centred[:, kept].std(axis=0),
-                f"{label} is collinear with those before it",
-            )
+            units = centred[:, kept].std(axis=0)
+            phrase = f"{label} is collinear with those before it"
             weights = np.linalg.lstsq(centred[:, kept] / units, centred[:, k])[0] / units
             if np.std(centred[:, k] - centred[:, kept] @ weights) > 1e-6 * np.std(centred[:, k]):
                 kept.append(k)

@@ -11,6 +11,7 @@ from jaxcal.methods.likelihood_free.quasi.report import report
 from jaxcal.methods.likelihood_free.quasi.search import Search, refuse_too_few
 from jaxcal.methods.likelihood_free.quasi.variance import VARIANCES
 from jaxcal.methods.method import Method
+from jaxcal.methods.refusals import refuse_whole_numbers
 from jaxcal.numerics.checks import one_of, positive_number, whole_number
 from jaxcal.problem.noise import Binomial, Poisson
 from jaxcal.problem.problem import Problem
@@ -81,13 +82,13 @@ class QuasiLikelihood(Method):
         self.tolerance = positive_number("tolerance", tolerance)
         self.step_tolerance = positive_number("step_tolerance", step_tolerance)
 
-    def _run(self, problem: Problem | StochasticProblem, seed: int, progress: bool | None) -> Fit:
-        self._refuse_whole_numbers(problem)
+    def run(self, problem: Problem | StochasticProblem, *, seed: int, progress: bool | None) -> Fit:
+        refuse_whole_numbers(self, problem)
         problem = _with_known_noise(problem) if isinstance(problem, Problem) else problem
         with experiment(problem, self._title, self.max_simulations, seed, progress) as lab:
             refuse_too_few(len(lab.observed), tuple(problem._free), [])
             search = Search(self, lab, np.random.default_rng(seed))
-            problem._derive(problem._fixed | search.space.reported(search.space.start))
+            problem._quantities(search.space.start)  # a faulty one fails before the wait
             try:
                 search.start()
                 stopped_by = search.refine()

@@ -1,6 +1,7 @@
 """From a finished search to a `Fit`."""
 
 import itertools
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -9,14 +10,14 @@ from scipy import special
 
 from jaxcal.methods.likelihood_free.quasi.roots import criterion, inconsistency
 from jaxcal.methods.likelihood_free.quasi.search import Search
-from jaxcal.numerics.arrays import epsilon
+from jaxcal.methods.reporting import normal_intervals
 from jaxcal.numerics.checks import listed
 from jaxcal.problem.problem import Problem
-from jaxcal.results.covariance import Covariance, Curvature
+from jaxcal.results.covariance import Covariance
 from jaxcal.results.criterion_map import CriterionMap
 from jaxcal.results.curves import PointCurve
 from jaxcal.results.fit import Fit
-from jaxcal.results.intervals import Intervals, Wald
+from jaxcal.results.intervals import Wald
 from jaxcal.results.prediction import NoiseLevel, PredictedStatistics, Predictor
 
 _GRID, _MOST_SLICES = 32, 6
@@ -27,26 +28,22 @@ def report(title: str, search: Search, stopped_by: str) -> Fit:
     problem, best, lab = search.lab.problem, search.roots[0], search.lab
     width = search.high - search.low
     information = best.reading.information / np.outer(width, width)
-    covariance = Covariance(Curvature(information), information)
-    gradients = _gradients(search)
-    walds = {
-        name: _wald(problem, name, value, float(covariance.sd(gradients[name])))
-        for name, value in _quantities(search, best.point).items()
-    }
     consistency = inconsistency(search.surrogate, search.observed, best)
     rivals = [
         _quantities(search, root.point) for root in search.roots[1:] if root.error_ratio < 0.5
     ]
+    on_bound = (best.point <= 0) | (best.point >= 1)
+    is_irregular = bool(rivals or any(on_bound))
+    intervals = normal_intervals(problem, search.point(best.point), information, is_irregular)
     is_whole = stopped_by != "an interrupt"
     fails_there = is_whole and len(search.test.simulated) < search.budget.tests / 2
     labels = [lab.labels[k] for k in search.kept]
     warnings = [
         *_search_warnings(search, stopped_by),
-        *_root_warnings(search, walds, consistency, rivals),
+        *_root_warnings(search, intervals.walds, consistency, rivals),
         *_failure_warnings(search, fails_there),
         *lab.runner.warnings(),
     ]
-    on_bound = (best.point <= 0) | (best.point >= 1)
     diagnostics = {
         "converged": best.converged and is_whole and not fails_there,
         "stopped_by": stopped_by,
@@ -68,10 +65,8 @@ def report(title: str, search: Search, stopped_by: str) -> Fit:
     return Fit(
         method=title,
         problem=problem,
-        uncertainty=Intervals(
-            walds, {}, covariance, gradients, bool(rivals or any(on_bound)), set()
-        ),
-        predictor=_predictor(search, covariance),
+        uncertainty=intervals,
+        predictor=_predictor(search, intervals.covariance),
         warnings=warnings,
         diagnostics=diagnostics,
         criterion=_criterion_map(search),
@@ -83,25 +78,9 @@ def _values(search: Search, units: np.ndarray) -> dict[str, np.ndarray]:
 
 
 def _quantities(search: Search, unit: np.ndarray) -> dict[str, float]:
-    problem, free = search.lab.problem, search.space.reported(search.point(unit))
-    return {name: float(v) for name, v in (free | problem._derive(problem._fixed | free)).items()}
-
-
-def _gradients(search: Search) -> dict[str, np.ndarray]:
-    """Of each quantity, in the problem's search space, by central differences inside the box."""
-    at = search.roots[0].point
-    above, below = (
-        np.clip(at + side * epsilon() ** (1 / 3) * np.eye(len(at)), 0, 1) for side in (1, -1)
-    )
-    ends = [pd.DataFrame([_quantities(search, row) for row in rows]) for rows in (above, below)]
-    steps = np.diag(above - below) * (search.high - search.low)
-    return {name: changes.to_numpy() / steps for name, changes in (ends[0] - ends[1]).items()}
-
-
-def _wald(problem: Any, name: str, value: float, stderr: float) -> Wald:
-    if (parameter := problem._free.get(name)) is None:
-        return Wald(value, stderr, np.inf)
-    return Wald(value, stderr, np.inf, (parameter.low, parameter.high), parameter.log)
+    return {
+        name: float(v) for name, v in search.lab.problem._quantities(search.point(unit)).items()
+    }
 
 
 def _test_diagnostics(search: Search) -> dict[str, Any]:
@@ -160,28 +139,39 @@ def _search_warnings(search: Search, stopped_by: str) -> list[str]:
         len(search.kept), 1e-3
     )
     given = [name for name, one in search.lab.problem._free.items() if one.prior is not None]
-    doubts = {
-        f"The run was interrupted, so {names} rest on the simulations until then, and there is no "
-        "test of fit. Run it again to finish.": stopped_by == "an interrupt",
-        f"Some statistics were left out, because {listed(search.dropped)}. Check the "
-        "summary.": search.dropped,
-        "The fitted model does not produce the observed statistics, so the standard errors of "
-        f"{names} "
-        "may mislead. See fit.plot('fit'); improve the model or widen the bounds.": is_missed
-        or (p_value is not None and p_value <= 0.05),
-        f"Simulation error is still a large part of the uncertainty of {names}. Raise "
-        "max_simulations, or narrow the bounds.": best.error_ratio > _ROUGH,
-        "The kriging models miss points that are left out by far more than they expect, so "
-        f"{names} "
-        "may be biased. Raise max_simulations, or narrow the bounds.": np.max(
-            search.validation["ascve"]
-        )
-        > _POOR_KRIGING,
-        f"This method uses only the range of the prior of {listed(given)}. To apply the prior "
-        "itself, "
-        "use jc.SequentialABC().": given,
-    }
-    return [sentence for sentence, holds in doubts.items() if holds]
+    is_rejected = p_value is not None and p_value <= 0.05
+    doubts = [
+        (
+            stopped_by == "an interrupt",
+            f"The run was interrupted, so {names} rest on the simulations until then, and there is "
+            "no test of fit. Run it again to finish.",
+        ),
+        (
+            search.dropped,
+            f"Some statistics were left out, because {listed(search.dropped)}. Check the summary.",
+        ),
+        (
+            is_missed or is_rejected,
+            "The fitted model does not produce the observed statistics, so the standard errors of "
+            f"{names} may mislead. See fit.plot('fit'); improve the model or widen the bounds.",
+        ),
+        (
+            best.error_ratio > _ROUGH,
+            f"Simulation error is still a large part of the uncertainty of {names}. Raise "
+            "max_simulations, or narrow the bounds.",
+        ),
+        (
+            np.max(search.validation["ascve"]) > _POOR_KRIGING,
+            "The kriging models miss points that are left out by far more than they expect, so "
+            f"{names} may be biased. Raise max_simulations, or narrow the bounds.",
+        ),
+        (
+            given,
+            f"This method uses only the range of the prior of {listed(given)}. To apply the prior "
+            "itself, use jc.SequentialABC().",
+        ),
+    ]
+    return [sentence for holds, sentence in doubts if holds]
 
 
 def _failure_warnings(search: Search, fails_there: bool) -> list[str]:
@@ -196,7 +186,7 @@ def _failure_warnings(search: Search, fails_there: bool) -> list[str]:
 
 
 def _root_warnings(
-    search: Search, walds: dict[str, Wald], consistency: dict[str, float], rivals: list[dict]
+    search: Search, walds: Mapping[str, Wald], consistency: dict[str, float], rivals: list[dict]
 ) -> list[str]:
     best, names = search.roots[0], search.space.names
     warnings = [

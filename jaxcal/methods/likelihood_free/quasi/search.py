@@ -55,7 +55,7 @@ class Search:
     """Its `roots` are always those of its latest `surrogate`, the best first."""
 
     def __init__(self, method: Any, lab: Experiment, rng: np.random.Generator) -> None:
-        self.method, self.lab, self.rng, self.space = method, lab, rng, Space(lab.problem._free)
+        self.method, self.lab, self.rng, self.space = method, lab, rng, lab.problem._space
         self.low, self.high = _search_box(self.space)
         count = len(self.space.names)
         self.budget = Budget.of(lab.budget, count, len(lab.observed), method.replicates)
@@ -77,10 +77,8 @@ class Search:
         finished = rows[~np.isnan(rows[:, 0])]
         self.kept, self.dropped = usable_statistics(finished, self.lab.observed, self.lab.labels)
         refuse_too_few(len(self.kept), self.space.names, self.dropped)
-        self.centres, self.units = (
-            finished[:, self.kept].mean(axis=0),
-            finished[:, self.kept].std(axis=0),
-        )
+        self.centres = finished[:, self.kept].mean(axis=0)
+        self.units = finished[:, self.kept].std(axis=0)
         self.observed = self._standard(self.lab.observed)
         for point, own in zip(points, np.split(rows, len(points)), strict=True):
             self.design.add(point, self._standard(own))
