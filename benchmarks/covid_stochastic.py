@@ -73,7 +73,7 @@ def plot(table, path):
     panels[0].plot(table["ode_R0"], table.index, "x", color="#D55E00", label="ODE")
     panels[0].set_xscale("log")
     panels[0].xaxis.set_major_formatter("{x:g}")
-    panels[0].legend(frameon=False, loc="lower right")
+    figure.legend(*panels[0].get_legend_handles_labels(), loc="outside upper center", ncols=2)
     figure.savefig(path, dpi=90)
 
 

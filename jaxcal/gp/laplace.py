@@ -104,6 +104,7 @@ def _solve_hessian(model: LatentModel, coefficients: Array, right: Array) -> Arr
     return cho_solve((model.factor(model.slopes(model.latent(coefficients))[1]), True), right)
 
 
+@eqx.filter_jit  # so that tuning and the final fit share its trace
 def _find_mode(model: LatentModel) -> Array:
     """Newton's method with step halving, first linearised about the data themselves."""
     data, sites = model.data, len(model.features)

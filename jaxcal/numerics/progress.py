@@ -1,6 +1,11 @@
 """The one progress bar."""
 
-from tqdm.auto import tqdm
+import warnings
+
+# In a notebook without widgets, tqdm warns that it will draw its bar as text.
+with warnings.catch_warnings():
+    warnings.filterwarnings("ignore", "IProgress not found")
+    from tqdm.auto import tqdm
 
 
 def progress_bar(progress: bool | None, total: int | None, unit: str) -> tqdm:

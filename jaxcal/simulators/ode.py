@@ -105,19 +105,27 @@ class ODE(eqx.Module):
 
         # Values that the user's function closes over become arguments, to be differentiable too.
         field, closed_over = jax.closure_convert(flat_field, jnp.zeros(()), flat, p)
+
+        # One function for the value and its derivatives, so that diffrax traces its solver once.
+        def term(t: Array, state: Array, args: tuple) -> Array:
+            return field(jnp.asarray(t, state.dtype), state, *args)
+
         jumps = jnp.array([p[at] if isinstance(at, str) else at for at in self.jumps], dtype=float)
         order = jnp.argsort(times)
         arguments = (jnp.maximum(times[order], self.t0), flat, jumps, (p, *closed_over))
-        path = in_both_modes(lambda arguments: self._solve(field, *arguments))(arguments)
+
+        def solve(arguments: tuple) -> Array:
+            # Derivative rules run with the mesh stated, and traces are looked up by that too.
+            with jax.sharding.use_abstract_mesh(jax.sharding.get_abstract_mesh()):
+                return self._solve(term, *arguments)
+
+        path = in_both_modes(solve)(arguments)
         path = jnp.empty_like(path).at[order].set(path, unique_indices=True)
         return jax.vmap(unravel)(jnp.where(times[:, None] >= self.t0, path, jnp.nan))
 
     def _solve(
-        self, field: Callable[..., Array], times: Array, start: Array, jumps: Array, args: tuple
+        self, term: Callable[..., Array], times: Array, start: Array, jumps: Array, args: tuple
     ) -> Array:
-        def term(t: Array, state: Array, args: tuple) -> Array:
-            return field(jnp.asarray(t, state.dtype), state, *args)
-
         rtol = self.rtol or max(1e-7, 80 * epsilon())
         span = times[-1] - self.t0
         atol = self.atol or rtol * frozen(_small_size(start, span * term(self.t0, start, args)))

@@ -123,7 +123,7 @@ class Search:
             )
             has_test = len(self.kept) > len(self.low)
             self.test = Test(
-                simulated, refits, (1 + beyond) / (1 + len(sets)) if has_test else None
+                simulated, refits, (1 + int(beyond)) / (1 + len(sets)) if has_test else None
             )
         self.design.add(best.point, self._standard(rows))
         self._update()
