@@ -92,8 +92,16 @@ def studies(names):
             yield {"problem": name, "sampler": label, **found}
 
 
-def one_input():
-    return studies(["linear-bias", "sinusoid", "emulated"])
+def linear_bias():
+    return studies(["linear-bias"])
+
+
+def sinusoid():
+    return studies(["sinusoid"])
+
+
+def emulated():
+    return studies(["emulated"])
 
 
 def many_inputs():

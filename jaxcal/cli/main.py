@@ -1,6 +1,7 @@
 """The commands and their options."""
 
 import gc
+import io
 import sys
 import warnings
 from collections.abc import Callable
@@ -47,6 +48,8 @@ def main() -> None:
 def run() -> None:
     """The installed command. It is short-lived, and collecting JAX's many objects costs seconds."""
     gc.disable()
+    if isinstance(sys.stdout, io.TextIOWrapper):  # a Windows pipe has no Greek letters
+        sys.stdout.reconfigure(errors="backslashreplace")
     try:
         main()
     finally:

@@ -43,7 +43,8 @@ def run_design(
             of a design over x and the parameters together.
         runs: The number of design points. The default is 20 per dimension.
         replicates: How often a random simulator is run at each.
-        stochastic: Whether the simulator is random. A `simulate(key, p)` of your own must say so.
+        stochastic: Whether the simulator is random. By default it is if it takes three
+            arguments, or if its first is named `key` or `rng`.
         seed: The same seed gives the same runs.
         progress: Whether to show a progress bar; by default, only on a terminal or in a notebook.
     """

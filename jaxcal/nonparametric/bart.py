@@ -1,7 +1,8 @@
 """Bayesian additive regression trees (Chipman, George and McCulloch 2010), sampled by bartz."""
 
 import importlib
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from functools import partial
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -35,9 +36,14 @@ def _cut_points(points: np.ndarray) -> list[np.ndarray]:
     ]
 
 
-def _binned(points: np.ndarray, cuts: Sequence[np.ndarray]) -> np.ndarray:
-    """The points as bartz takes them."""
-    return np.array([np.searchsorted(*pair) for pair in zip(cuts, points.T, strict=True)], np.uint8)
+def _in_float32(
+    run: Callable[..., Any], points: np.ndarray, cuts: Sequence[Array], trees: int, numbers: tuple
+) -> Any:
+    """`run`, with the points binned and the numbers rounded as bartz takes them."""
+    bins = np.array([np.searchsorted(*pair) for pair in zip(cuts, points.T, strict=True)], np.uint8)
+    counts = np.array([len(one) for one in cuts], np.uint8)
+    with jax.enable_x64(False):
+        return to_host(run(bins, counts, trees, *(np.asarray(one, np.float32) for one in numbers)))
 
 
 def _first_state(
@@ -69,15 +75,10 @@ def start_chain(
     points: np.ndarray, y: np.ndarray, precision: np.ndarray, trees: int
 ) -> tuple[np.ndarray, Any]:
     """The padded cuts and the first state of a chain whose noise is known, of variance about 1."""
-    cuts = _cut_points(points)
-    numbers = (y, precision, max(np.ptp(y[precision > 0]) / 4, 1.0))
-    with jax.enable_x64(False):
-        counts = np.array([len(one) for one in cuts], np.uint8)
-        floats = (np.asarray(part, np.float32) for part in numbers)
-        state = to_host(_with_known_noise(_binned(points, cuts), counts, trees, *floats))
-    return np.array(
-        [np.pad(one, (0, _MOST_CUTS - len(one)), constant_values=np.inf) for one in cuts]
-    ), state
+    cuts, prior_sd = _cut_points(points), max(np.ptp(y[precision > 0]) / 4, 1.0)
+    state = _in_float32(_with_known_noise, points, cuts, trees, (y, precision, prior_sd))
+    padded = [np.pad(one, (0, _MOST_CUTS - len(one)), constant_values=np.inf) for one in cuts]
+    return np.array(padded), state
 
 
 @compiled
@@ -131,19 +132,14 @@ def fit_bart(
     """The posterior of a function of mean 0 and spread about 1, as a sum over distinct leaves."""
     cuts = _cut_points(points)
     numbers = (y, weights / np.max(weights), max(np.ptp(y[weights > 0]) / 4, 0.5))
-    with jax.enable_x64(False):
-        counts = np.array([len(one) for one in cuts], np.uint8)
-        floats = (np.asarray(part, np.float32) for part in numbers)
-        forests = to_host(
-            _sample(jax.random.key(seed), _binned(points, cuts), counts, trees, *floats)
-        )
+    forests = _in_float32(partial(_sample, jax.random.key(seed)), points, cuts, trees, numbers)
     boxes, values = _leaves(forests, points.shape[1])
     edges = [np.concatenate([[-EVERYWHERE], one, np.full(256, EVERYWHERE)]) for one in cuts]
     shapes = np.stack([edges[k][boxes[:, k]] for k in range(len(cuts))], axis=1)
     mean = values.mean(axis=1)
     # Wide enough to join up the steps between neighbouring values of an input.
     gaps = [np.max(np.diff(one), initial=0.0) if len(one) > 1 else 1.0 for one in cuts]
-    softness = np.maximum(np.minimum(gaps, 1.5 / np.maximum(counts, 1)), 0.08)
+    softness = np.maximum(np.minimum(gaps, 1.5 / np.array([len(one) for one in cuts])), 0.08)
     return SoftBoxes(shapes, mean, (values - mean[:, None]) / np.sqrt(_DRAWS - 1), softness)
 
 

@@ -53,7 +53,7 @@ class IMIS(ParticleMethod):
     def _population(self, sample: "_Sample") -> Population:
         log_weights = sample.log_weights()
         weights = special.softmax(log_weights)
-        is_varied = _expected_distinct(weights, self.draws) >= (1 - 1 / np.e) * self.draws
+        is_varied = _expected_distinct(weights, self.draws) >= (1 - np.exp(-1)) * self.draws
         reason = "its rule for distinct draws" if is_varied else "max_simulations"
         return Population(sample.points[weights > 0], log_weights[weights > 0], reason, is_varied)
 
