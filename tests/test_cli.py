@@ -108,3 +108,13 @@ def test_an_error_is_one_line(command, arguments, message):
     assert (result.exit_code != 0, result.stdout) == (True, "")
     (line,) = result.stderr.replace("loading\n", "").splitlines()
     assert message in line
+
+
+def test_labels_that_look_like_numbers_stay_apart(command):
+    table = pd.read_csv("data.csv", sep=";", decimal=",")
+    labels = ["1.1", "1.10", "007"]
+    table.assign(group=np.repeat(labels, len(curves.X))).to_csv("codes.csv", index=False)
+    result = command(
+        "fit", "codes.csv", *LINE, "--model", "model.py:line", "--by", "group", "--json"
+    )
+    assert list(json.loads(result.stdout)) == labels

@@ -151,3 +151,48 @@ def test_numbers_survive_any_dialect(read, numbers, dialect):
         0.5,
         *numbers,
     ]
+
+
+SMALL = pd.DataFrame({"day": [1, 2], "y": [200, 350]})
+
+
+@pytest.mark.parametrize(
+    "content",
+    [
+        "day y\n1 200\n2   350\n",
+        "# made by Ann\n# site, plate\nday,y\n1,200\n2,350\n",
+        "Operator,Ann\nPlate,7\n\nday,y\n1,200\n2,350\n",
+    ],
+)
+def test_spaces_comments_and_preambles(read, content):
+    pd.testing.assert_frame_equal(read(content), SMALL)
+
+
+@pytest.mark.parametrize(
+    ("head", "message"),
+    [("day,y\nd,mg/L", "Line 2 was left out, as units"), ("Trial, Bern\nday,y", "give header=1")],
+)
+def test_two_rows_of_words(read, head, message):
+    with pytest.warns(UserWarning, match=message):
+        pd.testing.assert_frame_equal(read(f"{head}\n1,200\n2,350\n"), SMALL)
+
+
+def test_an_inch_mark_does_not_hide_an_open_quote(read):
+    with pytest.raises(ValueError, match="quote in line 3 is never closed"):
+        read('day,note\n1,5" pot\n2,"big\n3,x\n')
+
+
+def test_labels_keep_their_spelling(read):
+    content = "id,y\n007,1\n1.1,2\n1.10,3\n"
+    assert list(read(content, text="id")["id"]) == ["007", "1.1", "1.10"]
+    with pytest.raises(ValueError, match="the columns are 'id' and 'y'"):
+        read(content, text=["ID"])
+
+
+def test_formulas_without_values_are_reported(tmp_path):
+    book = openpyxl.Workbook()
+    for row in [["day", "y"], [1, 2], [2, "=A3*2"]]:
+        book.active.append(row)
+    book.save(tmp_path / "book.xlsx")
+    with pytest.warns(UserWarning, match="B3's have no saved value"):
+        assert jc.read_table(tmp_path / "book.xlsx")["y"].isna().tolist() == [False, True]

@@ -65,6 +65,8 @@ class Request:
         table = jc.read_table(data, **table_options)
         x, y = ([_column(table, name) for name in names] for names in (x, y))
         by = by and _column(table, by)
+        if by and by not in (*x, *y) and table[by].dtype.kind in "if":
+            table[by] = _labels(table[by], data, table_options)
         groups, parameters = _groups(table, x, y, by), _parameters(param)
         is_epidemic = model.lower() in ("sir", "seir")
         derived = {"R0": _reproduction_number} if is_epidemic and "R0" not in parameters else {}
@@ -111,6 +113,16 @@ def _column(table: Any, wanted: str) -> str:
         cause = "Several columns match" if matches else "There is no column"
         raise click.UsageError(f"{cause} {wanted!r}. The columns are {listed(map(repr, names))}.")
     return matches[0]
+
+
+def _labels(numbers: Any, data: Path, table_options: dict[str, Any]) -> Any:
+    """As numbers, 007 would lose its zeros, and 1.1 and 1.10 would be one group."""
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")  # the first reading gave them
+        spelt = jc.read_table(data, text=numbers.name, **table_options)[numbers.name]
+    spelt = spelt.where(numbers.notna())
+    is_code = spelt.nunique() > numbers.nunique() or spelt.dropna().str.match(r"0\d").any()
+    return spelt if is_code else numbers
 
 
 def _groups(

@@ -1,12 +1,10 @@
-"""From a file's bytes to rows of cells."""
+"""From a text file's bytes to rows of cells."""
 
 import codecs
 import csv
-import datetime
 import io
 import re
 import warnings
-import zipfile
 from collections import Counter
 from typing import Any
 
@@ -31,8 +29,9 @@ _CODE_PAGES = [
     "gb18030",
     "cp949",
 ]
+_END = "\x1a"  # among INVISIBLE, so that no cell holds it
 _DELIMITERS = "\t;|,"  # a comma is last, since it also appears inside numbers
-_INVISIBLE = dict.fromkeys(map(ord, "\ufeff\u200b\u200e\u200f\x1a"))
+INVISIBLE = dict.fromkeys(map(ord, "\ufeff\u200b\u200e\u200f\x1a"))
 
 
 def decode(data: bytes, encoding: str | None) -> str:
@@ -84,11 +83,11 @@ def _by_code_page(data: bytes) -> str:
 
 def split(text: str, delimiter: str | None) -> tuple[Rows, str]:
     """The rows, and the delimiter."""
-    text = text.translate(_INVISIBLE)
+    text = text.translate(INVISIBLE)
     if hint := re.match(r'"?sep=(.)"?(?=[\r\n])', text):  # as Excel writes it
         text, delimiter = text[hint.end() :], delimiter or hint[1]
     delimiter = delimiter or _find_delimiter(text[:100_000])
-    reader, rows, line = _reader(text, delimiter), [], 1
+    reader, rows, line = _reader(f"{text}\n{_END}", delimiter), [], 1
     try:
         for cells in reader:
             rows.append((line, [cell.strip() for cell in cells]))
@@ -96,9 +95,9 @@ def split(text: str, delimiter: str | None) -> tuple[Rows, str]:
     except csv.Error as error:
         raise ValueError(f"line {line} cannot be read ({error}). Check its quotes.") from error
     # A quote that is never closed swallows the rest of the file without complaint.
-    if rows and reader.line_num > rows[-1][0] and text.count('"') % 2:
+    if rows[-1][1] != [_END]:
         raise ValueError(f"a quote in line {rows[-1][0]} is never closed. Close it, or remove it.")
-    return rows, delimiter
+    return rows[:-1], delimiter
 
 
 def _reader(text: str, delimiter: str) -> Any:
@@ -121,47 +120,11 @@ def _find_delimiter(text: str) -> str:
         if widths and (delimiter != "," or len(rows[0]) > 1 or has_words):
             shares[delimiter] = max(widths.values()) / len(rows)
     enough = max(0.8 * max(shares.values(), default=0.0), 0.3)
-    return next((delimiter for delimiter, share in shares.items() if share >= enough), "\t")
+    found = [delimiter for delimiter, share in shares.items() if share >= enough]
+    return found[0] if found else " " if _is_spaced(text) else "\t"
 
 
-def from_workbook(data: bytes, sheet: str | int | None, most_bytes: int) -> Rows:
-    import openpyxl
-
-    try:
-        unpacked = sum(part.file_size for part in zipfile.ZipFile(io.BytesIO(data)).infolist())
-        is_small = unpacked <= 5 * most_bytes
-        book = is_small and openpyxl.load_workbook(io.BytesIO(data), read_only=True, data_only=True)
-        sheets = {page.title: _sheet_rows(page) for page in book.worksheets} if book else {}
-    except Exception as error:  # openpyxl lets its parsers' own errors through
-        raise ValueError(
-            "it is damaged, or is not an xlsx workbook. Save it again as xlsx or CSV."
-        ) from error
-    if not is_small:
-        raise ValueError(
-            f"it unpacks to {unpacked / 1e6:.0f} MB. Raise max_bytes, or read it with pandas."
-        )
-    filled = [title for title, rows in sheets.items() if any(any(cells) for _, cells in rows)]
-    if sheet is None and len(filled) <= 1:
-        return sheets[filled[0]] if filled else []
-    for number, (title, rows) in enumerate(sheets.items()):
-        if sheet == number or str(sheet).casefold() == title.casefold():
-            return rows
-    raise ValueError(
-        f"it has the sheets {', '.join(map(repr, filled))}. Choose one with the option sheet."
-    )
-
-
-def _sheet_rows(page: Any) -> Rows:
-    page.reset_dimensions()  # some programs write them wrongly
-    return [
-        (line, list(map(_as_text, row)))
-        for line, row in enumerate(page.iter_rows(values_only=True), 1)
-    ]
-
-
-def _as_text(value: Any) -> str:
-    if isinstance(value, datetime.date):
-        return value.isoformat()
-    if isinstance(value, int | float) and not isinstance(value, bool):
-        return f"{EXACT}{value!r}"
-    return "" if value is None else str(value).translate(_INVISIBLE).strip()
+def _is_spaced(text: str) -> bool:
+    """Otherwise the two cells of "1 200" would be read as one number."""
+    widths = {len(line.split()) for line in text.splitlines()[:200] if line.strip()}
+    return len(widths) == 1 and widths != {1}

@@ -15,9 +15,13 @@ from jaxcal.tables.cells import EXACT
 class Column:
     """`readings` maps each convention that suits every cell to the values that it gives."""
 
-    def __init__(self, name: str, cells: list[str], lines: list[int]) -> None:
+    def __init__(self, name: str, cells: list[str], lines: list[int], is_text: bool) -> None:
         self.name, self.cells, self.lines = name, cells, lines
         self.distinct = [cell for cell in dict.fromkeys(cells) if not values.is_missing(cell)]
+        self.is_text = is_text
+        self.readings: dict[Any, dict[str, Any]] = {}
+        if is_text:
+            return
         if re.search(r"(?<![a-z])(date|datum|fecha)(?![a-z])", name, re.I):
             self._spell_out_dates()
         self.readings = self._read(values.number, ".,") or self._read(values.date, (True, False))
@@ -86,7 +90,7 @@ class Column:
 
     def _text(self) -> pd.Series:
         sample = self.distinct[:1000]
-        if sum(map(values.is_value, sample)) > len(sample) / 2:
+        if not self.is_text and sum(map(values.is_value, sample)) > len(sample) / 2:
             odd = next((cell for cell in self.distinct if not values.is_value(cell)), None)
             if odd is None:
                 raise ValueError(

@@ -1,13 +1,14 @@
 """`read_table`."""
 
 import os
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
 import pandas as pd
 
-from jaxcal.numerics.checks import flag, one_of, whole_number
-from jaxcal.tables import cells
+from jaxcal.numerics.checks import flag, listed, one_of, whole_number
+from jaxcal.tables import cells, workbooks
 from jaxcal.tables.columns import Column
 from jaxcal.tables.layout import find_table
 
@@ -23,6 +24,7 @@ def read_table(
     delimiter: str | None = None,
     header: int | None = None,
     sheet: str | int | None = None,
+    text: str | Sequence[str] = (),
     max_bytes: int = 50_000_000,
 ) -> pd.DataFrame:
     """A DataFrame of numbers, dates and text, from a CSV, TSV or xlsx file.
@@ -37,6 +39,7 @@ def read_table(
         delimiter: The character between its cells.
         header: The line with the columns' names, counted from 1; or 0 if there is none.
         sheet: Of a workbook: its name, or its number counted from 0.
+        text: Columns to keep as they are spelt, such as labels like 007.
         max_bytes: A larger file is refused at once.
     """
     path, max_bytes = Path(path).expanduser(), whole_number("max_bytes", max_bytes)
@@ -50,8 +53,7 @@ def read_table(
     try:
         rows, delimiter = _rows(path, encoding, delimiter, sheet, max_bytes)
         names, body = find_table(rows, header)
-        lines = [line for line, _ in body]
-        columns = [Column(name, [row[k] for _, row in body], lines) for k, name in enumerate(names)]
+        columns = _columns(names, body, [text] if isinstance(text, str) else text)
         return _convert(columns, decimal, dayfirst, delimiter)
     except ValueError as error:
         raise ValueError(f"Cannot read {path.name!r}: {error}") from error.__cause__
@@ -70,10 +72,22 @@ def _rows(
     if data.startswith(_OLD_EXCEL):
         raise ValueError("it is an old or password-protected workbook. Save it as xlsx or CSV.")
     if data.startswith(_ZIP):
-        return cells.from_workbook(data, sheet, max_bytes), ""
+        return workbooks.from_workbook(data, sheet, max_bytes), ""
     if sheet is not None:
         raise ValueError("it is not a workbook, so it has no sheets. Leave the option sheet out.")
     return cells.split(cells.decode(data, encoding), delimiter)
+
+
+def _columns(names: list[str], body: cells.Rows, text: Sequence[str]) -> list[Column]:
+    if unknown := [name for name in text if name not in names]:
+        raise ValueError(
+            f"the option text names {unknown[0]!r}, but the columns are {listed(map(repr, names))}."
+        )
+    lines = [line for line, _ in body]
+    return [
+        Column(name, [row[k] for _, row in body], lines, is_text=name in text)
+        for k, name in enumerate(names)
+    ]
 
 
 def _convert(
