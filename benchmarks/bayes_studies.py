@@ -83,12 +83,12 @@ def study(case, method, replicates):
     }
 
 
-def studies(names):
+def studies(names, most=200):
     for name in some(names):
         make, labels = STUDIES[name]
         case = make()
         for label in some(labels):
-            found = study(case, METHODS[label], size(200 if label in FULL else 50, 1))
+            found = study(case, METHODS[label], size(most if label in FULL else 50, 1))
             yield {"problem": name, "sampler": label, **found}
 
 
@@ -108,8 +108,12 @@ def many_inputs():
     return studies(["friedman"])
 
 
+def two_outputs():
+    return studies(["two-output"])
+
+
 def other_data():
-    return studies(["two-output", "second-output", "uneven-sites", "counts-3"])
+    return studies(["second-output", "uneven-sites", "counts-3"], most=50)
 
 
 def stand_in():
