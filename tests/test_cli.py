@@ -31,6 +31,7 @@ def command(tmp_path, monkeypatch):
     (tmp_path / "model.py").write_text(
         "import math\nfrom curves import line\nprint('loading')\n"
         "def plain(x, p): return math.sqrt(p['a'] ** 2) + p['b'] * x\n"
+        "def by_place(x, p): return p[0] * x\n"
     )
     x = np.tile(curves.X, 3)
     table = {
@@ -97,6 +98,10 @@ def test_every_short_name_is_a_method():
         (["--model", "sir", "--param", "c"], "NAME=LOW:HIGH"),
         (["--model", "sir", "--method", "best"], "'l2', 'ls'"),
         (["--model", "model.py:nope"], "It defines plain"),
+        (
+            ["--model", "model.py:by_place"],
+            "KeyError: 0. A simulator takes (x, p), and reads p['a']",
+        ),
         (["--model", "missing.py:f"], "no file 'missing.py'"),
         (["--model", "model.py:line", "--noise", "poisson"], "Counts must be whole"),
         (["--model", "sir", "--decimal", ","], "--decimal"),

@@ -66,3 +66,10 @@ def test_covid_fits_match_scipy_and_own_up_to_their_ridges(reference_data):
     low, high = fits["India"].interval("R0")
     assert low < 1.25 < 3.4 < high
     assert fits["India"].diagnostics["ridges"]
+
+
+@pytest.mark.parametrize("module", ["priors", "emulators"])
+def test_a_missing_extra_is_named(monkeypatch, module):
+    monkeypatch.setitem(sys.modules, "bartz.mcmcstep", None)
+    with pytest.raises(ImportError, match=r"extra \[bart\]"):
+        getattr(jc, module).BART()

@@ -34,9 +34,14 @@ class _Commands(click.Group):
             except click.Abort:
                 output.fail("Interrupted.", 130)
             except (ImportError, OSError, RuntimeError, TypeError, ValueError) as error:
-                output.fail(str(error))
+                output.fail(_with_notes(error))
             except Exception as error:  # a user's model may raise anything
-                output.fail(f"{type(error).__name__}: {error}")
+                output.fail(f"{type(error).__name__}: {_with_notes(error)}")
+
+
+def _with_notes(error: Exception) -> str:
+    notes = [note for note in getattr(error, "__notes__", []) if "JAX has removed" not in note]
+    return ". ".join([str(error), *notes])
 
 
 @click.group(cls=_Commands)

@@ -33,10 +33,10 @@ class BART(Kind):
     trees: int
 
     def __init__(self, *, trees: int = 200) -> None:
+        bartz("mcmcstep")  # if it is missing, say so before any work
         self.trees = whole_number("trees", trees)
 
     def _trainer(self, table: Table, seed: int) -> Trainer:
-        bartz("mcmcstep")
         return lambda kept: _fit(table, kept, partial(fit_bart, trees=self.trees, seed=seed))
 
 

@@ -1,5 +1,6 @@
 """The simulator as compiled programs see it: a function of x and a point in search space."""
 
+import re
 from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from typing import Any
@@ -62,7 +63,16 @@ class Model(eqx.Module):
 
     def run(self, x: Array, p: dict[str, Array]) -> Array:
         with explained("The simulator", p):
-            return self.checked(x, self.simulator(x, p))
+            return self.checked(x, self._call(x, p))
+
+    def _call(self, x: Array, p: dict[str, Array]) -> Any:
+        try:
+            return self.simulator(x, p)
+        except (AttributeError, KeyError, TypeError) as error:
+            # As from a function written for SciPy's curve_fit.
+            if re.search(r"'dict'|positional argument|^\d+$", str(error)):
+                error.add_note(f"A simulator takes (x, p), and reads p[{self.space.names[0]!r}].")
+            raise
 
     def checked(self, x: Array, values: Any) -> Array:
         if not isinstance(values, np.ndarray | jax.Array):

@@ -135,6 +135,7 @@ class BART(eqx.Module):
     trees: int
 
     def __init__(self, *, trees: int = 50) -> None:
+        bart.bartz("mcmcstep")  # if it is missing, say so before any work
         self.trees = whole_number("trees", trees)
 
     def prepare(self, points: Array, residuals: Array, precision: Array) -> tuple[Any, Any]:
