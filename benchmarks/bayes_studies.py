@@ -41,22 +41,21 @@ def one_output(k):
     )
 
 
-def emulated_sinusoid():
-    """Table 4: the simulator is known only on a 7 by 7 grid, through BART."""
+def emulated_sinusoid(kind):
+    """Table 4: the simulator is known only on a 7 by 7 grid, through an emulator."""
     case = synthetic.SINUSOID
     axes = [np.linspace(0, 1, 100), *(np.linspace(*ends, 7) for ends in case.parameters.values())]
     x, *columns = (axis.ravel() for axis in np.meshgrid(*axes))
     p = dict(zip(case.parameters, columns, strict=True))
-    return replace(
-        case, simulator=jc.emulate(jc.Runs(x, p, case.simulator(x, p)), jc.emulators.BART())
-    )
+    return replace(case, simulator=jc.emulate(jc.Runs(x, p, case.simulator(x, p)), kind()))
 
 
 STUDIES = {
     "linear-bias": (lambda: synthetic.LINEAR_BIAS, list(METHODS)),
     "sinusoid": (lambda: synthetic.SINUSOID, [*GPS, "projected", "BART"]),
     "friedman": (lambda: synthetic.FRIEDMAN, [*GPS, "BART", "BMARS"]),
-    "emulated": (emulated_sinusoid, ["GP 5/2", "BART"]),
+    "through BART": (lambda: emulated_sinusoid(jc.emulators.BART), ["GP 5/2", "BART"]),
+    "through GP": (lambda: emulated_sinusoid(jc.emulators.GP), ["GP 5/2"]),
     "two-output": (lambda: synthetic.TWO_OUTPUT, ["GP 5/2", "projected", "BART"]),
     "second-output": (lambda: one_output(1), ["GP 5/2"]),
     "uneven-sites": (lambda: synthetic.UNEVEN_SITES, ["GP 5/2", "projected"]),
@@ -101,7 +100,7 @@ def sinusoid():
 
 
 def emulated():
-    return studies(["emulated"])
+    return studies(["through BART", "through GP"], most=50)
 
 
 def many_inputs():

@@ -315,3 +315,20 @@ def test_repeating_an_output_does_not_shrink_the_emulators_error():
     alone = jc.emulate(runs, jc.emulators.GP())._covariance(*at, np.ones((1, 1, 1, 1)))
     averaged = jc.emulate(twice, jc.emulators.GP())._covariance(*at, np.full((1, 1, 2, 1), 0.5))
     np.testing.assert_allclose(averaged, alone, rtol=1e-3)
+
+
+@pytest.mark.parametrize("kind", ["BART", "MRFA"])
+def test_on_a_grid_the_error_between_levels_is_owned_up_to(kind):
+    def wave(x, p):
+        return np.sin(3 * p["a"] + x) + np.exp(p["b"] * x)
+
+    sites, levels = np.linspace(0, 1, 10), np.linspace(0, 1, 6)
+    x, a, b = (axis.ravel() for axis in np.meshgrid(sites, levels, levels))
+    runs = jc.Runs(x, {"a": a, "b": b}, wave(x, {"a": a, "b": b}))
+    emulator = jc.emulate(runs, getattr(jc.emulators, kind)())
+    between = [{"a": a, "b": b} for a, b in np.random.default_rng(0).uniform(size=(30, 2))]
+    found = [emulator.predict(sites, p) for p in between]
+    errors = [one.mean - wave(sites, p) for one, p in zip(found, between, strict=True)]
+    assert emulator.holdout["runs"].item() == 11  # a row and a column
+    assert np.std(errors) < emulator.holdout["rmse"].item()
+    assert np.mean(np.square(errors)) < 2**2 * np.mean([one.sd**2 for one in found])

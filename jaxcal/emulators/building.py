@@ -8,7 +8,7 @@ import numpy as np
 
 from jaxcal.emulators.emulator import Emulator
 from jaxcal.emulators.gaussian import GP, HetGP
-from jaxcal.emulators.holdout import check, choose_training_rows
+from jaxcal.emulators.holdout import check, split_rows
 from jaxcal.emulators.runs import Runs
 from jaxcal.emulators.surface import Kind
 from jaxcal.emulators.table import tabulate
@@ -22,7 +22,7 @@ def emulate(
 ) -> Emulator:
     """Fit a fast stand-in for the simulator, or for its mean if it is random.
 
-    It is first fitted without a fifth of the settings, and checked on those; then fitted to all.
+    It is first fitted without some of the settings, and checked on those; then fitted to all.
 
     Args:
         runs: The simulator's runs. Failed ones are dropped, with a warning.
@@ -44,9 +44,12 @@ def emulate(
         warnings.warn(message, RuntimeWarning, stacklevel=2)
     method = method or (HetGP() if np.any(table.pooled_noise() > 1e-20) else GP())
     train = method._trainer(table, seed)
-    kept = choose_training_rows(table, np.random.default_rng(seed))
-    holdout, dependence = check(train(kept), table, ~kept, method._expects_noise)
+    kept, held = split_rows(table, np.random.default_rng(seed))
+    holdout, dependence = check(train(kept), table, held, method._expects_noise)
     surface = train(np.ones_like(kept))
+    if method._is_smoothed:
+        own = check(surface, table, held, method._expects_noise)[0]
+        holdout = holdout._replace(widening=np.maximum(holdout.widening, own.widening))
     if not all(np.all(np.isfinite(part)) for part in jax.tree.leaves((surface, holdout))):
         raise RuntimeError(
             "The emulator could not be fitted to these runs. Look for extreme values in y, and try "

@@ -6,7 +6,7 @@ parameters, and the components are interpolated over x.
 
 from collections.abc import Callable
 from functools import partial
-from typing import Any
+from typing import Any, ClassVar
 
 import jax
 import jax.numpy as jnp
@@ -30,6 +30,7 @@ class BART(Kind):
     The trees' steps are smoothed, so that methods can follow a derivative.
     """
 
+    _is_smoothed: ClassVar[bool] = True
     trees: int
 
     def __init__(self, *, trees: int = 200) -> None:

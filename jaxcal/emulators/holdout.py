@@ -31,10 +31,31 @@ class Dependence(NamedTuple):
     along_x: np.ndarray  # per output, whether noise is shared along a path, but was not taken to be
 
 
-def choose_training_rows(table: Table, rng: np.random.Generator) -> np.ndarray:
-    """Whole settings are held out, since calibration asks for settings that were never run."""
+def split_rows(table: Table, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
+    """Masks of the rows to fit, and of those to check on.
+
+    Whole settings are held out, since calibration asks for settings that were never run.
+    """
     count = np.max(table.run) + 1
-    return ~np.isin(table.run, rng.permutation(count)[: min(round(_SHARE * count), _MOST_RUNS)])
+    order, on_levels = rng.permutation(count), _on_held_levels(table.settings, count, rng)
+    if np.any(on_levels):
+        return ~on_levels, np.isin(
+            table.run, order[np.isin(order, table.run[on_levels])][:_MOST_RUNS]
+        )
+    held = np.isin(table.run, order[: min(round(_SHARE * count), _MOST_RUNS)])
+    return ~held, held
+
+
+def _on_held_levels(settings: np.ndarray, runs: int, rng: np.random.Generator) -> np.ndarray:
+    """On a grid, scattered settings would test nothing between a parameter's levels."""
+    held = np.zeros(len(settings), bool)
+    gridded = [column for column in settings.T if 4 <= len(np.unique(column)) <= runs / 3]
+    for column in gridded:
+        inner = np.unique(column)[1:-1]
+        count = max(round(_SHARE * len(inner) / len(gridded)), 1)
+        more = held | np.isin(column, rng.choice(inner, count, replace=False))
+        held = more if np.mean(more) <= 0.6 else held
+    return held
 
 
 def check(

@@ -52,6 +52,8 @@ class Kind(eqx.Module):
 
     # Whether runs without replicates are still taken to be noisy.
     _expects_noise: ClassVar[bool] = False
+    # Whether its mean is smoothed after fitting, which adds an error that its variance lacks.
+    _is_smoothed: ClassVar[bool] = False
 
     def _trainer(self, table: Table, seed: int) -> Trainer:
         """A function that fits the rows of the table that a mask keeps."""
