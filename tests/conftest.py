@@ -1,3 +1,4 @@
+import gc
 import os
 import signal
 from contextlib import contextmanager
@@ -15,6 +16,7 @@ os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 # Tests mostly wait for the compiler.
 os.environ["XLA_FLAGS"] += " --xla_backend_optimization_level=0 --xla_cpu_use_fusion_emitters=false"
 jax.config.update("jax_disable_most_optimizations", True)
+gc.set_threshold(100_000)  # JAX keeps millions of objects, which every full collection visits
 matplotlib.use("agg")
 # A background job ignores Ctrl-C, which some tests press.
 signal.signal(signal.SIGINT, signal.default_int_handler)
