@@ -91,13 +91,20 @@ def test_no_method_is_left_out():
 
 @pytest.mark.parametrize("case", PROBLEMS)
 @pytest.mark.parametrize("method", METHODS, ids=name_of)
-def test_a_sound_fit_or_a_clear_refusal(method, case):
+def test_a_sound_fit_or_a_clear_refusal(method, case, compilations):
     problem, refusers = PROBLEMS[case]
     if any(method is one for one in refusers):
         with pytest.raises((TypeError, ValueError), match=r"[Uu]se jc\.\w+\("):
             jc.calibrate(problem, method)
         return
-    fit = jc.calibrate(problem, method)
+    with compilations() as names:
+        fit = jc.calibrate(problem, method)
+    # A placeholder of the wrong shape would have its program compiled twice. The projection
+    # samplers go on to run the simulator at other sizes.
+    ahead = ["each", "linearise", "_maximise", "fit_noise_field", "expand_locally", "_advance"]
+    if not isinstance(method, jc.PosteriorProjection | jc.ProjectedCalibration):
+        assert all(names.count(f"jit({name})") <= 1 for name in ahead)
+        assert names.count("jit(minimise)") <= 1 + isinstance(method, jc.Bayes)
     assert list(fit.estimate) == list(fit.stderr) == list(TRUTH)
     for name, true in TRUTH.items():
         low, high = fit.interval(name)

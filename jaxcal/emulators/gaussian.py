@@ -21,7 +21,6 @@ from jaxcal.numerics.arrays import Array, epsilon, in_blocks, stacked, to_host
 from jaxcal.numerics.compiling import compiled
 
 _MOST_NOISE_POINTS, _LONE_ROUNDS = 1500, 3
-_fit_noise_field = compiled(fit_noise_field)
 
 
 class GP(Kind):
@@ -48,7 +47,7 @@ class HetGP(Kind):
         def with_field(lone_squares: np.ndarray) -> _Processes:
             variances = sample_variances(cells, lone_squares, 1e-4 * epsilon() ** 0.5)
             some = jax.tree.map(lambda part: part[chosen], variances)
-            return _Processes(table, smoother.layout, to_host(_fit_noise_field(smoother, some)[0]))
+            return _Processes(table, smoother.layout, to_host(fit_noise_field(smoother, some)[0]))
 
         if np.all(cells.count > 1):
             return with_field(cells.squares)

@@ -7,6 +7,7 @@ from jaxcal.gp.kernels import Matern52
 from jaxcal.gp.regression import Replicates
 from jaxcal.gp.smoother import Layout, Smooth, Smoother
 from jaxcal.numerics.arrays import Array, namespace
+from jaxcal.numerics.compiling import compiled
 from jaxcal.numerics.families import ChiSquare, Observations
 
 _RANK = 100
@@ -33,6 +34,7 @@ def sample_variances(replicates: Replicates, lone_squares: Array, least: Array) 
     return Observations(xp.where(positive, variances, floor), observed, freedom)
 
 
+@compiled
 def fit_noise_field(smoother: Smoother, variances: Observations) -> tuple[Smooth, Array]:
     """Each output's smooth of the log variance, stacked, and the `(sites, q)` variances."""
     smooths = smoother.each(variances)

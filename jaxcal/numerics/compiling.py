@@ -41,7 +41,7 @@ def compiled(function: _Function) -> _Function:
     nested = eqx.filter_jit(function)
 
     @functools.cache
-    def direct() -> Callable[..., Any]:
+    def direct() -> Any:
         jit: Any = eqx.filter_jit  # its signature omits the options that it hands to jax.jit
         return jit(nested, compiler_options=_quick_options())
 
@@ -49,6 +49,7 @@ def compiled(function: _Function) -> _Function:
     def call(*args: Any) -> Any:
         return (nested if is_inside_trace(args) else direct())(*args)
 
+    vars(call)["lower"] = lambda *args: direct().lower(*args)  # for `compile_ahead`
     return cast(_Function, call)
 
 

@@ -4,7 +4,8 @@ import functools
 import os
 from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
+from threading import Thread
 from typing import Any
 
 import equinox as eqx
@@ -52,17 +53,21 @@ def threads(count: int) -> Iterator[ThreadPoolExecutor]:
 _libraries = functools.cache(ThreadpoolController)
 
 
-def overlapped(function: Callable[..., Any], args: tuple, meanwhile: Callable[[], Any]) -> Any:
-    """`function(*args)`; and, unless under a trace, `meanwhile()` at the same time.
+def compile_ahead(function: Any, *args: Any) -> None:
+    """Trace a `compiled` function now, and compile it in the background for arguments like these.
 
-    XLA compiles without holding Python's lock, so one program can be traced as another compiles.
+    XLA compiles without Python's lock, so the next program can be traced meanwhile. A call that
+    comes too soon waits for this compilation.
     """
-    if is_inside_trace(args):
-        return function(*args)
-    with threads(1) as pool:
-        result = pool.submit(function, *args)
-        meanwhile()
-        return result.result()
+    if is_inside_trace(args) or jax.config.jax_disable_jit:  # type: ignore[attr-defined]
+        return
+    lowered = function.lower(*args)
+
+    def finish() -> None:
+        with suppress(Exception):  # the call itself will raise it
+            lowered.compile()
+
+    Thread(target=with_current_settings(finish)).start()
 
 
 def in_turn(function: Callable[..., Any], *args: Any) -> Any:

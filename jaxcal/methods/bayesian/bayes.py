@@ -23,7 +23,13 @@ from jaxcal.methods.bayesian.base import (
     thinned,
 )
 from jaxcal.methods.bayesian.gp_likelihood import Conditioned, GPLikelihood
-from jaxcal.methods.bayesian.modes import Potential, find_modes, plan_search, start_near
+from jaxcal.methods.bayesian.modes import (
+    Potential,
+    find_modes,
+    plan_search,
+    start_compiling_search,
+    start_near,
+)
 from jaxcal.methods.bayesian.target import Target, read_discrepancy, unknowns_and_target
 from jaxcal.methods.frequentist.analysis import Analysis
 from jaxcal.methods.frequentist.l2 import L2
@@ -33,7 +39,7 @@ from jaxcal.numerics.arrays import Array, in_blocks
 from jaxcal.numerics.checks import listed
 from jaxcal.numerics.compiling import compiled
 from jaxcal.numerics.optimise.driver import Plan
-from jaxcal.numerics.parallel import overlapped
+from jaxcal.numerics.parallel import compile_ahead
 from jaxcal.problem.noise import Poisson
 from jaxcal.problem.problem import Problem
 from jaxcal.results.curves import DrawnCurve
@@ -90,14 +96,11 @@ class Bayes(Sampler):
         unknowns, target = unknowns_and_target(
             problem, self.discrepancy, self.kernel, self.discrepancy_sd
         )
+        self._start_compiling(target)
         anchor = (MaximumLikelihood() if self.discrepancy is None else L2())._analyse(problem, seed)
         # The orthogonal posterior also peaks where the simulator is furthest from reality.
         potential, plan = plan_search(target, unknowns, anchor, self.discrepancy != "orthogonal")
-        # From an energy of −∞ every step is refused at once, so this only compiles the chain.
-        idle = self._first_state(np.zeros(len(potential.centre)), -np.inf, 0)
-        modes = overlapped(
-            find_modes, (potential, plan), meanwhile=lambda: _advance(potential, self._tuning, idle)
-        )
+        modes = find_modes(potential, plan)
         positions, statistics = self._sample(potential, plan, modes[0], seed, progress)
 
         def split(rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -123,6 +126,13 @@ class Bayes(Sampler):
             statistics=statistics,
             hidden={name: draws for name, draws in named.items() if name not in sds},
         )
+
+    def _start_compiling(self, target: Target) -> None:
+        """The chain and the search for modes, which then compile while the anchor is fitted."""
+        origin = np.zeros(len(target.names))
+        potential = Potential(target, origin, np.eye(len(origin)))
+        compile_ahead(_advance, potential, self._tuning, self._first_state(origin, 0.0, 0))
+        start_compiling_search(potential)
 
     @property
     def _tuning(self) -> tuple[int, float]:

@@ -19,10 +19,11 @@ from jaxcal.numerics.compiling import compiled
 from jaxcal.numerics.optimise.descent import Box, Expansion
 from jaxcal.numerics.optimise.driver import Plan, search
 from jaxcal.numerics.optimise.optax_descents import LBFGS
+from jaxcal.numerics.parallel import compile_ahead
 from jaxcal.problem.parameter import Parameter
 
 _RIVAL = 5.0  # the most by which a rival's log density may fall short
-_SEARCH_STEPS, _DESCENT = 300, LBFGS(1e-6)
+_MOST_STARTS, _SEARCH_STEPS, _DESCENT = 10, 300, LBFGS(1e-6)
 
 
 class Potential(eqx.Module):
@@ -72,12 +73,18 @@ def plan_search(
     half = linalg.solve_triangular(linalg.cholesky(precision), np.eye(len(precision)))
     root = linalg.block_diag((slopes[0] * space.unit)[:, None] * half, 0.3 * np.eye(len(others)))
     potential = Potential(target, free[0], root)
+    return potential, _plan(linalg.solve_triangular(root, (free - free[0]).T).T)
 
-    starts = linalg.solve_triangular(root, (free - free[0]).T).T
-    candidates = starts[np.arange(optimum.starts + 2) % len(starts)]
-    box = Box(*(np.full(len(root), side * np.inf) for side in (-1, 1)))
-    counts = map(np.array, (0, min(len(starts), len(candidates)), True, _SEARCH_STEPS))
-    return potential, Plan(box, candidates, *counts)
+
+def _plan(starts: np.ndarray) -> Plan:
+    candidates = starts[np.arange(_MOST_STARTS) % len(starts)]
+    box = Box(*(np.full(starts.shape[1], side * np.inf) for side in (-1, 1)))
+    counts = map(np.array, (0, min(len(starts), _MOST_STARTS), True, _SEARCH_STEPS))
+    return Plan(box, candidates, *counts)
+
+
+def start_compiling_search(potential: Potential) -> None:
+    compile_ahead(search, potential, _plan(potential.centre[None]), _DESCENT)
 
 
 def find_modes(potential: Potential, plan: Plan) -> np.ndarray:

@@ -45,7 +45,8 @@ class Frequentist(MeanMethod):
         self._refuse_unfit(problem)
         count = len(problem._free)
         shift = _shift(0, count) if key is None else jax.random.uniform(key, (count,))
-        criterion, point = self._solve(problem, shift)
+        criterion = self._criterion(problem)
+        point = criterion.solve(self._plan(problem, shift), self.optimizer)
         sds = criterion.noise_sds(lambda: problem._model.linearise(criterion.x, point)[0])
         estimates = problem._quantities(point) | sds
         if is_traced(problem._y):  # traced data cannot be refused
@@ -59,17 +60,19 @@ class Frequentist(MeanMethod):
 
     def _analyse(self, problem: Problem, seed: int) -> Analysis:
         problem._quantities(problem._space.start)  # a faulty derived quantity fails before the wait
-        criterion, _ = self._solve(problem, _shift(seed, len(problem._free)))
+        criterion = self._criterion(problem)
+        plan = self._plan(problem, _shift(seed, len(problem._free)))
+        criterion.start_compiling(plan, self.optimizer)
+        criterion.solve(plan, self.optimizer)
         if np.any(np.isnan(criterion.found.point)):
             refuse_total_failure(criterion.objective, criterion.found)
         return analyse(criterion, seed)
 
-    def _solve(self, problem: Problem, shift: Array) -> tuple[Criterion, Array]:
-        criterion, space = self._criterion(problem), problem._space
+    def _plan(self, problem: Problem, shift: Array) -> Plan:
+        space = problem._space
         screened = _SCREENED_PER_START * self.starts if self.starts > 1 else 0
         counts = map(np.array, (screened, self.starts, space.has_start, self.max_steps))
-        plan = Plan(space.box, space.candidates(screened or 1, shift), *counts)
-        return criterion, criterion.solve(plan, self.optimizer)
+        return Plan(space.box, space.candidates(screened or 1, shift), *counts)
 
     def _refuse_unfit(self, problem: Problem) -> None:
         refuse_whole_numbers(self, problem)

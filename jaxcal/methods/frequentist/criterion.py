@@ -14,9 +14,12 @@ from jaxcal.methods.frequentist.optimum import MisfitOptimum, Optimum
 from jaxcal.numerics.arrays import Array, is_traced, namespace, to_host
 from jaxcal.numerics.compiling import compiled
 from jaxcal.numerics.families import NegativeBinomial, Normal, Observations, Poisson
+from jaxcal.numerics.optimise.descent import Descent
 from jaxcal.numerics.optimise.driver import Plan, search
 from jaxcal.numerics.optimise.levenberg_marquardt import LevenbergMarquardt
 from jaxcal.numerics.optimise.optax_descents import OptaxDescent
+from jaxcal.numerics.parallel import compile_ahead
+from jaxcal.problem.model import Model
 from jaxcal.problem.problem import Problem
 from jaxcal.results.corrections import Correction
 from jaxcal.results.prediction import NoiseLevel
@@ -50,12 +53,19 @@ class Criterion:
     misfit: Misfit
     correction: Correction | None = None
 
+    @property
+    def objective(self) -> SimulatorLoss:
+        slack = Spring.of(np.zeros(len(self.problem._free)))
+        return SimulatorLoss(self.problem._model, self.x, self.misfit, slack)
+
+    def start_compiling(self, plan: Plan, optimizer: Any) -> None:
+        """The programs that `solve` and `optimum` will run, the slowest to compile first."""
+        compile_ahead(search, self.objective, plan, _descent(optimizer))
+        compile_ahead(Model.linearise, self.problem._model, self.x, self.problem._space.start)
+
     def solve(self, plan: Plan, optimizer: Any) -> Array:
         """The best point, or NaN if the simulator failed everywhere."""
-        slack = Spring.of(np.zeros(len(self.problem._free)))
-        self.objective = SimulatorLoss(self.problem._model, self.x, self.misfit, slack)
-        descent = LevenbergMarquardt() if optimizer is None else OptaxDescent(optimizer)
-        found = search(self.objective, plan, descent)
+        found = search(self.objective, plan, _descent(optimizer))
         self.plan, self.found = plan, found if is_traced(found) else to_host(found)
         return self.found.point
 
@@ -80,6 +90,10 @@ class Criterion:
     def sensitivity(self, optimum: Any) -> Sensitivity:
         parts = to_host(_gradient_slopes(self.misfit, optimum.values, optimum.jacobian))
         return Sensitivity(self.x, *(np.moveaxis(part, 0, -1) for part in parts))
+
+
+def _descent(optimizer: Any) -> Descent:
+    return LevenbergMarquardt() if optimizer is None else OptaxDescent(optimizer)
 
 
 @compiled

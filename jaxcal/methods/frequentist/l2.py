@@ -17,7 +17,8 @@ from jaxcal.numerics.arrays import Array, is_traced, to_host
 from jaxcal.numerics.checks import listed, one_of, whole_number
 from jaxcal.numerics.compiling import compiled
 from jaxcal.numerics.families import Binomial
-from jaxcal.numerics.parallel import in_turn, overlapped
+from jaxcal.numerics.optimise.driver import Plan
+from jaxcal.numerics.parallel import compile_ahead, in_turn
 from jaxcal.problem.domain import quadrature
 from jaxcal.problem.problem import Problem
 from jaxcal.results.corrections import SmoothedMean, smoothed_moments
@@ -87,21 +88,25 @@ class Distance(Criterion):
         self.layout = smoother.layout
         self.data, self.family = problem._observations, smoother.family
         self.sizes = sizes_at(nodes, problem._inputs, self.data.size)
-        smooths = overlapped(
-            in_turn,
-            (Smoother.each, smoother, self.data),
-            meanwhile=lambda: problem._model.linearise(nodes, problem._space.start),
-        )
+        # The smooth becomes the target in `solve`.
+        self.misfit = SumOfSquares(np.zeros(self.sizes.shape), weights * problem._output_weights)
+
+    def start_compiling(self, plan: Plan, optimizer: Any) -> None:
+        compile_ahead(Smoother.each, self.smoother, self.data)
+        super().start_compiling(plan, optimizer)
+
+    def solve(self, plan: Plan, optimizer: Any) -> Array:
+        smooths = in_turn(Smoother.each, self.smoother, self.data)
         self.smooths = smooths if is_traced(smooths) else to_host(smooths)
-        self.latent = smoothed_moments(self.layout, self.smooths, nodes)[0]
+        self.latent = smoothed_moments(self.layout, self.smooths, self.x)[0]
         if not is_traced(smooths) and not np.all(np.isfinite(self.latent)):
             raise RuntimeError(
                 "The smoother failed on these data. Look for extreme values in y or in the noise "
                 "settings, try another kernel, or use jc.LeastSquares()."
             )
         self.correction = SmoothedMean(self.layout, self.smooths, self.family)
-        target = self.family.mean(self.latent, self.sizes)
-        self.misfit = SumOfSquares(target, weights * problem._output_weights)
+        self.misfit = SumOfSquares(self.family.mean(self.latent, self.sizes), self.misfit.weights)
+        return super().solve(plan, optimizer)
 
     def noise_level(self, simulate: Callable[[], Array]) -> NoiseLevel:
         smooths, estimated = self.smooths, self.problem._scatter.estimated

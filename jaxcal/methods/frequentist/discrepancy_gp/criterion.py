@@ -26,7 +26,7 @@ from jaxcal.numerics.arrays import Array, is_traced, namespace, to_host
 from jaxcal.numerics.checks import listed
 from jaxcal.numerics.optimise.driver import Plan
 from jaxcal.numerics.optimise.optax_descents import LBFGS, OptaxDescent
-from jaxcal.numerics.parallel import in_turn
+from jaxcal.numerics.parallel import compile_ahead, in_turn
 from jaxcal.problem.problem import Problem
 from jaxcal.results.corrections import FittedDiscrepancy
 from jaxcal.results.covariance import Curvature
@@ -62,40 +62,37 @@ class DiscrepancyCriterion(Criterion):
         weights = (self.replicates.count > 0) * problem._output_weights
         self.misfit = SumOfSquares(xp.pad(self.replicates.mean, padding), xp.pad(weights, padding))
 
+    def start_compiling(self, plan: Plan, optimizer: Any) -> None:
+        units = np.ones(self.replicates.count.shape[1]), np.ones(len(self.problem._free))
+        fitter = self._fitter(_seeds(plan, plan.candidates), optimizer, *units)
+        fitting.start_compiling(fitter)
+        super().start_compiling(plan, None)
+        compile_ahead(expand_locally, fitter.objective, np.zeros(fitter.objective.size))
+
     def solve(self, plan: Plan, optimizer: Any) -> Array:
         start = super().solve(plan, None)
         if not is_traced(start) and np.any(np.isnan(start)):
             return start
-        xp, ends = namespace(start), self.found.ends
-        # Every other seed is where a descent ended, best first; the rest are from the whole box.
-        rows = np.arange(16)
-        finished = ends.point[xp.argsort(ends.loss)[rows // 2 % plan.starts]]
-        seeds = xp.stack([finished, plan.candidates[rows % len(plan.candidates)]], axis=1)
-        seeds = seeds.reshape(-1, len(start)) if plan.starts > 1 else finished[:1]
-        fitter = fitting.Fitter(
-            objective=self._likelihood(start),
-            lengths=self.layout.lengths,
-            seeds=plan._replace(candidates=seeds),
-            smoother=self.noise_smoother if self.varies else None,
-            estimates_noise=self.problem._scatter.estimated,
-            descent=LBFGS() if optimizer is None else OptaxDescent(optimizer),
-        )
+        ends = self.found.ends
+        seeds = _seeds(plan, ends.point[namespace(start).argsort(ends.loss)])
+        fitter = self._fitter(seeds, optimizer, *self._units(start))
         if self.varies and is_traced(fitter):
             return fitter.objective.split(in_turn(fitting.traced_fit, fitter))[0]
         rounds = fitting.fit(fitter)
         self.last, self.constant = rounds if is_traced(rounds) else to_host(rounds)
         return self.last.objective.split(self.last.found.point)[0]
 
-    def _likelihood(self, start: Array) -> DiscrepancyLoss:
-        """The objective, in units taken from the least-squares fit at `start`."""
+    def _units(self, start: Array) -> tuple[Array, Array]:
+        """The likelihood's `spread` and `stretch`, from the least-squares fit at `start`."""
         estimated, sites = self.problem._scatter.estimated, len(self.replicates.count)
-        linear = self.objective.model.linearise(self.x, start)
+        linear = self.problem._model.linearise(self.x, start)
         values, jacobian = linear if is_traced(linear) else to_host(linear)
-        spread, stretch = natural_units(
-            self.replicates, values[:sites], jacobian[:sites], estimated
-        )
-        return DiscrepancyLoss(
-            model=self.objective.model,
+        return natural_units(self.replicates, values[:sites], jacobian[:sites], estimated)
+
+    def _fitter(self, seeds: Plan, optimizer: Any, spread: Array, stretch: Array) -> fitting.Fitter:
+        estimated = self.problem._scatter.estimated
+        objective = DiscrepancyLoss(
+            model=self.problem._model,
             x=self.x,
             node_weights=self.node_weights,
             replicates=self.replicates,
@@ -105,6 +102,14 @@ class DiscrepancyCriterion(Criterion):
             noise=np.ones(self.replicates.count.shape) * (spread**2 if estimated else 1.0),
             stretch=stretch,
             spring=self.objective.spring,
+        )
+        return fitting.Fitter(
+            objective=objective,
+            lengths=self.layout.lengths,
+            seeds=seeds,
+            smoother=self.noise_smoother if self.varies else None,
+            estimates_noise=estimated,
+            descent=LBFGS() if optimizer is None else OptaxDescent(optimizer),
         )
 
     def optimum(self) -> DiscrepancyOptimum:
@@ -220,3 +225,12 @@ class DiscrepancyCriterion(Criterion):
                 "Compare with heteroscedastic=False."
             )
         return warnings
+
+
+def _seeds(plan: Plan, ends: Array) -> Plan:
+    """Every other seed is one of the `ends`, which come best first; the rest are from the box."""
+    if plan.starts == 1:
+        return plan._replace(candidates=ends[:1])
+    rows = np.arange(16)
+    pairs = [ends[rows // 2 % plan.starts], plan.candidates[rows % len(plan.candidates)]]
+    return plan._replace(candidates=namespace(pairs).stack(pairs, 1).reshape(2 * len(rows), -1))

@@ -14,12 +14,13 @@ from jaxcal.gp.noise_field import fit_noise_field, sample_variances
 from jaxcal.gp.smoother import Smooth, Smoother
 from jaxcal.methods.frequentist.discrepancy_gp.likelihood import DiscrepancyLoss
 from jaxcal.numerics import designs
-from jaxcal.numerics.arrays import Array, epsilon, select
+from jaxcal.numerics.arrays import Array, epsilon, namespace, select
 from jaxcal.numerics.autodiff import frozen
 from jaxcal.numerics.compiling import compiled
+from jaxcal.numerics.families import Observations
 from jaxcal.numerics.optimise.descent import Box, Descent
 from jaxcal.numerics.optimise.driver import Plan, Search, choose, minimise
-from jaxcal.numerics.parallel import in_turn
+from jaxcal.numerics.parallel import compile_ahead, in_turn
 
 _SCREENED, _MOST_STARTS = 32, 4
 _CONSTANT = (True, False, False, False)  # whether each round has constant noise
@@ -44,6 +45,14 @@ class Round(NamedTuple):
     lone_squares: Array  # (sites, q) squared noise, judged from leave-one-out residuals
 
 
+def start_compiling(fitter: Fitter) -> None:
+    """The programs that `fit` will run."""
+    compile_ahead(_maximise, replace(fitter, smoother=None), np.array(True))
+    if fitter.smoother is not None:
+        variances = _variances(fitter.objective, fitter.objective.noise)
+        compile_ahead(fit_noise_field, fitter.smoother, variances)
+
+
 def fit(fitter: Fitter) -> tuple[Round, Round | None]:
     """The last round; and one with constant noise, if there was one.
 
@@ -52,7 +61,7 @@ def fit(fitter: Fitter) -> tuple[Round, Round | None]:
     """
     squares, constant = fitter.objective.noise, None
     if fitter.smoother is None:
-        last = in_turn(_round, fitter, squares, np.array(True))
+        last = in_turn(_maximise, fitter, np.array(True))
         return last, last
     if np.any(fitter.objective.replicates.count == 1):
         # Early rounds only supply residuals. With many sites, one descent finds those well enough.
@@ -77,8 +86,7 @@ def traced_fit(fitter: Fitter) -> Array:
 
     is_last = np.arange(len(_CONSTANT)) == len(_CONSTANT) - 1
     needed = is_last | jnp.any(objective.replicates.count == 1)
-    size = len(objective.stretch) + len(objective.spread) * (len(objective.width) + 2)
-    start = (objective.noise, jnp.zeros(size))
+    start = (objective.noise, jnp.zeros(objective.size))
     (_, joint), _ = jax.lax.scan(step, start, (needed, np.array(_CONSTANT)))
     return joint
 
@@ -87,14 +95,23 @@ def negligible_variance(objective: DiscrepancyLoss) -> Array:
     return 1e-4 * epsilon() ** 0.5 * objective.spread**2
 
 
-@compiled
+def _variances(objective: DiscrepancyLoss, lone_squares: Array) -> Observations:
+    return sample_variances(objective.replicates, lone_squares, negligible_variance(objective))
+
+
 def _round(fitter: Fitter, lone_squares: Array, constant: Array) -> Round:
-    objective, field = fitter.objective, None
-    replicates = objective.replicates
-    if fitter.smoother is not None:
-        variances = sample_variances(replicates, lone_squares, negligible_variance(objective))
-        field, noise = fit_noise_field(fitter.smoother, variances)
-        objective = replace(objective, noise=jnp.where(constant, objective.noise, noise))
+    """Fit the noise field, and then the rest given it. They are two programs, to compile sooner."""
+    assert fitter.smoother is not None
+    objective = fitter.objective
+    field, noise = fit_noise_field(fitter.smoother, _variances(objective, lone_squares))
+    noise = namespace(noise).where(constant, objective.noise, noise)
+    given = replace(fitter, objective=replace(objective, noise=noise), smoother=None)
+    return _maximise(given, constant)._replace(field=field)
+
+
+@compiled
+def _maximise(fitter: Fitter, constant: Array) -> Round:
+    objective, replicates = fitter.objective, fitter.objective.replicates
     plan = _plan(fitter, constant & fitter.estimates_noise)
     found, beaten = minimise(objective, plan, fitter.descent), jnp.array(False)
     if objective.node_weights is not None:
@@ -111,7 +128,7 @@ def _round(fitter: Fitter, lone_squares: Array, constant: Array) -> Round:
     # a field, it then stays as it was, as in an EM step, instead of shrinking with every round.
     share = jnp.where(constant, 1.0, share * noise / replicates.weight)
     lone_squares = noise * (share * held_out + 1 - share)
-    return Round(objective, plan, found, beaten, field, root, lone_squares)
+    return Round(objective, plan, found, beaten, None, root, lone_squares)
 
 
 def _among_minima(

@@ -41,6 +41,11 @@ class DiscrepancyLoss(eqx.Module):
     def sites(self) -> Array:
         return self.x[: len(self.noise)]
 
+    @property
+    def size(self) -> int:
+        """Of a joint point."""
+        return len(self.stretch) + len(self.spread) * (len(self.width) + 2)
+
     def split(self, joint: Array) -> tuple[Array, Array]:
         """The simulator's point, and the hyperparameters with a row per output."""
         count = len(self.stretch)
