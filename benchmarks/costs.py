@@ -3,6 +3,7 @@
 import contextlib
 import importlib
 import json
+import statistics
 import subprocess
 import sys
 import time
@@ -28,6 +29,10 @@ class Job(NamedTuple):
     size: int
     smaller: int  # growth is timed from this size to ten times it
     unit: str
+
+    @property
+    def is_own(self):
+        return self.function.startswith("own")
 
 
 class Stated(NamedTuple):
@@ -115,27 +120,30 @@ def warm(run, guess):
     return side_by_side([run], 5 if guess < 1 else 1)[0]
 
 
-def measure(job):
+def measure(job, goes_on):
     """In the job's own process. It prints one line at its first answer, and one at its end."""
     with contextlib.redirect_stdout(sys.stderr):
         run, score = prepare(job, job.smaller if IS_QUICK else job.size)
         result, found = first_call(run)
     print(json.dumps(found), flush=True)
     with contextlib.redirect_stdout(sys.stderr):
-        times = {job.size: warm(run, found["running"])}
-        for size in {job.smaller, 10 * job.smaller} - {job.size}:
-            other = prepare(job, size)[0]
-            first = seconds(other)
-            times[size] = warm(other, first - found["tracing"] - found["compiling"])
-        growth = times[10 * job.smaller] / times[job.smaller]
-        found = {"warm": times[job.size], "growth": growth, "accuracy": score(result)}
+        found = later_calls(job, run, found) | {"accuracy": score(result)} if goes_on else {}
     print(json.dumps(found), flush=True)
 
 
-def in_its_own_process(job):
+def later_calls(job, run, parts):
+    times = {job.size: warm(run, parts["running"])}
+    for size in {job.smaller, 10 * job.smaller} - {job.size}:
+        other = prepare(job, size)[0]
+        first = seconds(other)
+        times[size] = warm(other, first - parts["tracing"] - parts["compiling"])
+    return {"warm": times[job.size], "growth": times[10 * job.smaller] / times[job.smaller]}
+
+
+def in_its_own_process(job, goes_on):
     """The whole process is the time to its first answer, and the time that it takes to exit."""
     start = time.perf_counter()
-    command = program(f"from costs import *; measure({job!r})")
+    command = program(f"from costs import *; measure({job!r}, {goes_on})")
     with subprocess.Popen(command, stdout=subprocess.PIPE, text=True) as process:
         found = json.loads(process.stdout.readline())
         answered = time.perf_counter() - start
@@ -145,8 +153,13 @@ def in_its_own_process(job):
 
 
 def rows(example, job):
-    """For the two tables. The baseline is timed just before the job, since speed drifts."""
-    baseline, found = seconds(partial(python, "import diffrax")), in_its_own_process(job)
+    """For the two tables. The job and the baseline take turns, since speed drifts."""
+    baselines, runs = [], []
+    for turn in range(3 if job.is_own and not IS_QUICK else 1):
+        baselines.append(seconds(partial(python, "import diffrax")))
+        runs.append(in_its_own_process(job, goes_on=turn == 0))
+    baseline = statistics.median(baselines)
+    found = runs[0] | sorted(runs, key=lambda run: run["whole"])[len(runs) // 2]
     parts = {
         name: duration(found[name]) for name in ("importing", "tracing", "compiling", "running")
     }
@@ -175,7 +188,7 @@ def methods():
                 }
                 continue
             row, split = rows(example, job)
-            splits += [split] * job.function.startswith("own")
+            splits += [split] * job.is_own
             yield row
     for job in (job for jobs in EXAMPLES.values() for job in jobs if IS_QUICK):
         # pyABC forks, which is not safe beside JAX; and another study runs it.
