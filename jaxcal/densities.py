@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Mapping
-from typing import Any
+from typing import Any, NoReturn
 
 import equinox as eqx
 import jax
@@ -88,6 +88,14 @@ def _sample(name: str, parameter: Parameter) -> Any:
         (False, True): constraints.less_than(high),
         (False, False): constraints.real,
     }[math.isfinite(low), math.isfinite(high)]
-    value = numpyro.sample(name, distributions.ImproperUniform(support, (), ()))
+    value = numpyro.sample(name, _Unsampled(support, (), ()))
     numpyro.factor(f"{name}_prior", Marginal.of(parameter).log_density(value))
     return value
+
+
+class _Unsampled(distributions.ImproperUniform):
+    def sample(self, key: Any, sample_shape: tuple[int, ...] = ()) -> NoReturn:
+        raise NotImplementedError(
+            "numpyro cannot draw from a prior that is flat without bounds, or is cut by bounds. "
+            "For prior predictions, give a distribution alone, such as TruncatedNormal."
+        )

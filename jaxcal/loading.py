@@ -22,6 +22,7 @@ def load(path: str | os.PathLike[str], simulator: Callable[..., Any] | None = No
     Args:
         path: The file.
         simulator: The one that was fitted, for `predict` and `plot()`. All else works without it.
+            Nothing checks that it is the same one.
     """
     kind, parts = files.read(
         path, _NO_SIMULATOR if simulator is None else read_simulator(simulator)

@@ -93,7 +93,7 @@ def test_every_short_name_is_a_method():
     [
         (["--model", "sir", "--by", "grup"], "The columns are 'Dose', 'Response' and 'group'"),
         (["--model", "sir", "--y", "group"], "does not hold numbers"),
-        (["--model", "sir"], "asks for 'beta'"),
+        (["--model", "sir"], "asks for 'N'"),
         (["--model", "sir", "--param", "c=3:1"], "low must be below high"),
         (["--model", "sir", "--param", "c"], "NAME=LOW:HIGH"),
         (["--model", "sir", "--method", "best"], "'l2', 'ls'"),
@@ -123,3 +123,16 @@ def test_labels_that_look_like_numbers_stay_apart(command):
         "fit", "codes.csv", *LINE, "--model", "model.py:line", "--by", "group", "--json"
     )
     assert list(json.loads(result.stdout)) == labels
+
+
+def test_groups_with_dates_can_share_an_origin(command):
+    days = np.array([1, 2, 3, 4, 11, 12, 13, 14])
+    table = {"dose": pd.Timestamp("2020-03-01") + pd.to_timedelta(days, "D"), "Response": 1 + days}
+    pd.DataFrame(table).assign(name=list("AAAABBBB")).to_csv("dated.csv", index=False)
+    arguments = ["fit", "dated.csv", *LINE[:4], "--param", "a=-20:20", *LINE[6:], "--by", "name"]
+    arguments += ["--model", "model.py:line", "--json"]
+    own = command(*arguments)
+    assert "--origin" in own.stderr
+    assert json.loads(own.stdout)["B"]["origin"] == "2020-03-11"
+    shared = json.loads(command(*arguments, "--origin", "2020-03-01").stdout)
+    assert [fit["estimate"]["a"] for fit in shared.values()] == pytest.approx([1, 1])

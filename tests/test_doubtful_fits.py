@@ -255,3 +255,15 @@ def test_binomial_pitfalls():
     assert list(fit.predict([X[0], 1.0]).upper < 20) == [True, False]  # trials unknown at x = 1
     tiny = {"a": (0, 0.3), "b": (0, 0.3)}
     assert warned(fit_of(line, tiny, y=y, noise=jc.noise.Binomial(trials)), "probability")
+
+
+@pytest.mark.parametrize(
+    "method",
+    [jc.MaximumLikelihood(), jc.L2(), jc.Bayes(draws=100, chains=2, warmup=50)],
+    ids=["ml", "l2", "bayes"],
+)
+def test_noise_that_grows_with_the_mean_is_reported(method):
+    mean = growth(X, {"a": 1, "b": 2})
+    proportional = fit_of(growth, method=method, y=mean * noisy(np.ones(len(X)), 0.1))
+    assert warned(proportional, "scatter", "noise model")
+    assert not warned(fit_of(growth, method=method, y=noisy(mean, 1)), "scatter")

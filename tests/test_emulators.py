@@ -260,6 +260,16 @@ def test_the_emulators_share_of_the_variance_is_the_scatter_between_emulators():
     assert np.all((ratio > 0.5) & (ratio < np.sqrt(stats.chi2.ppf(0.999, 39) / 39)))
 
 
+@pytest.mark.filterwarnings("ignore:The emulator of")
+def test_quasi_likelihood_adds_the_emulators_error_too():
+    problem = jc.Problem(noisy_emulator(0), X, decay(X, P), BOX, noise=jc.noise.Gaussian(sd=0.02))
+    exact, quasi = (
+        jc.calibrate(problem, m) for m in (jc.MaximumLikelihood(), jc.QuasiLikelihood())
+    )
+    assert exact.diagnostics["emulator_share"]["a"] > 0.75
+    assert quasi.stderr == pytest.approx(exact.stderr, rel=0.2)
+
+
 def test_a_fit_outside_the_design_says_so(emulator):
     y = np.random.default_rng(0).normal(decay(X, P | {"a": 3.6}), 1e-3)
     problem = jc.Problem(emulator, X, y, BOX | {"a": (1, 5)}, noise=jc.noise.Gaussian(sd=1e-3))

@@ -213,6 +213,11 @@ SOURCES = [
     "table = pd.Series([{}]); f = lambda: table",
     "settings = types.SimpleNamespace(dt={}); f = lambda: settings.dt",
     "settings = dict(dt={}); f = lambda: settings['dt']",
+    "settings = dict(dt={}); tally = dict(n=id(settings))\n"
+    "def f(y): tally['n'] += 1; y[0] = settings['dt']",
+    "class M:\n def __call__(self): self.seen[0] = self.settings['dt']\n"
+    "f = M(); f.settings = dict(dt={}); f.seen = dict(n=id(f))",
+    "def f(cache=dict(n=np.random.default_rng().random())): cache[0] = {}",
     "f = functools.partial(lambda k: k, k={})",
 ]
 

@@ -131,3 +131,17 @@ def test_doubts_about_the_smoother():
     x = np.repeat(X, 20)
     fanning = jc.Problem(line, x, noisy(x, sd=(x / 2) ** 6), BOX)
     assert warned(jc.calibrate(fanning), "too narrow", "b")
+
+
+def seasonal(x, p):
+    return p["a"] + p["b"] * x + p["c"] * jax.numpy.sin(2 * np.pi * x)
+
+
+@pytest.mark.parametrize("method", [jc.L2(), jc.ProjectedCalibration(400)], ids=["l2", "projected"])
+def test_an_effect_that_the_smoother_flattens_gets_a_warning_and_an_honest_interval(method):
+    x, truth = np.arange(96) / 12, {"a": 2, "b": 1, "c": 0.5}
+    problem = jc.Problem(seasonal, x, noisy(seasonal(x, truth), 1), dict.fromkeys(truth, (-5, 5)))
+    fit = jc.calibrate(problem, method)
+    assert warned(fit, "the effect of c for noise")
+    assert abs(fit.estimate["c"] - 0.5) < 3 * fit.stderr["c"]
+    assert fit.stderr["b"] == pytest.approx(1 / x.std() / 96**0.5, rel=0.3)

@@ -300,3 +300,23 @@ def rarely(key, p):
 def test_a_simulator_that_nearly_always_fails_is_still_fitted(method):
     problem = jc.StochasticProblem(rarely, Y - 1, {"mu": (0, 5)}, log_likelihood=log_likelihood)
     assert np.max(jc.calibrate(problem, method(200, 100_000)).samples["mu"]) < 0.005
+
+
+def two_decays(x, p):
+    return jnp.exp(-p["a"] * x) + jnp.exp(-p["b"] * x)
+
+
+def test_imis_weighs_mirror_modes_equally_from_any_seed():
+    x, box = np.linspace(0, 10, 30), dict.fromkeys("ab", (0, 5))
+    y = curves.noisy(two_decays(x, {"a": 0.1, "b": 3}), 0.005)
+    problem = jc.Problem(two_decays, x, y, box, noise=jc.noise.Gaussian(0.005))
+    for seed in range(10):
+        draws = jc.calibrate(problem, jc.IMIS(500), seed=seed).samples
+        assert np.mean(draws["a"] < draws["b"]) == pytest.approx(0.5, abs=0.1)
+
+
+def test_a_summary_that_fails_on_one_run_is_named():
+    events = jc.external(lambda rng, p: rng.random(rng.poisson(p["mu"])))
+    problem = jc.StochasticProblem(events, [0.5], BOX, summary=np.max)
+    with pytest.raises(ValueError, match=r"summary raised this for data of shape \(0,\)"):
+        jc.calibrate(problem, jc.RejectionABC(10, 100))

@@ -6,6 +6,7 @@ import pandas as pd
 import point_patterns
 import pytest
 from curves import warned
+from numpyro import distributions
 from quasi_studies import NORMAL, QUEUE
 
 import jaxcal as jc
@@ -199,3 +200,23 @@ def test_the_public_quasi_deviance_is_the_squared_distance_from_the_root():
         np.diag(SDS**2),
     )
     np.testing.assert_allclose(value, gap @ information @ gap)
+
+
+def fit_rate(prior, seed=0):
+    """From the mean of 400 waiting times: it is 2, with a standard error of 0.1."""
+    mean_wait = jc.external(lambda rng, p: rng.gamma(400, 1 / p["rate"] / 400, 1))
+    problem = jc.StochasticProblem(mean_wait, [0.5], {"rate": prior})
+    return jc.calibrate(problem, jc.QuasiLikelihood(), seed=seed)
+
+
+def test_a_prior_with_a_long_tail_is_searched_on_the_log_scale():
+    fit = fit_rate(distributions.LogNormal(0, 1.5))
+    assert fit.estimate["rate"] == pytest.approx(2, abs=0.1)
+    assert fit.stderr["rate"] == pytest.approx(0.1, rel=0.4)
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_box_too_wide_to_krige_gives_no_false_interval(seed):
+    fit = fit_rate((0.001, 1000), seed)
+    assert abs(fit.estimate["rate"] - 2) < 4 * fit.stderr["rate"]
+    assert fit.stderr["rate"] < 1 or warned(fit, "log=True")

@@ -93,3 +93,11 @@ def test_a_failed_save_leaves_the_old_file(fit, tmp_path, monkeypatch):
     with pytest.raises(OSError, match="No space"):
         fit.save(tmp_path / "fit.nc")
     assert [path.read_bytes() for path in tmp_path.iterdir()] == [b"old"]
+
+
+def test_loading_reads_no_text_from_the_heap_whose_damage_hangs_hdf5(fit, tmp_path):
+    fit.save(tmp_path / "fit.nc")
+    content = (tmp_path / "fit.nc").read_bytes()
+    assert b"GCOL" in content  # the mark of that heap, without which it cannot be read
+    (tmp_path / "fit.nc").write_bytes(content.replace(b"GCOL", bytes(4)))
+    assert repr(jc.load(tmp_path / "fit.nc")) == repr(fit)

@@ -77,7 +77,7 @@ def test_guesses_and_omissions_are_announced(read):
     with pytest.warns(UserWarning, match="read as cp1252, which gives 'Zürich'"):
         assert_clean(read(CLEAN.encode("cp1252")))
     with pytest.warns(UserWarning, match="Line 4 .*left out"):
-        assert_clean(read(CLEAN + "Total,,1200,12.6\nSource: synthetic\n"))
+        assert_clean(read(CLEAN + "Total,,1200,12.6\nMean,,1200,6.3\nSource: synthetic\n"))
     with pytest.warns(UserWarning, match="'<5', in line 4"):
         assert read("a,b\n1,1\n2,2\n3,<5\n")["b"].tolist() == ["1", "2", "<5"]
     assert read("город,n\nМосква,1\n".encode("cp1251"), encoding="cp1251")["город"][0] == "Москва"
@@ -114,6 +114,14 @@ def test_a_workbook(tmp_path):
         ('a,b\n"1,234",1\n', "'1,234', in line 2 .* decimal=", {"decimal": "."}, 1234),
         ("a;b\n1.234;1\n", "thousands separator", {"decimal": ","}, 1234),
         ("a\n1,234\n", "thousands separator", {"decimal": ","}, 1.234),
+        ("a\tb\n1.234\t1\n850\t2\n", "thousands separator", {"decimal": ","}, 1234),
+        ("a;b\n1,250;1.1\n", "thousands separator", {"decimal": "."}, 1250),
+        (
+            "a,b\n24-03-01,1\n24-03-02,2\n",
+            "year first or last",
+            {"dayfirst": True},
+            pd.Timestamp(2001, 3, 24),
+        ),
         ("1,2\n3,4\n", "not the columns' names", {"header": 0}, 1),
     ],
 )
@@ -129,6 +137,7 @@ def test_what_is_ambiguous_names_the_option_that_settles_it(read, content, messa
         ("", {}, "no rows"),
         ("a,b\n1,2\n1,234,5\n3,4\n5,6\n", {}, "line 3 has more cells"),
         ('a,b\n1,"2\n3,4\n', {}, "never closed"),
+        ('a,b\nA,1\n",2\n",3\nB,4\n', {}, "line 3 .* ditto"),
         ("a,a\n1,2\n", {}, "two columns"),
         ("a,b\n13/1/2020,1\n1/13/2020,2\n", {}, "mixes ways"),
         ("a;b\n1.5;2\n", {"decimal": ","}, "does not suit"),
@@ -160,6 +169,9 @@ SMALL = pd.DataFrame({"day": [1, 2], "y": [200, 350]})
     "content",
     [
         "day y\n1 200\n2   350\n",
+        "# run 7 of the reactor\nday y\n1 200\n2 350\n",
+        "A title of some words\nday y\n1 200\n2 350\n",
+        "# day y\n1 200\n2 350\n",
         "# made by Ann\n# site, plate\nday,y\n1,200\n2,350\n",
         "Operator,Ann\nPlate,7\n\nday,y\n1,200\n2,350\n",
     ],
@@ -185,6 +197,7 @@ def test_an_inch_mark_does_not_hide_an_open_quote(read):
 def test_labels_keep_their_spelling(read):
     content = "id,y\n007,1\n1.1,2\n1.10,3\n"
     assert list(read(content, text="id")["id"]) == ["007", "1.1", "1.10"]
+    assert list(read("region,y\nNA,1\nEU,2\n", text="region")["region"]) == ["NA", "EU"]
     with pytest.raises(ValueError, match="the columns are 'id' and 'y'"):
         read(content, text=["ID"])
 
@@ -196,3 +209,13 @@ def test_formulas_without_values_are_reported(tmp_path):
     book.save(tmp_path / "book.xlsx")
     with pytest.warns(UserWarning, match="B3's have no saved value"):
         assert jc.read_table(tmp_path / "book.xlsx")["y"].isna().tolist() == [False, True]
+
+
+@pytest.mark.parametrize("month", ["Mar 2020", "March 2020", "03.2020", "3/2020", "2020-03"])
+def test_a_month_is_its_first_day(read, month):
+    assert read(f"date,y\n{month},1\n")["date"][0] == pd.Timestamp(2020, 3, 1)
+
+
+def test_amounts_stay_numbers(read):
+    assert read("day,Cases to date\n1,21000\n")["Cases to date"][0] == 21000
+    assert list(read("cases\n850\n1 200\n2 300\n")["cases"]) == [850, 1200, 2300]

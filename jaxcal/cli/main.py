@@ -134,6 +134,12 @@ def _table_options(command: Callable[..., None]) -> Callable[..., None]:
 )
 @click.option("--by", metavar="COL", help="Fit each of this column's groups separately.")
 @click.option(
+    "--origin",
+    type=click.DateTime(["%Y-%m-%d"]),
+    metavar="YYYY-MM-DD",
+    help="Day 0, if --x holds dates.  [default: the day before the first]",
+)
+@click.option(
     "--seed", type=click.IntRange(0), default=0, help="The same seed gives the same result."
 )
 @click.option(
@@ -161,7 +167,8 @@ def fit(data: Path, out: Path | None, as_json: bool, **options: Any) -> None:
             output.write(fits, request.by, out)
     if errors:
         label, error = next(iter(errors.items()))
-        output.fail(f"{len(errors)} group(s) could not be fitted, first {label!r}: {error}")
+        labels = ", ".join(map(repr, errors))
+        output.fail(f"{len(errors)} group(s) could not be fitted: {labels}. For {label!r}: {error}")
 
 
 @main.command()

@@ -12,6 +12,7 @@ from typing import Any, NoReturn
 
 import click
 
+_COLUMNS = ("name", "estimate", "stderr", "lower", "upper")
 # Messages come from the library, which names its options as Python does.
 _AS_FLAGS = {
     "dayfirst=True or dayfirst=False": "--dayfirst or --monthfirst",
@@ -62,8 +63,9 @@ def _as_object(fit: Any) -> dict[str, Any]:
         key: {n: v if math.isfinite(v) else None for n, v in column.items()}
         for key, column in columns
     }
-    converged = bool(fit.diagnostics["converged"])
-    return {"method": fit._method, **numbers, "converged": converged, "warnings": fit.warnings}
+    origin = {} if fit.origin is None else {"origin": f"{fit.origin:%Y-%m-%d}"}
+    checks = {"converged": bool(fit.diagnostics["converged"]), "warnings": fit.warnings}
+    return {"method": fit._method, **numbers, **origin, **checks}
 
 
 def make_folder(folder: Path) -> None:
@@ -85,9 +87,8 @@ def write(fits: dict[str, Any], by: str | None, folder: Path) -> None:
         folder / "summary.csv", "w", newline="", encoding="utf-8-sig" if has_accents else "utf-8"
     ) as file:
         table = csv.writer(file)
-        table.writerow(
-            [*[_as_cell(by or "")] * bool(by), "name", "estimate", "stderr", "lower", "upper"]
-        )
+        group = "group" if by in _COLUMNS else _as_cell(by or "")
+        table.writerow([*[group] * bool(by), *_COLUMNS])
         for label, fit in fits.items():
             for name, row in fit.summary().iterrows():
                 table.writerow([*[_as_cell(label)] * bool(by), _as_cell(name), *row])

@@ -6,6 +6,7 @@ import sys
 import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from datetime import datetime
 from pathlib import Path
 from typing import Any
 
@@ -44,6 +45,7 @@ class Request:
     noise: str
     method: Any
     seed: int
+    origin: datetime | None
 
     @classmethod
     def read(
@@ -59,6 +61,7 @@ class Request:
         method: str,
         by: str | None,
         seed: int,
+        origin: datetime | None,
         **table_options: Any,
     ) -> "Request":
         """The file comes first, so that a mistake in it does not wait for JAX's import."""
@@ -68,10 +71,12 @@ class Request:
         if by and by not in (*x, *y) and table[by].dtype.kind in "if":
             table[by] = _labels(table[by], data, table_options)
         groups, parameters = _groups(table, x, y, by), _parameters(param)
-        is_epidemic = model.lower() in ("sir", "seir")
-        derived = {"R0": _reproduction_number} if is_epidemic and "R0" not in parameters else {}
-        simulator = _simulator(model, observe)
-        return cls(groups, by, simulator, parameters, derived, noise, _method(method, noise), seed)
+        if origin is not None and all(table[name].dtype.kind != "M" for name in x):
+            raise click.UsageError("--origin is for an --x that holds dates. Leave it out.")
+        has_rates = model.lower() in ("sir", "seir") and parameters.keys() >= {"beta", "gamma"}
+        derived = {"R0": _reproduction_number} if has_rates and "R0" not in parameters else {}
+        simulator, chosen = _simulator(model, observe), _method(method, noise)
+        return cls(groups, by, simulator, parameters, derived, noise, chosen, seed, origin)
 
     def calibrate(self) -> tuple[dict[str, Any], dict[str, Exception]]:
         """The fits and the errors, by label."""
@@ -85,15 +90,16 @@ class Request:
 
     def _calibrate(self) -> tuple[dict[str, Any], dict[str, Exception]]:
         problems, errors = {}, dict[str, Exception]()
+        options: Any = {"noise": self.noise, "derived": self.derived, "origin": self.origin}
         for label, (x, y) in self.groups.items():
             try:
-                problems[label] = jc.Problem(
-                    self.simulator, x, y, self.parameters, noise=self.noise, derived=self.derived
-                )
+                problems[label] = jc.Problem(self.simulator, x, y, self.parameters, **options)
             except ValueError as error:
                 errors[label] = error
         if not problems:
             raise next(iter(errors.values()))
+        if len({problem.origin for problem in problems.values()}) > 1:
+            output.note("Each group counts days from its own first date. --origin sets one day 0.")
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", "Calibration of")  # the command reports those itself
             if self.by is None:

@@ -37,6 +37,7 @@ def traces(chains: Mapping[str, np.ndarray], title: str) -> Figure:
 def pairs(samples: Mapping[str, np.ndarray], title: str) -> Figure:
     """Histograms on the diagonal, and below it the draws of two names at a time."""
     names = list(samples)[:_MOST_PAIRED]
+    title += f": the first {len(names)} of {len(samples)} quantities" * (len(names) < len(samples))
     side = max(4.5, 0.8 + 2.0 * len(names))
     figure, grid = _grid(len(names), len(names), (side, side), title, sharex="col")
     for (row, column), axes in np.ndenumerate(grid):
@@ -49,7 +50,7 @@ def pairs(samples: Mapping[str, np.ndarray], title: str) -> Figure:
         else:
             every = -(-len(across) // _MOST_DOTS)
             axes.plot(across[::every], up[::every], "o", color=style.CORRECTED, ms=2, alpha=0.25)
-        axes.locator_params(axis="x", nbins=4)
+        axes.locator_params(axis="x", nbins=3)
         style.label(axes, names[column] * (row == len(names) - 1), names[row] * (column == 0 < row))
     return figure
 

@@ -1,9 +1,10 @@
 """What both kinds of problem state: parameters, and quantities derived from them."""
 
+import copy
 from collections.abc import Callable, Mapping
 from functools import cached_property
 from types import MappingProxyType
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 
@@ -36,6 +37,13 @@ class Statement:
     @cached_property
     def _space(self) -> Space:
         return Space(self._free)
+
+    def _searching(self, changed: dict[str, Parameter]) -> Self:
+        """A copy with these free parameters in place of its own."""
+        other = copy.copy(self)
+        other._parameters, other._free = self._parameters | changed, self._free | changed
+        other._space = Space(other._free)
+        return other
 
     def _quantities(self, point: Array) -> dict[str, Array]:
         """The free parameters at a point in search space, and the derived quantities."""

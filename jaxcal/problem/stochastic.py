@@ -89,13 +89,23 @@ class _Summary(eqx.Module):
         if self.has_missing:
             data = jax.tree.map(lambda a, b: xp.where(xp.isnan(a), np.nan, b), self.observed, data)
         with explained("summary", ()):
-            statistics = _flat(data if self.function is None else self.function(data))
+            statistics = _flat(self._apply(data))
         if len(statistics) != len(self.kept) and not self.has_missing:
             raise ValueError(
                 f"summary gives {len(self.kept)} statistics for the observed data, but "
                 f"{len(statistics)} for a simulation. It must always give the same number."
             )
         return xp.where(failed, np.nan, statistics[self.kept])
+
+    def _apply(self, data: Any) -> Any:
+        try:
+            return data if self.function is None else self.function(data)
+        except Exception as error:
+            error.add_note(
+                f"summary raised this for data of shape {jax.tree.map(np.shape, data)}. To reject "
+                "such a run, return NaN from the simulator."
+            )
+            raise
 
 
 class _Score(eqx.Module):

@@ -31,7 +31,9 @@ def write(path: str | os.PathLike[str], kind: str, parts: dict[str, Any], tree: 
     tree[_GROUP] = xr.Dataset(
         {n: (f"{n}_byte", np.frombuffer(b, np.uint8)) for n, b in blocks.items()}
     )
-    tree.attrs |= {"jaxcal_format": _FORMAT, "jaxcal_kind": kind, "sha256": _checksum(blocks)}
+    # Text of fixed length: HDF5 keeps other text in a heap, which can hang it if damaged.
+    texts = {"jaxcal_kind": np.bytes_(kind), "sha256": np.bytes_(_checksum(blocks))}
+    tree.attrs |= {"jaxcal_format": _FORMAT, **texts}
     draft = path.with_name(f".{uuid.uuid4().hex}.tmp")
     try:
         encoding = {f"/{_GROUP}": {name: {"zlib": True, "complevel": 1} for name in blocks}}
@@ -55,10 +57,10 @@ def read(path: str | os.PathLike[str], simulator: Callable[..., Any]) -> tuple[s
             version = int(np.squeeze(file.attrs["jaxcal_format"]))
             if version <= _FORMAT:
                 blocks = {name: file[_GROUP][name][()].tobytes() for name in ("tree", "arrays")}
-                if _checksum(blocks) != file.attrs["sha256"]:
+                if _checksum(blocks) != np.asarray(file.attrs["sha256"], str):
                     raise ValueError("its checksum is wrong")
                 parts = codec.decode(json.loads(blocks["tree"]), blocks["arrays"], simulator)
-                return str(file.attrs["jaxcal_kind"]), parts
+                return str(np.asarray(file.attrs["jaxcal_kind"], str)), parts
     except (OSError, LookupError, RuntimeError, TypeError, ValueError) as error:
         raise ValueError(
             f"{str(path)!r} is damaged, or was not saved by jaxcal. Use another copy, or save it "

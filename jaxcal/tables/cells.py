@@ -87,9 +87,14 @@ def split(text: str, delimiter: str | None) -> tuple[Rows, str]:
     if hint := re.match(r'"?sep=(.)"?(?=[\r\n])', text):  # as Excel writes it
         text, delimiter = text[hint.end() :], delimiter or hint[1]
     delimiter = delimiter or _find_delimiter(text[:100_000])
+    if delimiter is None:
+        spaced = _spaced_table(text)
+        text, delimiter = (text, "\t") if spaced is None else (spaced, " ")
     reader, rows, line = _reader(f"{text}\n{_END}", delimiter), [], 1
     try:
         for cells in reader:
+            if reader.line_num > line and any(cell.startswith(delimiter) for cell in cells):
+                raise csv.Error("a lone quote, such as a ditto mark, runs into a later line")
             rows.append((line, [cell.strip() for cell in cells]))
             line = reader.line_num + 1
     except csv.Error as error:
@@ -104,7 +109,7 @@ def _reader(text: str, delimiter: str) -> Any:
     return csv.reader(io.StringIO(text, newline=""), delimiter=delimiter, skipinitialspace=True)
 
 
-def _find_delimiter(text: str) -> str:
+def _find_delimiter(text: str) -> str | None:
     """The first that splits most lines, the header among them, into the same number of cells."""
     shares = {}
     for delimiter in _DELIMITERS:
@@ -120,11 +125,24 @@ def _find_delimiter(text: str) -> str:
         if widths and (delimiter != "," or len(rows[0]) > 1 or has_words):
             shares[delimiter] = max(widths.values()) / len(rows)
     enough = max(0.8 * max(shares.values(), default=0.0), 0.3)
-    found = [delimiter for delimiter, share in shares.items() if share >= enough]
-    return found[0] if found else " " if _is_spaced(text) else "\t"
+    return next((delimiter for delimiter, share in shares.items() if share >= enough), None)
 
 
-def _is_spaced(text: str) -> bool:
-    """Otherwise the two cells of "1 200" would be read as one number."""
-    widths = {len(line.split()) for line in text.splitlines()[:200] if line.strip()}
-    return len(widths) == 1 and widths != {1}
+def _spaced_table(text: str) -> str | None:
+    """The text with its titles blanked, if spaces part its cells: "1 200" is then two numbers."""
+    lines = text.splitlines()
+    rows = [(k, line.split()) for k, line in enumerate(lines[:200]) if line.strip()]
+    width = len(rows[-1][1]) if rows else 0
+    titles = [(k, cells) for k, cells in rows if len(cells) != width or cells[0].startswith("#")]
+    if width < 2 or not titles:
+        return None if width < 2 else text
+    last, cells = titles[-1]
+    body = [" ".join(cells) for k, cells in rows if k > last]
+    if len(body) < 2 or not re.search(r"(^| )[-+]?\.?\d\S*$", body[-1]):
+        return None
+    has_header = not re.match(r"[-+]?\.?\d", body[0])
+    if not (has_header or cells[0].startswith("#")):
+        return None
+    names = lines[last].lstrip("# ")  # as NumPy writes a header
+    header = names if not has_header and len(names.split()) == width else ""
+    return "\n".join([*[""] * last, header, *lines[last + 1 :]])

@@ -11,6 +11,9 @@ import pandas as pd
 from jaxcal.tables import values
 from jaxcal.tables.cells import EXACT
 
+# Words in a column's name. "Cases to date" and "height above datum" are amounts.
+_OF_DATES, _OF_AMOUNTS = {"date", "datum", "fecha"}, {"to", "per", "above", "below"}
+
 
 class Column:
     """`readings` maps each convention that suits every cell to the values that it gives."""
@@ -22,7 +25,8 @@ class Column:
         self.readings: dict[Any, dict[str, Any]] = {}
         if is_text:
             return
-        if re.search(r"(?<![a-z])(date|datum|fecha)(?![a-z])", name, re.I):
+        words = set(re.findall("[a-z]+", name.lower()))
+        if words & _OF_DATES and not words & _OF_AMOUNTS:
             self._spell_out_dates()
         self.readings = self._read(values.number, ".,") or self._read(values.date, (True, False))
 
@@ -48,6 +52,8 @@ class Column:
         elif others and first != others[0] and not self._is_dotted_date():
             self._refuse_doubt(self._first(lambda cell: first[cell] != others[0][cell]))
         is_date = any(isinstance(value, pd.Timestamp) for value in first.values())
+        if is_date and dayfirst not in is_given:
+            self._refuse_if_the_year_may_lead(first)
         column = pd.Series([first.get(cell, np.nan) for cell in self.cells])
         return pd.to_datetime(column) if is_date else column
 
@@ -77,6 +83,15 @@ class Column:
             re.match(r"\d+\. ?\d+\.", cell) for cell in self.distinct
         )
 
+    def _refuse_if_the_year_may_lead(self, reading: dict[str, pd.Timestamp]) -> None:
+        """Read as ending in the year, consecutive days would lie years apart."""
+        other = list(map(values.with_the_year_first, reading))
+        if all(other) and 2 * np.ptp(np.array(other)) < np.ptp(np.array([*reading.values()])):
+            raise ValueError(
+                f"{self._place(self.distinct[0])} could have the year first or last. If first, "
+                "write it in four figures; if last, give dayfirst=True or dayfirst=False."
+            )
+
     def _refuse_doubt(self, cell: str) -> None:
         if True in self.readings:
             raise ValueError(
@@ -105,7 +120,8 @@ class Column:
         has_codes = len(self.distinct) > 3 and all(
             re.fullmatch("[A-Z]{2}", cell) for cell in self.distinct
         )
-        missing = {""} if has_codes else {"", "NA", "N/A", "n/a", "#N/A", "NaN", "NULL"}
+        is_literal = self.is_text or has_codes
+        missing = {""} if is_literal else {"", "NA", "N/A", "n/a", "#N/A", "NaN", "NULL"}
         return pd.Series(
             [np.nan if cell in missing else cell.removeprefix(EXACT) for cell in self.cells]
         )
@@ -120,9 +136,11 @@ class Column:
 
 
 def _as_iso(cell: str) -> str | None:
-    """For 20200301, or a spreadsheet's count of days such as 43891."""
+    """For 20200301, a month such as 03.2020, or a spreadsheet's count of days such as 43891."""
     digits = cell.removeprefix(EXACT)
     if re.fullmatch(r"[2-6]\d{4}", digits):
         return f"{pd.Timestamp('1899-12-30') + pd.Timedelta(days=int(digits)):%Y-%m-%d}"
     dashed = re.sub(r"^((?:19|20)\d\d)(\d\d)(\d\d)$", r"\1-\2-\3", digits)
+    dashed = re.sub(r"^(\d\d?)[-/.]((?:19|20)\d\d)$", r"\2-\1-01", dashed)
+    dashed = re.sub(r"^((?:19|20)\d\d)[-/](\d\d)$", r"\1-\2-01", dashed)
     return dashed if dashed != digits and values.date(dashed, False) else None

@@ -6,7 +6,7 @@ import warnings
 from jaxcal.tables.cells import EXACT, Rows
 from jaxcal.tables.values import is_missing, is_value
 
-_TOTALS = ("total", "totals", "grand total", "sum")
+_TOTALS = ("total", "totals", "grand total", "sum", "average", "mean")
 _SEARCHED = 200  # lines, for the header
 _UNIT = re.compile(
     r"[(\[].*[)\]]|\w{0,5}[/%°]\w{0,5}|s|sec|min|h|hrs?|d|days|hours|[kcmµμun]?[mgLlM][23²³]?"

@@ -1,6 +1,7 @@
 """`read_table`."""
 
 import os
+import re
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
@@ -96,12 +97,22 @@ def _convert(
     given = {decimal, dayfirst} - {None}
     proven = set().union(*(column.settles() for column in columns))
     marks, orders = proven & set(".,"), proven & {True, False}
-    decimal = decimal or (marks.pop() if len(marks) == 1 else None)
     dayfirst = orders.pop() if dayfirst is None and len(orders) == 1 else dayfirst
+    return pd.DataFrame(
+        {
+            one.name: one.series(decimal or _mark(one, marks, delimiter), dayfirst, given)
+            for one in columns
+        }
+    )
 
-    def mark(column: Column) -> str | None:
-        # 1.234 is a plain number, unless semicolons show that the file may use decimal commas.
-        is_plain = delimiter != ";" and not any("," in cell for cell in column.distinct)
-        return decimal or ("." if is_plain and not marks else None)
 
-    return pd.DataFrame({one.name: one.series(mark(one), dayfirst, given) for one in columns})
+def _mark(column: Column, proven: set[str], delimiter: str) -> str | None:
+    """The decimal mark to take if this column's own cells leave it open."""
+    has_commas = any("," in cell for cell in column.distinct)
+    if proven:
+        # Semicolons go with decimal commas, and a label such as 1.1 does not outweigh that.
+        is_weak = delimiter == ";" and has_commas and proven == {"."}
+        return None if is_weak or len(proven) > 1 else next(iter(proven))
+    # 1.234 is a plain number, unless whole ones such as 850 suggest that it counts thousands.
+    has_whole = any(re.fullmatch(r"\d{1,3}", cell.lstrip(cells.EXACT)) for cell in column.distinct)
+    return None if has_commas or delimiter == ";" or (has_whole and delimiter != ",") else "."

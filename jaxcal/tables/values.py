@@ -18,9 +18,11 @@ _MONTH = r"(?:jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*\.?"
 _YEAR_FIRST = re.compile(rf"\d{{4}}([-/.])\d{{1,2}}\1\d{{1,2}}{_TIME}", re.I)
 _YEAR_LAST = re.compile(rf"(\d{{1,2}})([-/.]) ?(\d{{1,2}})\2 ?{_YEAR}{_TIME}", re.I)
 _NAMED = re.compile(
-    rf"(?:[a-z]{{3,9}},? )?(?:{_DAY}[- /]?{_MONTH}|{_MONTH}[- /]{_DAY}),?[- /]?{_YEAR}{_TIME}",
+    rf"(?:[a-z]{{3,9}},? )?(?:{_DAY}[- /]?{_MONTH}|{_MONTH}[- /]{_DAY}(?!\d)),?[- /]?{_YEAR}{_TIME}"
+    rf"|{_MONTH},?[- /]\d{{4}}",
     re.I,
 )
+_FIRST_OF_MONTH = datetime.datetime(2000, 1, 1)  # dateutil would fill in today's day
 
 
 def _number_pattern(decimal: str) -> re.Pattern[str]:
@@ -64,10 +66,16 @@ def date(cell: str, dayfirst: bool) -> pd.Timestamp | None:
         return None
     try:
         order = dayfirst if figures else not cell[:4].isdigit()
-        moment: datetime.datetime = parser.parse(cell, dayfirst=order, ignoretz=True)
+        moment = parser.parse(cell, default=_FIRST_OF_MONTH, dayfirst=order, ignoretz=True)
     except (ValueError, OverflowError):
         return None
     return pd.Timestamp(moment)
+
+
+def with_the_year_first(cell: str) -> pd.Timestamp | None:
+    """For three pairs of figures, such as 24-03-01."""
+    is_short = re.match(r"\d\d([-/.])\d\d\1\d\d(?!\d)", cell)
+    return date(f"20{cell}", False) if is_short else None
 
 
 def is_value(cell: str) -> bool:

@@ -33,21 +33,34 @@ def point_covariance(anchor: Analysis) -> np.ndarray:
     return np.nan_to_num(anchor.covariance.between(np.eye(len(anchor.optimum.point))))
 
 
+def emulator_covariance(anchor: Analysis) -> np.ndarray:
+    """The part of `point_covariance` that is due to the emulator."""
+    assert anchor.of_emulator is not None
+    identity = np.eye(len(anchor.optimum.point))
+    return Covariance(anchor.covariance.hessian, anchor.of_emulator).between(identity)
+
+
 def with_emulator_error(
     anchor: Analysis, points: np.ndarray, rng: np.random.Generator, uses_prior: bool = True
 ) -> np.ndarray:
     """Move each draw as one draw of the emulator's error would move the posterior's mode."""
-    assert anchor.of_emulator is not None
-    identity, whole = np.eye(points.shape[-1]), point_covariance(anchor)
-    added = Covariance(anchor.covariance.hessian, anchor.of_emulator).between(identity)
+    identity = np.eye(points.shape[-1])
+    whole, added = point_covariance(anchor), emulator_covariance(anchor)
     # A prior holds the mode back. This is by how much a normal posterior's variance then grows.
     held = np.diag(prior_precision(anchor) * uses_prior)
     added = np.linalg.solve(identity + whole @ held, added) @ np.linalg.pinv(
         identity + held @ (whole - added)
     )
-    sizes, axes = np.linalg.eigh((added + added.T) / 2)
+    return scattered(points, added, anchor.optimum.space.box, rng)
+
+
+def scattered(
+    points: np.ndarray, covariance: np.ndarray, box: Box, rng: np.random.Generator
+) -> np.ndarray:
+    """With normal errors added."""
+    sizes, axes = np.linalg.eigh((covariance + covariance.T) / 2)
     moves = rng.standard_normal(points.shape) * np.sqrt(np.maximum(sizes, 0.0)) @ axes.T
-    return reflected(points + moves, anchor.optimum.space.box)
+    return reflected(points + moves, box)
 
 
 def reflected(points: np.ndarray, box: Box) -> np.ndarray:

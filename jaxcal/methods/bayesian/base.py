@@ -192,8 +192,8 @@ def _anchor_warnings(problem: Problem, anchor: Analysis) -> list[str]:
         for name, is_low in zip(doubts.names[pressed], optimum.at_low[pressed], strict=True)
     ]
     sentences += [
-        f"{name} has no effect on the simulator at the best fit, so its posterior is its prior. "
-        "Check its spelling and its bounds, or fix it."
+        f"{name} has no effect on the simulator at the best fit, so its posterior may be little "
+        "more than its prior. Check its spelling and its bounds, or fix it."
         for name in doubts.names[doubts.idle]
     ]
     return sentences + [

@@ -51,10 +51,9 @@ def _estimate(anchor: Analysis) -> tuple[NoiseLevel, np.ndarray, list[str]]:
     kept = np.min(smooths.freedom) / (np.min(smooths.freedom) + len(norms))
     correlation = np.where(np.eye(len(norms)), 1.0, kept * noise.T @ noise / np.outer(norms, norms))
 
-    influence = jacobian[data.observed] @ anchor.optimum.gauss_newton.inverse()
-    influence *= np.broadcast_to(np.sqrt(smooths.scale), noise.shape)[data.observed, None]
+    influence = np.sqrt(smooths.scale)[:, None] * jacobian @ anchor.optimum.gauss_newton.inverse()
     remedy = "Give the noise's sd for each row, or use jc.DiscrepancyGP()."
-    warnings = scatter_warnings(problem._space.names, influence, noise[data.observed], remedy)
+    warnings = scatter_warnings(problem, influence, noise, values, data.observed, remedy)
     if np.min(smooths.freedom) < 5:
         warnings.append(
             "The data can hardly tell noise from discrepancy, so the noise level, and with it the "

@@ -10,6 +10,7 @@ from scipy import linalg
 
 from jaxcal.gp.kernels import Kernel
 from jaxcal.gp.smoother import Smooth
+from jaxcal.methods.bayesian.anchoring import scattered
 from jaxcal.methods.bayesian.base import Drawn, Sampler, noise_prior_warnings, variance_draws
 from jaxcal.methods.frequentist.analysis import Analysis
 from jaxcal.methods.frequentist.criterion import named_sds
@@ -96,7 +97,9 @@ def _project(
             bar.update(len(stretch))
             return points[best].astype(float), converged[best]
 
-        return in_blocks(block, stretch, _BLOCK)
+        points, converged = in_blocks(block, stretch, _BLOCK)
+    box = anchor.optimum.space.box
+    return scattered(points, distance.flattening.covariance, box, rng), converged
 
 
 def _distinct_starts(anchor: Analysis) -> list[np.ndarray]:

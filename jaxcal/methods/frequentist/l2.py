@@ -10,6 +10,7 @@ from jaxcal.gp.kernels import Kernel, read_kernel
 from jaxcal.gp.smoother import Layout, Smooth, Smoother
 from jaxcal.methods.frequentist.base import MAX_STEPS, STARTS, Frequentist
 from jaxcal.methods.frequentist.criterion import Criterion, Spread, per_output
+from jaxcal.methods.frequentist.flattening import Flattening, find_flattening
 from jaxcal.methods.frequentist.misfit import SumOfSquares
 from jaxcal.methods.frequentist.optimum import MisfitOptimum
 from jaxcal.methods.frequentist.residuals import extrapolation_warnings, scatter_warnings
@@ -80,6 +81,9 @@ class Distance(Criterion):
 
     misfit: SumOfSquares
     smooths: Smooth
+    # What `spread` finds, which the samplers use too.
+    scatter_doubts: list[str]
+    flattening: Flattening
 
     def __init__(
         self, problem: Problem, smoother: Smoother, nodes: np.ndarray, weights: Array
@@ -118,16 +122,24 @@ class Distance(Criterion):
         between = self.noise_correlation(residuals) - np.eye(len(influence))
         variance += np.einsum("kl,kni,lnj->ij", between, influence, influence, optimize=True)
 
-        seen = self.data.observed.T
-        on_estimate = influence[seen] @ optimum.gauss_newton.inverse()
+        problem, seen = self.problem, self.data.observed
+        on_estimate = influence.swapaxes(0, 1) @ optimum.gauss_newton.inverse()
+        eta = self.smooths.at_sites.T[self.layout.site]
+        means = self.family.mean(eta, self.data.size)
         remedy = "Choose a noise model that fits the scatter, or use jc.LeastSquares()."
+        self.scatter_doubts = scatter_warnings(problem, on_estimate, residuals, means, seen, remedy)
+        stretch = np.sqrt(precision) / self.family.slope(eta, self.data.size)
+        self.flattening = find_flattening(optimum, variance, on_estimate, residuals, stretch)
+        curvature = optimum.gauss_newton.matrix
+        variance += curvature @ self.flattening.covariance @ curvature
         warnings = [
             *self._smoother_warnings(noise),
+            *self.flattening.warnings,
             *self.gross_error_warnings(optimum, noise),
-            *scatter_warnings(optimum.space.names, on_estimate, residuals.T[seen], remedy),
+            *self.scatter_doubts,
         ]
         freedom = float(np.min(noise.freedom)) if noise.estimated else np.inf
-        diagnostics = {"smoother_freedom": per_output(seen.sum(axis=1) - noise.freedom)}
+        diagnostics = {"smoother_freedom": per_output(seen.sum(axis=0) - noise.freedom)}
         fragility = self._fragility(optimum)
         return Spread(
             variance, freedom, fragility=fragility, warnings=warnings, diagnostics=diagnostics

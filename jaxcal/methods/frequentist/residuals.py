@@ -4,7 +4,7 @@ from dataclasses import replace
 from functools import partial
 
 import numpy as np
-from scipy import special
+from scipy import special, stats
 
 from jaxcal.methods.frequentist.criterion import Spread
 from jaxcal.methods.frequentist.optimum import MisfitOptimum
@@ -14,6 +14,7 @@ from jaxcal.numerics.checks import listed
 from jaxcal.problem.problem import Problem
 
 _RARE = 0.002  # how seldom a check may fire by chance
+_SLOPES = np.linspace(-3, 3, 31)  # of a log variance, in the standardised rank of the mean
 
 
 def sandwich(optimum: MisfitOptimum, freedom: float) -> Spread:
@@ -73,26 +74,63 @@ def trusting_warnings(optimum: MisfitOptimum, expected: np.ndarray, remedy: str)
             f"{listed(names)} assume that it is right. {remedy}"
         ]
     weighted = np.sqrt(terms.weight * expected)[..., None] * terms.jacobian
-    influence = weighted[used] @ optimum.gauss_newton.inverse()
-    return scatter_warnings(names, influence, residuals[used], remedy)
+    influence = weighted @ optimum.gauss_newton.inverse()
+    return scatter_warnings(optimum.problem, influence, residuals, optimum.values, used, remedy)
 
 
 def scatter_warnings(
-    names: tuple[str, ...], influence: np.ndarray, residuals: np.ndarray, remedy: str
+    problem: Problem,
+    influence: np.ndarray,
+    residuals: np.ndarray,
+    means: np.ndarray,
+    used: np.ndarray,
+    remedy: str,
 ) -> list[str]:
-    """Name the parameters whose influential points scatter more than the noise model says."""
-    squares = (influence / (np.max(np.abs(influence), axis=0, initial=0.0) + 1e-300)) ** 2
-    with np.errstate(all="ignore"):
-        ratio = residuals**2 @ squares / np.sum(squares, axis=0)
-        freedom = np.sum(squares, axis=0) ** 2 / np.sum(squares**2, axis=0)
-    excessive = (ratio > 1.5) & (special.chdtrc(freedom, ratio * freedom) < _RARE)
-    if not np.any(excessive):
+    """Whether the points scatter as the noise model says, above all the influential ones.
+
+    The arrays are `(n, q)`, and `influence` has a last axis for the parameters.
+    """
+    names, trend = np.array(problem._space.names), _variance_trend(residuals, means, used)[used]
+    ratio = _variance_ratio(influence[used], residuals[used], trend)
+    if np.any(excessive := ratio > 1.5):
+        return [
+            f"The data that decide {listed(names[excessive])} scatter "
+            f"{np.sqrt(np.max(ratio[excessive])):.2g} times as widely as the noise model says, so "
+            f"the intervals are too narrow. {remedy}"
+        ]
+    # Counts whose mean is near zero mostly have tiny residuals, which is no fault.
+    if problem._scatter.family.counts or not np.any(trend > 25 * trend.min(initial=np.inf)):
         return []
     return [
-        f"The data that decide {listed(np.array(names)[excessive])} scatter "
-        f"{np.sqrt(np.max(ratio[excessive])):.2g} times as widely as the noise model says, so the "
-        f"intervals are too narrow. {remedy}"
+        "The data's scatter changes with the size of the mean, unlike the noise model's, so the "
+        f"intervals of {listed(names)} may mislead. {remedy}"
     ]
+
+
+def _variance_ratio(influence: np.ndarray, residuals: np.ndarray, trend: np.ndarray) -> np.ndarray:
+    """Each parameter's true variance over its stated one, as far as that is proven."""
+    squares = (influence / (np.max(np.abs(influence), axis=0, initial=0.0) + 1e-300)) ** 2
+    with np.errstate(all="ignore"):
+        shares = squares / np.sum(squares, axis=0)
+        ratio, freedom = residuals**2 @ shares, 1 / np.sum(shares**2, axis=0)
+        is_sure = special.chdtrc(freedom, ratio * freedom) < _RARE
+        # A few points cannot prove it by themselves, but a trend through all the points can.
+        return np.maximum(is_sure * ratio, trend @ shares)
+
+
+def _variance_trend(residuals: np.ndarray, means: np.ndarray, used: np.ndarray) -> np.ndarray:
+    """Each residual's variance, if it plainly grows or falls with the size of the mean; else 1."""
+    variances = np.ones(residuals.shape)
+    for k, rows in enumerate(used.T):
+        squares, ranks = residuals[rows, k] ** 2, stats.rankdata(np.abs(means[rows, k]))
+        if len(ranks) < 10 or not (np.ptp(ranks) > 0 and np.sum(squares) > 0):
+            continue
+        shapes = np.exp(_SLOPES[:, None] * (ranks - ranks.mean()) / ranks.std())
+        levels = np.mean(squares / shapes, axis=1)
+        best = np.argmin(levels)
+        if len(ranks) * np.log(squares.mean() / levels[best]) > special.chdtri(1, _RARE):
+            variances[rows, k] = levels[best] * shapes[best]
+    return variances
 
 
 def extrapolation_warnings(problem: Problem) -> list[str]:

@@ -1,7 +1,7 @@
 """Incremental mixture importance sampling (Raftery and Bao 2010)."""
 
 from collections.abc import Iterator
-from typing import ClassVar
+from typing import ClassVar, NamedTuple
 
 import numpy as np
 from scipy import special
@@ -13,7 +13,8 @@ from jaxcal.methods.likelihood_free.population import Mixture, Population
 
 _STEP_PER_PARAMETER, _FIRST_STEPS = 100, 10
 _MANY_PARTS = 120  # the cost of the weights grows with the square of their number
-_MOST_CLIMBS, _LONGEST_CLIMB = 6, 12
+_PATIENCE, _LONGEST_CLIMB = 3, 25
+_NEGLIGIBLE, _APART = 10.0, 10.0  # in log density, and in sds
 
 
 class IMIS(ParticleMethod):
@@ -100,23 +101,48 @@ class _Sample:
         gaps = cdist(whitened[good], whitened[good])
         isolation = np.min(np.where(np.tri(len(good), k=-1), gaps, np.inf), axis=1)
         is_apart = isolation > 2 * np.median(isolation)
-        for start in good[is_apart][np.argsort(-isolation[is_apart])][:_MOST_CLIMBS]:
+        peaks, fruitless = list[_Peak](), 0
+        for start in good[is_apart][np.argsort(-isolation[is_apart])]:
             near = np.argsort(np.linalg.norm(whitened - whitened[start], axis=1))
-            self._climb(near[: max(step // 20, 2 * len(self.whiten) + 1)], max(step // 2, 2))
+            peak = self._climb(near[: max(step // 20, 2 * len(self.whiten) + 1)], max(step // 2, 2))
+            fruitless += 1
+            if peak is not None and peak.adds_to(peaks):
+                peaks, fruitless = [*peaks, peak], 0
+            # The more modes there are, the likelier that a climb finds a known one again.
+            if fruitless > _PATIENCE * max(len(peaks), 1):
+                return
 
-    def _climb(self, best: np.ndarray, size: int) -> None:
+    def _climb(self, best: np.ndarray, size: int) -> "_Peak | None":
         """Draw around the best rows, the first leading, until they are about equally good."""
         for _ in range(_LONGEST_CLIMB):
             if self.lab.left - size < self.lab.budget / 2:
-                return
+                break
             gaps = self.points[best] - self.points[best[0]]
             part = Mixture(self.points[best[:1]], (gaps.T @ gaps / len(best))[None])
+            before = self.log_likelihood[best[0]] + self.log_prior[best[0]]
             rows = np.append(best, self.add(part, size))
             heights = self.log_likelihood[rows] + self.log_prior[rows]
             order = np.argsort(-heights)[: len(best)]
             best = rows[order]
-            if heights[order[0]] - heights[order[-1]] < len(self.whiten):
-                return
+            if heights[order[0]] - min(heights[order[-1]], before) < len(self.whiten):
+                return _Peak(part, heights[order[0]])
+        return None
+
+
+class _Peak(NamedTuple):
+    part: Mixture
+    height: float
+
+    def adds_to(self, others: list["_Peak"]) -> bool:
+        """Whether it is about as high as they are, and away from all of them."""
+        return all(
+            self.height > other.height - _NEGLIGIBLE and self._sds_from(other.part) > _APART
+            for other in others
+        )
+
+    def _sds_from(self, part: Mixture) -> float:
+        gap = self.part.centres[0] - part.centres[0]
+        return float(np.linalg.norm(np.linalg.solve(part.roots[0], gap)))
 
 
 def _expected_distinct(weights: np.ndarray, draws: int) -> float:

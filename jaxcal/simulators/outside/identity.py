@@ -1,5 +1,6 @@
 """A name for what a function computes, which stays the same from one process to the next."""
 
+import contextlib
 import dis
 import functools
 import hashlib
@@ -38,6 +39,7 @@ def _describe(value: Any, reader: _Steps, seen: set[int]) -> Iterator[str]:
     elif isinstance(value, FunctionType) and _is_own(value):
         steps = _steps(value.__code__)
         yield from _describe_code(value.__code__, value.__doc__)
+        seen |= {id(one) for one in _filled_dicts(value, steps)}
         for part in (*outside_values(value), value.__defaults__, value.__kwdefaults__):
             yield from _describe(part, steps, seen)
     elif isinstance(value, MethodType) and isinstance(value.__func__, FunctionType):
@@ -54,9 +56,8 @@ def _describe(value: Any, reader: _Steps, seen: set[int]) -> Iterator[str]:
 def _parts(value: Any, reader: _Steps) -> list[Any]:
     if isinstance(value, tuple):
         return list(value)
-    if isinstance(value, dict):  # one that the code writes to is a cache or a tally
-        is_written = any(step.opname == "STORE_SUBSCR" for step in reader)
-        return [] if is_written else list(value.values())
+    if isinstance(value, dict):
+        return list(value.values())
     if isinstance(value, functools.partial):
         return [value.func, value.args, tuple(v for _, v in sorted(value.keywords.items()))]
     if isinstance(value, SimpleNamespace) or _is_own(value):
@@ -75,10 +76,33 @@ def _attributes(
         found.add(name)
         part = inspect.getattr_static(owner, name, None)
         part = part.fget if isinstance(part, property) else getattr(part, "__func__", part)
+        if isinstance(part, dict) and name in _filled_names(reader):
+            continue
         if name not in also or isinstance(part, FunctionType):
             yield part
         if isinstance(part, FunctionType) and not isinstance(owner, ModuleType):
             yield from _attributes(owner, _steps(part.__code__), found)
+
+
+def _filled_dicts(function: FunctionType, steps: _Steps) -> list[dict]:
+    """Those that it writes to, which are caches or tallies."""
+    parameters = inspect.signature(function, follow_wrapped=False).parameters
+    named = function.__globals__ | {name: one.default for name, one in parameters.items()}
+    for name, cell in zip(function.__code__.co_freevars, function.__closure__ or (), strict=True):
+        with contextlib.suppress(ValueError):  # not yet assigned
+            named[name] = cell.cell_contents
+    return [named[name] for name in _filled_names(steps) if isinstance(named.get(name), dict)]
+
+
+def _filled_names(steps: _Steps) -> set[str]:
+    """The names in `name[key] = …` and `name.name[key] = …`, found by where they start."""
+
+    def start(step: dis.Instruction) -> Any:
+        return step.positions and (step.positions.lineno, step.positions.col_offset)
+
+    targets = {start(step) for step in steps if step.opname == "STORE_SUBSCR"}
+    loads = [step for step in steps if step.opname.startswith("LOAD") and start(step) in targets]
+    return {step.argval for step in loads if isinstance(step.argval, str)}
 
 
 def _is_own(value: Any) -> bool:

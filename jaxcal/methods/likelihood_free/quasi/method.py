@@ -2,6 +2,7 @@
 
 import copy
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import ClassVar
 
 import numpy as np
@@ -14,9 +15,12 @@ from jaxcal.methods.method import Method
 from jaxcal.methods.refusals import refuse_whole_numbers
 from jaxcal.numerics.checks import one_of, positive_number, whole_number
 from jaxcal.problem.noise import Binomial, Poisson
+from jaxcal.problem.parameter import Parameter
 from jaxcal.problem.problem import Problem
 from jaxcal.problem.stochastic import StochasticProblem
 from jaxcal.results.fit import Fit
+
+_LONG_TAIL = 20  # times the median
 
 
 class QuasiLikelihood(Method):
@@ -85,6 +89,7 @@ class QuasiLikelihood(Method):
     def run(self, problem: Problem | StochasticProblem, *, seed: int, progress: bool | None) -> Fit:
         refuse_whole_numbers(self, problem)
         problem = _with_known_noise(problem) if isinstance(problem, Problem) else problem
+        problem = problem._searching(_on_the_log_scale(problem._free))
         with experiment(problem, self._title, self.max_simulations, seed, progress) as lab:
             refuse_too_few(len(lab.observed), tuple(problem._free), [])
             search = Search(self, lab, np.random.default_rng(seed))
@@ -98,6 +103,16 @@ class QuasiLikelihood(Method):
                     raise
                 stopped_by = "an interrupt"
         return report(self._title, search, stopped_by)
+
+
+def _on_the_log_scale(free: dict[str, Parameter]) -> dict[str, Parameter]:
+    """Those with a long upper tail, which would otherwise take nearly all of the design."""
+    return {
+        name: replace(one, log=True)
+        for name, one in free.items()
+        if (one.low >= 0 and one.high == np.inf and one.start != 0 and not one.log)
+        and one._search_table[-1] > _LONG_TAIL * np.median(one._search_table)
+    }
 
 
 def _with_known_noise(problem: Problem) -> Problem:

@@ -8,6 +8,9 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
+from jaxcal.emulators.emulator import Emulator
+from jaxcal.methods.bayesian.anchoring import emulator_covariance
+from jaxcal.methods.frequentist.maximum_likelihood import MaximumLikelihood
 from jaxcal.methods.likelihood_free.quasi.roots import criterion, inconsistency
 from jaxcal.methods.likelihood_free.quasi.search import Search
 from jaxcal.methods.reporting import normal_intervals
@@ -22,12 +25,12 @@ from jaxcal.results.prediction import NoiseLevel, PredictedStatistics, Predictor
 
 _GRID, _MOST_SLICES = 32, 6
 _ROUGH, _INCONSISTENT, _POOR_KRIGING = 0.25, 1.0, 10.0
+_MOVED = 3.0**2  # squared standard errors
 
 
 def report(title: str, search: Search, stopped_by: str) -> Fit:
     problem, best, lab = search.lab.problem, search.roots[0], search.lab
-    width = search.high - search.low
-    information = best.reading.information / np.outer(width, width)
+    information, is_confirmed, doubts = _information(search)
     consistency = inconsistency(search.surrogate, search.observed, best)
     rivals = [
         _quantities(search, root.point) for root in search.roots[1:] if root.error_ratio < 0.5
@@ -39,13 +42,14 @@ def report(title: str, search: Search, stopped_by: str) -> Fit:
     fails_there = is_whole and len(search.test.simulated) < search.budget.tests / 2
     labels = [lab.labels[k] for k in search.kept]
     warnings = [
+        *doubts,
         *_search_warnings(search, stopped_by),
         *_root_warnings(search, intervals.walds, consistency, rivals),
         *_failure_warnings(search, fails_there),
         *lab.runner.warnings(),
     ]
     diagnostics = {
-        "converged": best.converged and is_whole and not fails_there,
+        "converged": best.converged and is_confirmed and is_whole and not fails_there,
         "stopped_by": stopped_by,
         "simulations": lab.runner.count,
         "rejected": lab.failed,
@@ -71,6 +75,26 @@ def report(title: str, search: Search, stopped_by: str) -> Fit:
         diagnostics=diagnostics,
         criterion=_criterion_map(search),
     )
+
+
+def _information(search: Search) -> tuple[np.ndarray, bool, list[str]]:
+    """On the point in search space; whether the last simulations confirm it; and doubts."""
+    problem, best, width = search.lab.problem, search.roots[0], search.high - search.low
+    information, tested = best.reading.information, search.design.visited[-1]
+    # The test's runs are made at the estimate. If the surfaces were right, they hardly move it.
+    if len(search.test.simulated) and min(r.distance_to(tested) for r in search.roots) > _MOVED:
+        warning = (
+            f"Fresh simulations at the estimate contradict the kriging models, so the fit of "
+            f"{listed(problem._free)} is not to be trusted. Narrow the bounds, or give log=True to "
+            "a parameter of unknown magnitude."
+        )
+        return 0 * information, False, [warning]
+    information = information / np.outer(width, width)
+    if not (isinstance(problem, Problem) and isinstance(problem.simulator, Emulator)):
+        return information, True, []
+    anchor = MaximumLikelihood()._analyse(problem, 0)
+    growth = np.eye(len(width)) + information @ emulator_covariance(anchor)
+    return np.linalg.solve(growth, information), True, anchor.simulator_warnings()
 
 
 def _values(search: Search, units: np.ndarray) -> dict[str, np.ndarray]:
