@@ -215,7 +215,7 @@ def test_a_prior_with_a_long_tail_is_searched_on_the_log_scale():
     assert fit.stderr["rate"] == pytest.approx(0.1, rel=0.4)
 
 
-@pytest.mark.parametrize("seed", range(3))
+@pytest.mark.parametrize("seed", range(6))
 def test_a_box_too_wide_to_krige_gives_no_false_interval(seed):
     fit = fit_rate((0.001, 1000), seed)
     assert abs(fit.estimate["rate"] - 2) < 4 * fit.stderr["rate"]

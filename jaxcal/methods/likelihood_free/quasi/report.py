@@ -25,7 +25,7 @@ from jaxcal.results.prediction import NoiseLevel, PredictedStatistics, Predictor
 
 _GRID, _MOST_SLICES = 32, 6
 _ROUGH, _INCONSISTENT, _POOR_KRIGING = 0.25, 1.0, 10.0
-_MOVED = 3.0**2  # squared standard errors
+_MOVED, _MISSED = 3.0**2, 5.0**2  # squared standard deviations
 
 
 def report(title: str, search: Search, stopped_by: str) -> Fit:
@@ -80,21 +80,28 @@ def report(title: str, search: Search, stopped_by: str) -> Fit:
 def _information(search: Search) -> tuple[np.ndarray, bool, list[str]]:
     """On the point in search space; whether the last simulations confirm it; and doubts."""
     problem, best, width = search.lab.problem, search.roots[0], search.high - search.low
-    information, tested = best.reading.information, search.design.visited[-1]
-    # The test's runs are made at the estimate. If the surfaces were right, they hardly move it.
-    if len(search.test.simulated) and min(r.distance_to(tested) for r in search.roots) > _MOVED:
+    information = best.reading.information / np.outer(width, width)
+    if len(search.test.simulated) > 1 and _is_contradicted(search):
         warning = (
             f"Fresh simulations at the estimate contradict the kriging models, so the fit of "
             f"{listed(problem._free)} is not to be trusted. Narrow the bounds, or give log=True to "
             "a parameter of unknown magnitude."
         )
         return 0 * information, False, [warning]
-    information = information / np.outer(width, width)
     if not (isinstance(problem, Problem) and isinstance(problem.simulator, Emulator)):
         return information, True, []
     anchor = MaximumLikelihood()._analyse(problem, 0)
     growth = np.eye(len(width)) + information @ emulator_covariance(anchor)
     return np.linalg.solve(growth, information), True, anchor.simulator_warnings()
+
+
+def _is_contradicted(search: Search) -> bool:
+    """Whether the test's runs moved the estimate, or missed the data by more than was predicted."""
+    tested, simulated = search.design.visited[-1], search.test.simulated[:, search.kept]
+    root = min(search.roots, key=lambda root: float(np.linalg.norm(root.point - tested)))
+    gaps, variances = search.lab.observed[search.kept] - simulated.mean(0), simulated.var(0)
+    is_missed = (variances > 0) & (gaps**2 > variances * (_MISSED + 4 * root.reading.mahalanobis))
+    return root.distance_to(tested) > _MOVED or bool(np.any(is_missed))
 
 
 def _values(search: Search, units: np.ndarray) -> dict[str, np.ndarray]:
