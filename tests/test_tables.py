@@ -138,6 +138,8 @@ def test_what_is_ambiguous_names_the_option_that_settles_it(read, content, messa
         ("a,b\n1,2\n1,234,5\n3,4\n5,6\n", {}, "line 3 has more cells"),
         ('a,b\n1,"2\n3,4\n', {}, "never closed"),
         ('a,b\nA,1\n",2\n",3\nB,4\n', {}, "line 3 .* ditto"),
+        ("t y\n1 20\n2 30\n# second run\n3 40\n4 50\n", {}, "line 4 is unlike"),
+        ("id x y\nA 1 2\nB 1\nC 3 4\nD 5 6\n", {}, "line 3 is unlike"),
         ("a,a\n1,2\n", {}, "two columns"),
         ("a,b\n13/1/2020,1\n1/13/2020,2\n", {}, "mixes ways"),
         ("a;b\n1.5;2\n", {"decimal": ","}, "does not suit"),
@@ -218,4 +220,5 @@ def test_a_month_is_its_first_day(read, month):
 
 def test_amounts_stay_numbers(read):
     assert read("day,Cases to date\n1,21000\n")["Cases to date"][0] == 21000
+    assert list(read("cases\n1 200\n850\n2 300\n3 400\n")["cases"]) == [1200, 850, 2300, 3400]
     assert list(read("cases\n850\n1 200\n2 300\n")["cases"]) == [850, 1200, 2300]

@@ -31,6 +31,7 @@ _CODE_PAGES = [
 ]
 _END = "\x1a"  # among INVISIBLE, so that no cell holds it
 _DELIMITERS = "\t;|,"  # a comma is last, since it also appears inside numbers
+_FIGURE = re.compile(r"[-+]?\.?\d")  # how a number starts
 INVISIBLE = dict.fromkeys(map(ord, "\ufeff\u200b\u200e\u200f\x1a"))
 
 
@@ -134,15 +135,22 @@ def _spaced_table(text: str) -> str | None:
     rows = [(k, line.split()) for k, line in enumerate(lines[:200]) if line.strip()]
     width = len(rows[-1][1]) if rows else 0
     titles = [(k, cells) for k, cells in rows if len(cells) != width or cells[0].startswith("#")]
-    if width < 2 or not titles:
-        return None if width < 2 else text
+    if width < 2:
+        return None
+    if not titles:
+        return text
     last, cells = titles[-1]
     body = [" ".join(cells) for k, cells in rows if k > last]
-    if len(body) < 2 or not re.search(r"(^| )[-+]?\.?\d\S*$", body[-1]):
+    if len(body) < 2 or not _FIGURE.match(rows[-1][1][-1]):
         return None
-    has_header = not re.match(r"[-+]?\.?\d", body[0])
+    has_header = not _FIGURE.match(body[0])
     if not (has_header or cells[0].startswith("#")):
         return None
+    if any(k < last and (k, row) not in titles and _FIGURE.match(row[-1]) for k, row in rows):
+        raise ValueError(
+            f"spaces seem to part its cells, but line {last + 1} is unlike the rows around it. "
+            "Correct or remove that line, or give the option delimiter."
+        )
     names = lines[last].lstrip("# ")  # as NumPy writes a header
     header = names if not has_header and len(names.split()) == width else ""
     return "\n".join([*[""] * last, header, *lines[last + 1 :]])
