@@ -50,12 +50,16 @@ def _reachable(tree: Any, seen: set[int]) -> Iterator[Any]:
 def outside_values(function: FunctionType) -> Iterator[Any]:
     loaded, stored = _names(function.__code__)
     yield from (function.__globals__.get(name) for name in sorted(loaded - stored))
+    # A counter that the function itself keeps is not an input.
+    yield from (value for name, value in closed_over(function) if name not in stored)
+
+
+def closed_over(function: FunctionType) -> Iterator[tuple[str, Any]]:
     for name, cell in zip(function.__code__.co_freevars, function.__closure__ or (), strict=True):
-        if name not in stored:  # a counter that the function itself keeps is not an input
-            try:
-                yield cell.cell_contents
-            except ValueError:  # not assigned yet
-                continue
+        try:
+            yield name, cell.cell_contents
+        except ValueError:  # not assigned yet
+            continue
 
 
 @functools.lru_cache(maxsize=256)

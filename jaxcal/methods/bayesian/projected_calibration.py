@@ -85,13 +85,13 @@ def _project(
     stretch = (
         np.sqrt(variances.T / anchor.noise.scale) if anchor.noise.estimated else 1 + 0 * variances.T
     )
-    starts = _distinct_starts(anchor)
+    objective, starts = distance.objective, _distinct_starts(anchor)
     with progress_bar(progress, len(stretch), "draws") as bar:
 
         def block(stretch: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
             latent = distance.latent + stretch[:, None] * draw_latent(rng, len(stretch))
             targets = distance.family.mean(latent, distance.sizes)
-            each = [to_host(_descend(distance.objective, targets, start)) for start in starts]
+            each = [to_host(_descend(objective, targets, start)) for start in starts]
             points, losses, converged = map(np.array, zip(*each, strict=True))
             best = np.argmin(losses, axis=0), np.arange(len(stretch))
             bar.update(len(stretch))

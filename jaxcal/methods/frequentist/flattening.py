@@ -29,6 +29,9 @@ def find_flattening(
     noise: its effect on the point, its residual, and the change that a unit of the mean makes.
     """
     inputs, count = optimum.problem._inputs, len(optimum.point)
+    slight = Flattening(np.zeros((count, count)), [])
+    if not optimum.is_interior:
+        return slight
     jacobian = optimum.model.evaluate(inputs.sites, optimum.point, len(optimum.x))[1][inputs.site]
     slopes = (stretch[..., None] * jacobian).reshape(-1, count)
     slopes = np.where(np.isfinite(slopes), slopes, 0.0)
@@ -39,8 +42,8 @@ def find_flattening(
     error = np.outer(left_over, left_over) + missed @ least @ missed.T
     stderr = Covariance(optimum.gauss_newton, variance).sd(np.eye(count))
     is_flattened = np.diag(error) > (_TOLERATED * stderr) ** 2
-    if not (np.any(is_flattened) and optimum.is_interior):
-        return Flattening(np.zeros((count, count)), [])
+    if not np.any(is_flattened):
+        return slight
     warning = (
         f"The smoother takes the effect of {listed(np.array(optimum.space.names)[is_flattened])} "
         "for noise, which shrinks the estimate. The intervals are widened for that, but "

@@ -1,6 +1,5 @@
 """A name for what a function computes, which stays the same from one process to the next."""
 
-import contextlib
 import dis
 import functools
 import hashlib
@@ -13,7 +12,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxcal.numerics.fingerprint import outside_values
+from jaxcal.numerics.fingerprint import closed_over, outside_values
 from jaxcal.simulators.outside.tasks import digest
 
 _Steps = list[dis.Instruction]
@@ -87,10 +86,8 @@ def _attributes(
 def _filled_dicts(function: FunctionType, steps: _Steps) -> list[dict]:
     """Those that it writes to, which are caches or tallies."""
     parameters = inspect.signature(function, follow_wrapped=False).parameters
-    named = function.__globals__ | {name: one.default for name, one in parameters.items()}
-    for name, cell in zip(function.__code__.co_freevars, function.__closure__ or (), strict=True):
-        with contextlib.suppress(ValueError):  # not yet assigned
-            named[name] = cell.cell_contents
+    defaults = {name: one.default for name, one in parameters.items()}
+    named = function.__globals__ | defaults | dict(closed_over(function))
     return [named[name] for name in _filled_names(steps) if isinstance(named.get(name), dict)]
 
 

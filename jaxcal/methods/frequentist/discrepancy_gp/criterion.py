@@ -90,9 +90,9 @@ class DiscrepancyCriterion(Criterion):
         return natural_units(self.replicates, values[:sites], jacobian[:sites], estimated)
 
     def _fitter(self, seeds: Plan, optimizer: Any, spread: Array, stretch: Array) -> fitting.Fitter:
-        estimated = self.problem._scatter.estimated
+        estimated, squares = self.problem._scatter.estimated, self.objective
         objective = DiscrepancyLoss(
-            model=self.problem._model,
+            model=squares.model,
             x=self.x,
             node_weights=self.node_weights,
             replicates=self.replicates,
@@ -101,7 +101,7 @@ class DiscrepancyCriterion(Criterion):
             spread=spread,
             noise=np.ones(self.replicates.count.shape) * (spread**2 if estimated else 1.0),
             stretch=stretch,
-            spring=self.objective.spring,
+            spring=squares.spring,
         )
         return fitting.Fitter(
             objective=objective,
