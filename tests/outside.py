@@ -3,6 +3,7 @@
 import os
 import signal
 import time
+from contextlib import suppress
 from pathlib import Path
 
 import numpy as np
@@ -21,10 +22,11 @@ def counts(rng, p):
 
 def logged(log, rng, p):
     """Notes each finished call. A file `<log>.kill` names the call that kills its own process."""
-    trigger, done = Path(f"{log}.kill"), len(calls(log))
-    if trigger.exists() and done >= int(trigger.read_text() or 0):
-        trigger.unlink(missing_ok=True)
-        os.kill(os.getpid(), signal.SIGKILL)
+    trigger = Path(f"{log}.kill")
+    with suppress(FileNotFoundError):  # no kill is wanted, or another worker has just taken it
+        if len(calls(log)) >= int(trigger.read_text()):
+            trigger.unlink()
+            os.kill(os.getpid(), signal.SIGKILL)
     time.sleep(0.01)
     with open(log, "a") as file:
         file.write(f"{p['a']} {rng.bit_generator.state['state']['state']}\n")

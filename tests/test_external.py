@@ -7,7 +7,7 @@ import sqlite3
 import subprocess
 import sys
 from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
-from contextlib import closing
+from contextlib import closing, contextmanager
 from pathlib import Path
 
 import curves
@@ -141,25 +141,56 @@ def test_a_broken_pool_says_so_and_resumes(tmp_path, log):
     assert len(calls(log)) == 60
 
 
-def test_a_killed_dask_worker_changes_nothing(tmp_path, log):
+@contextmanager
+def dask_client(folder, **options):
     distributed = pytest.importorskip("distributed")
-    function = functools.partial(outside.logged, log)
-    Path(f"{log}.kill").write_text("25")
     cluster = distributed.LocalCluster(
         n_workers=2,
         threads_per_worker=1,
         host="127.0.0.1",
+        protocol="tcp://",
         dashboard_address=None,
         scheduler_kwargs={"dashboard_address": "127.0.0.1:0"},
-        local_directory=tmp_path / "dask",
+        local_directory=folder / "dask",
+        **options,
     )
     with cluster, distributed.Client(cluster) as client:
+        yield client
+
+
+def test_a_killed_dask_worker_changes_nothing(tmp_path, log):
+    function = functools.partial(outside.logged, log)
+    Path(f"{log}.kill").write_text("25")
+    with dask_client(tmp_path) as client:
         first = design(function, executor=client, store=tmp_path)
         assert not Path(f"{log}.kill").exists()
         count = len(calls(log))
         np.testing.assert_array_equal(design(function, executor=client, store=tmp_path), first)
     assert len(calls(log)) == count
     np.testing.assert_array_equal(first, design(outside.counts))
+
+
+def test_a_dask_worker_may_be_lost_while_its_result_travels(tmp_path):
+    """A real kill falls in this gap only now and then, so the client is told of one each time."""
+    with dask_client(tmp_path, processes=False) as client:
+        gather = client._gather
+
+        async def then_lose(wanted):
+            results = await gather(wanted)
+            client._handle_lost_data(wanted[0].key)
+            return results
+
+        async def fail(wanted):
+            raise OSError("the connection broke")
+
+        client._gather = then_lose
+        arrived = design(outside.counts, executor=client)
+        client._gather = fail
+        with pytest.raises(RuntimeError, match=r"worker was lost.*the connection broke"):
+            design(outside.counts, executor=client)
+        client._gather = gather
+        np.testing.assert_array_equal(design(outside.counts, executor=client), arrived)
+    np.testing.assert_array_equal(arrived, design(outside.counts))
 
 
 def scaled(factor):

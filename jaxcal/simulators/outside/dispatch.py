@@ -5,8 +5,10 @@ import pickle
 import warnings
 from collections.abc import Callable, Sequence
 from concurrent import futures
+from functools import partial
 from typing import Any
 
+from jaxcal.simulators.outside.cluster import is_dask, submit_to_dask
 from jaxcal.simulators.outside.tasks import Outcome, Task, attempt, attempt_all
 
 # Quick tasks travel in parcels of about this many seconds, which is also the most a crash can lose.
@@ -49,15 +51,14 @@ def dispatch(
             receive(index, attempt(function, task))
         return
     window = 4 * _workers(executor)
-    if hasattr(executor, "get_executor"):
-        executor = executor.get_executor(pure=False)  # or Dask would merge equal calls
+    submit = partial(submit_to_dask, executor) if is_dask(executor) else executor.submit
     running: dict[futures.Future, int] = {}
     sent, size = 0, 1
     try:
         while sent < len(tasks) or running:
             check()
             while sent < len(tasks) and len(running) < window:
-                running[executor.submit(attempt_all, function, tasks[sent : sent + size])] = sent
+                running[submit(attempt_all, function, tasks[sent : sent + size])] = sent
                 sent += size
             done = futures.wait(running, 0.5, futures.FIRST_COMPLETED).done
             for future in done:
@@ -73,7 +74,7 @@ def dispatch(
 
 def _is_shut_down(executor: Any) -> bool:
     """As it is when a fit is used after the `with` block that it was made in."""
-    if hasattr(executor, "get_executor"):
+    if is_dask(executor):
         return executor.status in ("closing", "closed")
     try:
         executor.submit(int)
