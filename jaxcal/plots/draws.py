@@ -51,6 +51,7 @@ def pairs(samples: Mapping[str, np.ndarray], title: str) -> Figure:
             every = -(-len(across) // _MOST_DOTS)
             axes.plot(across[::every], up[::every], "o", color=style.CORRECTED, ms=2, alpha=0.25)
         axes.locator_params(axis="x", nbins=3)
+        axes.ticklabel_format(scilimits=(-3, 5))  # or long labels run into each other
         style.label(axes, names[column] * (row == len(names) - 1), names[row] * (column == 0 < row))
     return figure
 
