@@ -164,8 +164,7 @@ class Bayes(Sampler):
                 "posterior. Use it for prediction only, or use discrepancy='orthogonal'."
             ]
         if self.discrepancy is not None:
-            distance: Any = anchor.criterion
-            return [*distance.scatter_doubts, *extrapolation_warnings(problem)]
+            return [*anchor.spread.scatter_doubts, *extrapolation_warnings(problem)]
         optimum: Any = anchor.optimum
         is_dispersed = isinstance(problem.noise, Poisson)
         expected = anchor.noise.scale if is_dispersed else np.ones_like(anchor.noise.scale)

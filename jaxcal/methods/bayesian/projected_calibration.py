@@ -98,8 +98,8 @@ def _project(
             return points[best].astype(float), converged[best]
 
         points, converged = in_blocks(block, stretch, _BLOCK)
-    box = anchor.optimum.space.box
-    return scattered(points, distance.flattening.covariance, box, rng), converged
+    assert anchor.spread.flattening is not None
+    return scattered(points, anchor.spread.flattening, anchor.optimum.space.box, rng), converged
 
 
 def _distinct_starts(anchor: Analysis) -> list[np.ndarray]:

@@ -40,6 +40,10 @@ class Spread:
     warnings: list[str] = field(default_factory=list)
     explains_no_freedom: bool = False  # whether a warning says why `freedom` is zero
     diagnostics: dict[str, Any] = field(default_factory=dict)
+    # For samplers: the warnings that concern the noise model, and the covariance that a flattened
+    # effect adds to the estimate. `warnings` and `variance` include them.
+    scatter_doubts: list[str] = field(default_factory=list)
+    flattening: np.ndarray | None = None
 
 
 class Criterion:

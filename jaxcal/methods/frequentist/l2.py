@@ -10,7 +10,7 @@ from jaxcal.gp.kernels import Kernel, read_kernel
 from jaxcal.gp.smoother import Layout, Smooth, Smoother
 from jaxcal.methods.frequentist.base import MAX_STEPS, STARTS, Frequentist
 from jaxcal.methods.frequentist.criterion import Criterion, Spread, per_output
-from jaxcal.methods.frequentist.flattening import Flattening, find_flattening
+from jaxcal.methods.frequentist.flattening import find_flattening
 from jaxcal.methods.frequentist.misfit import SumOfSquares
 from jaxcal.methods.frequentist.optimum import MisfitOptimum
 from jaxcal.methods.frequentist.residuals import extrapolation_warnings, scatter_warnings
@@ -81,9 +81,6 @@ class Distance(Criterion):
 
     misfit: SumOfSquares
     smooths: Smooth
-    # What `spread` finds, which the samplers use too.
-    scatter_doubts: list[str]
-    flattening: Flattening
 
     def __init__(
         self, problem: Problem, smoother: Smoother, nodes: np.ndarray, weights: Array
@@ -127,22 +124,26 @@ class Distance(Criterion):
         eta = self.smooths.at_sites.T[self.layout.site]
         means = self.family.mean(eta, self.data.size)
         remedy = "Choose a noise model that fits the scatter, or use jc.LeastSquares()."
-        self.scatter_doubts = scatter_warnings(problem, on_estimate, residuals, means, seen, remedy)
+        scatter_doubts = scatter_warnings(problem, on_estimate, residuals, means, seen, remedy)
         stretch = np.sqrt(precision) / self.family.slope(eta, self.data.size)
-        self.flattening = find_flattening(optimum, variance, on_estimate, residuals, stretch)
+        flattening = find_flattening(optimum, variance, on_estimate, residuals, stretch)
         curvature = optimum.gauss_newton.matrix
-        variance += curvature @ self.flattening.covariance @ curvature
+        variance += curvature @ flattening.covariance @ curvature
         warnings = [
             *self._smoother_warnings(noise),
-            *self.flattening.warnings,
+            *flattening.warnings,
             *self.gross_error_warnings(optimum, noise),
-            *self.scatter_doubts,
+            *scatter_doubts,
         ]
         freedom = float(np.min(noise.freedom)) if noise.estimated else np.inf
-        diagnostics = {"smoother_freedom": per_output(seen.sum(axis=0) - noise.freedom)}
-        fragility = self._fragility(optimum)
         return Spread(
-            variance, freedom, fragility=fragility, warnings=warnings, diagnostics=diagnostics
+            variance,
+            freedom,
+            fragility=self._fragility(optimum),
+            warnings=warnings,
+            diagnostics={"smoother_freedom": per_output(seen.sum(axis=0) - noise.freedom)},
+            scatter_doubts=scatter_doubts,
+            flattening=flattening.covariance,
         )
 
     def _fragility(self, optimum: MisfitOptimum) -> np.ndarray:
