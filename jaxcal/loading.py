@@ -1,12 +1,14 @@
 """Opening what `save` wrote."""
 
 import os
+import warnings
 from collections.abc import Callable
 from typing import Any
 
 from jaxcal.emulators.runs import Runs
 from jaxcal.problem.problem import read_simulator
 from jaxcal.results.fit import Fit
+from jaxcal.results.witness import mismatch
 from jaxcal.storage import files
 from jaxcal.storage.codec import Missing
 
@@ -22,12 +24,15 @@ def load(path: str | os.PathLike[str], simulator: Callable[..., Any] | None = No
     Args:
         path: The file.
         simulator: The one that was fitted, for `predict` and `plot()`. All else works without it.
-            Nothing checks that it is the same one.
+            It is run once, with a warning if it does not give the fitted values. An external one is
+            not checked.
     """
     kind, parts = files.read(
         path, _NO_SIMULATOR if simulator is None else read_simulator(simulator)
     )
     if kind == "fit":
+        if simulator is not None and (doubt := mismatch(parts["predictor"], parts.get("witness"))):
+            warnings.warn(doubt, stacklevel=2)
         return Fit(**parts)
     x = parts["x"].iloc[:, 0] if parts["flat_x"] else parts["x"]
     return Runs(x, parts["parameters"], parts["y"])

@@ -1,6 +1,7 @@
 """Saving and loading, checked wherever a test has a fit at hand, so that nothing compiles twice."""
 
 import tempfile
+import warnings
 from pathlib import Path
 
 import numpy as np
@@ -10,7 +11,8 @@ import jaxcal as jc
 
 
 def assert_reloads(fit, simulator=None, x=None):
-    with tempfile.TemporaryDirectory() as folder:
+    with tempfile.TemporaryDirectory() as folder, warnings.catch_warnings():
+        warnings.filterwarnings("error", "This simulator is not")
         fit.save(Path(folder) / "fit.nc")
         loaded = jc.load(Path(folder) / "fit.nc", simulator)
     assert (repr(loaded), loaded.warnings, loaded.origin) == (repr(fit), fit.warnings, fit.origin)

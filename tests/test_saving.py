@@ -1,5 +1,6 @@
 import json
 import shutil
+import warnings
 from pathlib import Path
 
 import curves
@@ -39,6 +40,21 @@ def test_a_fit_comes_back_whole(fit, tmp_path):
         np.testing.assert_array_equal(tree["summary"]["estimate"], list(fit.estimate.values()))
     jc.load(tmp_path / "fit.nc").save(tmp_path / "fit.nc")
     assert repr(jc.load(tmp_path / "fit.nc")) == repr(fit)
+
+
+@pytest.mark.parametrize("method", [jc.LeastSquares(), jc.IMIS(200, 2000)])
+def test_another_simulator_is_noticed(method, tmp_path):
+    path = tmp_path / "fit.nc"
+    jc.calibrate(jc.Problem(line, X, curves.noisy(1 + 2 * X), BOX), method).save(path)
+    jc.load(path).save(path)  # without the simulator, what it gave is still kept
+    for factor in (1.01, np.nan):
+        with pytest.warns(UserWarning, match="not the one that was fitted"):
+            jc.load(path, lambda x, p, factor=factor: factor * line(x, p))
+    with warnings.catch_warnings(action="error"):
+        jc.load(path, lambda x, p: line(x, p).astype("float32"))
+        jc.load(path, jc.external(lambda x, p: 1 / 0))
+    with pytest.raises(ValueError, match="asks for 'c'"):
+        jc.load(path, lambda x, p: p["c"] * x)
 
 
 def test_names_stay_text_in_html(fit):

@@ -19,8 +19,14 @@ _BLOCK = 128
 
 
 class Curve(Protocol):
+    @property
+    def model(self) -> Model: ...
+
     def __call__(self, x: np.ndarray, size: Array) -> tuple[Array, Array, Array]:
         """The simulator, the corrected mean, and its standard deviation, each `(n, q)`."""
+
+    def at_one_point(self, x: np.ndarray) -> np.ndarray:
+        """The simulator alone, at the estimate or at the first draw."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,6 +45,9 @@ class PointCurve:
         if self.correction is None:
             return simulator, simulator, np.hypot(self.covariance.sd(jacobian), emulator_sd)
         return simulator, *self.correction(x, simulator, jacobian, self.covariance, size)
+
+    def at_one_point(self, x: np.ndarray) -> np.ndarray:
+        return self.model.evaluate(x, self.point, self.traced_rows)[0]
 
 
 @dataclass(frozen=True, eq=False)
@@ -59,6 +68,12 @@ class DrawnCurve:
         emulator_sd = _check(self.model, x, self.points.mean(axis=0), simulator)
         unabsorbed = emulator_sd if self.discrepancy is None else 0.0
         return simulator, mean, np.hypot(np.sqrt(variance), unabsorbed)
+
+    def at_one_point(self, x: np.ndarray) -> np.ndarray:
+        return np.asarray(_simulate(self.model, x, self.points[0]), float)
+
+
+_simulate = compiled(Model.simulate)
 
 
 @compiled

@@ -18,6 +18,7 @@ from jaxcal.results.prediction import PredictedStatistics, Prediction, Predictor
 from jaxcal.results.profile import Profile
 from jaxcal.results.region import Region
 from jaxcal.results.report import html_report, report
+from jaxcal.results.witness import witness_of
 from jaxcal.storage import files
 
 if TYPE_CHECKING:
@@ -47,8 +48,10 @@ class Fit:
         warnings: list[str],
         diagnostics: Mapping[str, Any],
         criterion: CriterionMap | None = None,
+        witness: np.ndarray | None = None,
     ) -> None:
         self._method, self._problem, self._criterion = method, problem, criterion
+        self._witness = witness  # only a loaded fit has one
         self._uncertainty, self._predictor, moments = uncertainty, predictor, uncertainty.moments()
         self.estimate = {name: pair[0] for name, pair in moments.items()}
         self.stderr = {name: pair[1] for name, pair in moments.items()}
@@ -136,6 +139,7 @@ class Fit:
             "warnings": self.warnings,
             "diagnostics": dict(self.diagnostics),
             "criterion": self._criterion,
+            "witness": witness_of(self._predictor) if self._witness is None else self._witness,
         }
         files.write(path, "fit", parts, self.to_datatree())
 
