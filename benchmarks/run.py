@@ -71,7 +71,7 @@ def rewrite(name, studies):
 
 def check(studies):
     """In two processes, whose studies share what they compile."""
-    flags = "--xla_backend_optimization_level=0 --xla_cpu_use_fusion_emitters=false"
+    flags = "--xla_backend_optimization_level=0"
     settings = {"JAXCAL_QUICK_BENCHMARKS": "1", "XLA_FLAGS": flags, "OPENBLAS_NUM_THREADS": "1"}
     halves = [studies[: len(studies) // 2], studies[len(studies) // 2 :]]
     with ThreadPoolExecutor(2) as pool:

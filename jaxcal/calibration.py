@@ -1,17 +1,23 @@
 """The two entry points: `calibrate` for a full result, `estimate` for use inside JAX."""
 
+from contextlib import AbstractContextManager, nullcontext
 from typing import Any
 
 import jax
 
+from jaxcal.methods.failures import explain_timing
 from jaxcal.methods.frequentist.l2 import L2
 from jaxcal.methods.method import Method
 from jaxcal.numerics.arrays import is_traced
 from jaxcal.numerics.checks import whole_number
 from jaxcal.numerics.compiling import is_inside_trace
+from jaxcal.numerics.parallel import one_blas_thread
+from jaxcal.problem.model import HostSimulator
 from jaxcal.problem.problem import Problem
 from jaxcal.problem.stochastic import StochasticProblem
 from jaxcal.results.fit import Fit
+
+_SMALL_MATRIX = 500
 
 
 def calibrate(
@@ -28,7 +34,7 @@ def calibrate(
         method: How. The default is `L2()`, or `SequentialABC()` for a `StochasticProblem`.
         seed: The same seed gives the same result.
         progress: Whether a long run shows a progress bar; by default, only on a terminal or in a
-            notebook. The frequentist methods show one only for an external simulator.
+            notebook. It also applies to the fit's profiles.
     """
     check_problem(problem, either_kind=True)
     method, seed = read_method(method, problem), whole_number("seed", seed, least=0)
@@ -38,12 +44,15 @@ def calibrate(
                 "jc.calibrate cannot run under jit, vmap or grad. Use jc.estimate there."
             )
         problem._scatter.check(problem._y, whole_counts=True)
-    fit = method.run(problem, seed=seed, progress=progress)
+    with _blas_limit(problem, method):
+        fit = method.run(problem, seed=seed, progress=progress)
     if not isinstance(fit, Fit):
         raise TypeError(
             f"{type(method).__name__}.run returned {type(fit).__name__}, not a Fit. Make one with "
             "jc.fit_from_samples or jc.fit_from_estimate."
         )
+    if isinstance(problem, Problem):
+        explain_timing(fit, problem)
     return fit
 
 
@@ -64,7 +73,15 @@ def estimate(
     check_problem(problem)
     if is_inside_trace((problem._y, problem._fixed, method, key)):
         return method._estimate(problem, key)
-    return problem._model.supervised(lambda: method._estimate(problem, key))
+    with _blas_limit(problem, method):
+        return problem._model.supervised(lambda: method._estimate(problem, key))
+
+
+def _blas_limit(problem: Problem | StochasticProblem, method: Method) -> AbstractContextManager:
+    """Threads are left to the user's own code, and to factorisations large enough to gain."""
+    is_users = isinstance(problem._simulator, HostSimulator)
+    is_large = isinstance(problem, Problem) and method._matrix_size(problem) > _SMALL_MATRIX
+    return nullcontext() if is_users or is_large else one_blas_thread
 
 
 def read_method(method: Any, problem: Any = None) -> Method:

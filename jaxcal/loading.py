@@ -3,11 +3,13 @@
 import os
 import warnings
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any
 
 from jaxcal.emulators.runs import Runs
 from jaxcal.problem.problem import read_simulator
 from jaxcal.results.fit import Fit
+from jaxcal.results.prediction import Predictor
 from jaxcal.results.witness import mismatch
 from jaxcal.storage import files
 from jaxcal.storage.codec import Missing
@@ -31,8 +33,11 @@ def load(path: str | os.PathLike[str], simulator: Callable[..., Any] | None = No
         path, _NO_SIMULATOR if simulator is None else read_simulator(simulator)
     )
     if kind == "fit":
-        if simulator is not None and (doubt := mismatch(parts["predictor"], parts.get("witness"))):
-            warnings.warn(doubt, stacklevel=2)
+        if simulator is not None and isinstance(predictor := parts["predictor"], Predictor):
+            curve = predictor.curve.traced(predictor.inputs.x)
+            parts["predictor"] = replace(predictor, curve=curve)
+            if doubt := mismatch(parts["predictor"], parts.get("witness")):
+                warnings.warn(doubt, stacklevel=2)
         return Fit(**parts)
     x = parts["x"].iloc[:, 0] if parts["flat_x"] else parts["x"]
     return Runs(x, parts["parameters"], parts["y"])

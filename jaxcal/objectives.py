@@ -19,8 +19,10 @@ from jaxcal.methods.frequentist.misfit import SumOfSquares
 from jaxcal.methods.likelihood_free.quasi.scoring import Score
 from jaxcal.numerics.arrays import Array, as_floats, floats
 from jaxcal.numerics.autodiff import value_and_jacobian
+from jaxcal.numerics.checks import refuse_complex
 from jaxcal.numerics.families import Normal, Poisson
-from jaxcal.numerics.fingerprint import Fingerprint
+from jaxcal.numerics.settings import in_full_precision
+from jaxcal.numerics.tracing import Traced, trace
 from jaxcal.problem.columns import Inputs, read_outputs
 from jaxcal.problem.noise import Scatter, per_observation
 from jaxcal.problem.orthogonal import Orthogonal
@@ -32,9 +34,8 @@ def least_squares(
     p: Mapping[str, Any], simulator: Callable[..., Any], x: Any, y: Any, weights: Any = 1.0
 ) -> jax.Array:
     """Σ weights · (y − simulator(x, p))². Give one weight, one per row, or one per value."""
-    return _squares(
-        as_floats(p), simulator, floats(x), floats(y), floats(weights), Fingerprint(simulator)
-    )
+    p, x = as_floats(p), floats(x)
+    return _squares(p, trace(simulator, x, p), x, floats(y), floats(weights))
 
 
 def quasi_deviance(
@@ -45,15 +46,15 @@ def quasi_deviance(
     Z is `mean(p)`, the statistics' expected values, and Z′ its Jacobian in all of `p`. V is their
     `covariance`.
     """
-    return _quasi_deviance(
-        as_floats(p), mean, floats(observed), floats(covariance), Fingerprint(mean)
-    )
+    p = as_floats(p)
+    return _quasi_deviance(p, trace(mean, p), floats(observed), floats(covariance))
 
 
 @eqx.filter_jit
-def _quasi_deviance(p: Any, mean: Any, observed: Array, covariance: Array, _: Fingerprint) -> Array:
+@in_full_precision
+def _quasi_deviance(p: Any, mean: Traced, observed: Array, covariance: Array) -> Array:
     flat, unravel = ravel_pytree(p)
-    values, jacobian = value_and_jacobian(lambda at: jnp.ravel(mean(unravel(at))), flat)
+    values, jacobian = value_and_jacobian(lambda at: jnp.ravel(mean.safely(unravel(at))), flat)
     missing = jnp.isnan(observed.ravel())
     covariance = jnp.where(
         missing[:, None] | missing, jnp.eye(len(missing)), jnp.atleast_2d(covariance)
@@ -73,6 +74,7 @@ def l2(
 
 
 @jax.jit
+@in_full_precision
 def kernel_poisson(
     coefficients: Array, intercept: Array, gram: Array, y: Array, penalty: Array
 ) -> jax.Array:
@@ -121,8 +123,7 @@ def orthogonal_gp(
 ) -> jax.Array:
     """As `gp`, with `jc.kernels.Orthogonal(kernel, simulator, p, domain, fixed=fixed)`."""
     free, held = as_floats(p), as_floats(fixed or {})
-    ends = np.asarray(domain, dtype=float).tolist()  # plain numbers, so that they are not traced
-    orthogonal = _orthogonal(kernel, simulator, free, ends, held, Fingerprint(simulator))
+    orthogonal = Orthogonal(kernel, simulator, free, domain, fixed=held)
     return _gp(free | held, simulator, x, y, discrepancy_sd, noise_sd, orthogonal)
 
 
@@ -144,36 +145,32 @@ def _gp(
         else floats(noise_sd) * np.ones(replicates.mean.shape)
     )
     noise = per_observation("noise_sd", noise_sd, replicates.mean.shape) ** 2
-    return _gp_loss(
-        p, simulator, inputs.sites, replicates, kernel, floats(sd), noise, Fingerprint(simulator)
-    )
+    traced = trace(simulator, inputs.sites, p)
+    return _gp_loss(p, traced, inputs.sites, replicates, kernel, floats(sd), noise)
 
 
 @eqx.filter_jit
-def _orthogonal(
-    kernel: Kernel, simulator: Callable[..., Any], p: dict, ends: list, fixed: dict, _: Fingerprint
-) -> Orthogonal:
-    return Orthogonal(kernel, simulator, p, ends, fixed=fixed)
-
-
-@eqx.filter_jit
+@in_full_precision
 def _gp_loss(
     p: dict,
-    simulator: Callable[..., Any],
+    simulator: Traced,
     sites: Array,
     replicates: Replicates,
     kernel: Kernel | Orthogonal,
     sd: Array,
     noise: Array,
-    _: Fingerprint,
 ) -> Array:
-    values, prior = _shaped_like(simulator(sites, p), replicates.mean), sd**2 * kernel(sites)
+    values, prior = (
+        _shaped_like(simulator.for_gradient(sites, p), replicates.mean),
+        sd**2 * kernel(sites),
+    )
     if isinstance(kernel, Kernel):
         prior = jnp.kron(jnp.eye(values.shape[1]), prior)
     return replicates.loss(values, prior, noise)
 
 
 def _shaped_like(values: Array, data: Array) -> Array:
+    refuse_complex("The simulator's result", values)
     if values.size != data.size or values.shape[:1] != data.shape[:1]:
         raise ValueError(
             f"The simulator returned shape {values.shape}, but the data have {data.shape}."
@@ -182,10 +179,9 @@ def _shaped_like(values: Array, data: Array) -> Array:
 
 
 @eqx.filter_jit
-def _squares(
-    p: dict, simulator: Callable[..., Any], x: Array, y: Array, weights: Array, _: Fingerprint
-) -> Array:
-    values, y = _shaped_like(simulator(x, p), y), y.reshape(len(y), -1)
+@in_full_precision
+def _squares(p: dict, simulator: Traced, x: Array, y: Array, weights: Array) -> Array:
+    values, y = _shaped_like(simulator.for_gradient(x, p), y), y.reshape(len(y), -1)
     weights = weights[:, None] if weights.ndim == 1 else weights
     misfit = SumOfSquares(jnp.nan_to_num(y), jnp.where(jnp.isnan(y), 0.0, weights))
     return misfit.terms(values, jnp.zeros((*y.shape, 0))).loss

@@ -14,7 +14,9 @@ import jaxcal as jc
 # Test workers inherit this. With one worker per core, threads in BLAS only get in the way.
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 # Tests mostly wait for the compiler.
-os.environ["XLA_FLAGS"] += " --xla_backend_optimization_level=0 --xla_cpu_use_fusion_emitters=false"
+os.environ["XLA_FLAGS"] += " --xla_backend_optimization_level=0"
+if jax.__version_info__ < (0, 11):  # XLA aborts on a flag that it does not know
+    os.environ["XLA_FLAGS"] += " --xla_cpu_use_fusion_emitters=false"
 jax.config.update("jax_disable_most_optimizations", True)
 gc.set_threshold(100_000)  # JAX keeps millions of objects, which every full collection visits
 matplotlib.use("agg")

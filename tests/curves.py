@@ -1,5 +1,6 @@
 """Small simulators and data that the tests share, so that they also share compiled programs."""
 
+import diffrax
 import jax.numpy as jnp
 import numpy as np
 
@@ -35,3 +36,27 @@ def vector(by_name, names="ab"):
 
 def warned(fit, *phrases):
     return any(all(phrase in warning for phrase in phrases) for warning in fit.warnings)
+
+
+def decay(x, p):
+    return p["a"] * jnp.exp(-p["b"] * x)
+
+
+def own_solve(**options):
+    """`decay`, as a user of diffrax would write it: from the first x, and raising its errors."""
+
+    def simulator(x, p):
+        return diffrax.diffeqsolve(
+            diffrax.ODETerm(lambda t, y, rate: -rate * y),
+            diffrax.Tsit5(),
+            t0=x[0],
+            t1=x[-1],
+            dt0=0.1,
+            y0=p["a"],
+            args=p["b"],
+            saveat=diffrax.SaveAt(ts=x),
+            stepsize_controller=diffrax.PIDController(rtol=1e-8, atol=1e-8),
+            **options,
+        ).ys
+
+    return simulator

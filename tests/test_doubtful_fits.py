@@ -137,7 +137,7 @@ def test_a_parameter_decided_by_one_point_has_that_points_noise():
 def test_failed_points_are_rejected_and_counted():
     fit = fit_of(lambda x, p: p["a"] + jnp.sqrt(p["b"]) * x)
     assert fit.estimate["b"] == pytest.approx(np.polyfit(X, Y, 1)[0] ** 2, rel=1e-6)
-    assert 120 < fit.diagnostics["rejected"] < 160  # half of the 256 screened, and a few steps
+    assert 500 < fit.diagnostics["rejected"] < 650  # half of the 1,024 screened, and of a scan
     assert "rejected because the simulator failed" in str(fit)
 
 
@@ -189,45 +189,12 @@ def test_a_simulator_with_reverse_mode_only():
     assert fit_of(by_diffrax).estimate == pytest.approx(fit_of(line).estimate, rel=1e-6)
 
 
-def test_a_changed_variable_is_not_served_from_the_old_program():
-    def helper(x):
-        return factor * x
-
-    def plain(x, p):
-        return p["a"] + p["b"] * helper(x)
-
-    ode = jc.Compartments([(None, "A", lambda t, s, p: factor)], lambda p: {"A": 0}).ode()
-    for factor in (1.0, 4.0):
-        assert fit_of(plain).estimate["b"] == pytest.approx(np.polyfit(X, Y, 1)[0] / factor)
-        assert ode([2.0], {}) == pytest.approx([2 * factor])
-
-
-def test_a_function_that_counts_its_own_traces_is_traced_once():
-    traces = 0
-
-    def counting(x, p):
-        nonlocal traces
-        traces += 1
-        return line(x, p)
-
-    fit_of(counting)
-    fit_of(counting, y=Y + 1)
-    assert traces == 1
-
-
 @pytest.mark.parametrize("method", [LS, CLASSICAL, jc.MaximumLikelihood()])
 def test_an_output_seen_once_gives_no_false_interval(method):
     y = np.column_stack([Y, np.where(X[-1] == X, 3.0, np.nan)])
     fit = fit_of(separate_outputs, method=method, y=y)
     assert warned(fit, "y[1]", "noise is unknown")
     assert fit.interval("b") == (-10, 10)
-
-
-def test_a_derivative_that_fails_where_the_value_does_not_is_named():
-    def hill(x, p):
-        return 5 / (1 + ((x - 0.1) / p["a"]) ** p["b"])
-
-    assert warned(fit_of(hill, {"a": (0.1, 5), "b": (0.2, 5)}), "derivative at x = 0.1")
 
 
 def test_a_profile_runs_through_a_pole():

@@ -24,6 +24,10 @@ class Method(eqx.Module):
     def _estimate(self, problem: Problem, key: Array | None) -> dict[str, Array]:
         raise TypeError(f"{type(self).__name__} has no pure point estimate. Use jc.calibrate.")
 
+    def _matrix_size(self, problem: Problem) -> int:
+        """The rows of the largest matrix that it factorises, if that grows with the data."""
+        return 0
+
 
 class MeanMethod(Method):
     """A method that calls the simulator of a `Problem` from compiled code."""
@@ -48,7 +52,8 @@ class MeanMethod(Method):
                 {"job": "calibration", **settings},
                 progress,
             )
-        fit.warnings += warnings
+        for warning in warnings:
+            fit._add_warning(warning)
         return fit
 
     def _fit(self, problem: Problem, seed: int, progress: bool | None) -> Fit:

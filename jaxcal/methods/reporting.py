@@ -140,7 +140,7 @@ def _predictor(
     if not isinstance(problem, Problem):
         nothing = np.zeros((0, len(problem._labels)))
         return PredictedStatistics(problem._labels, problem._statistics, nothing)
-    model, data = problem._model, problem._observations
+    model, data = problem._model_at(problem.x), problem._observations
     curve: Any = DrawnCurve(model, points)
     if covariance is not None:
         curve = PointCurve(model, points[0], len(problem.x), covariance, None)

@@ -54,13 +54,18 @@ def stacked(trees: Sequence[Any]) -> Any:
     return jax.tree.map(lambda *parts: np.stack(parts), *trees)
 
 
-def in_blocks(function: Callable[[np.ndarray], Any], rows: np.ndarray, size: int) -> Any:
+def in_blocks(function: Callable[[Array], Any], rows: Array, size: int) -> Any:
     """Apply a compiled row-by-row function to any number of rows, without recompiling it.
 
     The rows go through in blocks of `size`, the last one padded with its final row.
     """
-    count = len(rows)
-    padded = np.concatenate([rows, np.repeat(rows[-1:], -count % size, axis=0)])
+    count, xp = len(rows), namespace(rows)
+    if xp is jnp and count == size:
+        return function(rows)
+    padded = xp.concatenate([rows, xp.repeat(rows[-1:], -count % size, axis=0)])
+    if xp is jnp:
+        stack = jax.lax.map(function, padded.reshape(-1, size, *rows.shape[1:]))
+        return jax.tree.map(lambda part: part.reshape(-1, *part.shape[2:])[:count], stack)
     blocks = [to_host(function(padded[at : at + size])) for at in range(0, count, size)]
     return jax.tree.map(lambda *parts: np.concatenate(parts)[:count], *blocks)
 

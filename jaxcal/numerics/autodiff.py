@@ -9,6 +9,10 @@ import jax.numpy as jnp
 from jax.flatten_util import ravel_pytree
 
 from jaxcal.numerics.arrays import Array, epsilon, is_traced
+from jaxcal.numerics.rewriting import failing_softly
+from jaxcal.numerics.settings import in_full_precision
+
+Linearise = Callable[[Callable[[Array], Any], Array], tuple[Any, Any]]
 
 
 def value_and_jacobian(function: Callable[[Array], Any], at: Array) -> tuple[Any, Any]:
@@ -18,25 +22,95 @@ def value_and_jacobian(function: Callable[[Array], Any], at: Array) -> tuple[Any
     )
 
 
-def in_both_modes(function: Callable[[Any], Any]) -> Callable[[Any], Any]:
-    """Give a forward-mode-only function of one pytree reverse mode too, to any order.
+def by_reverse_mode(function: Callable[[Array], Any], at: Array) -> tuple[Any, Any]:
+    """As `value_and_jacobian`, for a function that has no forward mode."""
+    return jax.jacrev(lambda point: (function(point),) * 2, has_aux=True)(at)[::-1]
+
+
+def unknown_jacobian(function: Callable[[Array], Any], at: Array) -> tuple[Any, Any]:
+    """The value, and a Jacobian of NaN for `mended` to fill in."""
+    value = function(at)
+    return value, jax.tree.map(lambda part: jnp.full((*part.shape, at.size), jnp.nan), value)
+
+
+def mended(linearise: Linearise) -> Linearise:
+    """`linearise`, with central differences for entries that it loses though the value is finite.
+
+    Autodiff meets 0 · ∞ in (x / ec50) ** h at x = 0, although that row is constant. The first turn
+    of one loop finds the Jacobian, and more follow only if needed, so the function compiles once.
+    """
+
+    def value_and_mended_jacobian(function: Callable[[Array], Any], at: Array) -> tuple[Any, Any]:
+        once, shapes = jax.make_jaxpr(lambda v: linearise(function, v), return_shape=True)(at)
+        steps = frozen(epsilon() ** (1 / 3) * jnp.maximum(jnp.abs(at), 1e-2))
+        count = len(jax.tree.leaves(shapes[0]))
+
+        def turn(carry: tuple[Array, list, list, list]) -> tuple[Array, list, list, list]:
+            k, values, jacobians, previous = carry
+            # Turns 1 and 2 go above and below in the first coordinate, and so on.
+            is_moved = jnp.arange(at.size) == (k - 1) // 2
+            shift = jnp.where(is_moved, jnp.where(k % 2, steps, -steps), 0.0)
+            found = jax.core.eval_jaxpr(once.jaxpr, once.consts, at + shift)
+
+            def fill() -> tuple[list, list]:
+                column, step = is_moved & (k % 2 == 0), jnp.sum(jnp.abs(shift))
+                parts = zip(jacobians, values, previous, found[:count], strict=True)
+                return values, [_filled(*part, column, step) for part in parts]
+
+            kept = jax.lax.cond(k == 0, lambda: (found[:count], found[count:]), fill)
+            return k + 1, kept[0], kept[1], found[:count]
+
+        def unfinished(carry: tuple[Array, list, list, list]) -> Array:
+            k, values, jacobians, _ = carry
+            pairs = zip(values, jacobians, strict=True)
+            lost = sum(jnp.any(jnp.isfinite(v)[..., None] & ~jnp.isfinite(j)) for v, j in pairs)
+            return (k == 0) | ((lost > 0) & (k <= 2 * at.size))
+
+        blank = [jnp.zeros(part.shape, part.dtype) for part in jax.tree.leaves(shapes)]
+        start = (jnp.array(0), blank[:count], blank[count:], blank[:count])
+        _, values, jacobians, _ = jax.lax.while_loop(unfinished, turn, start)
+        return jax.tree.unflatten(jax.tree.structure(shapes), values + jacobians)
+
+    return value_and_mended_jacobian
+
+
+def _filled(
+    jacobian: Array, value: Array, above: Array, below: Array, column: Array, step: Array
+) -> Array:
+    """At the edge of the function's domain, the difference is taken on one side."""
+    rise, fall = above - value, value - below
+    change = jnp.where(jnp.isfinite(rise), rise, fall) + jnp.where(jnp.isfinite(fall), fall, rise)
+    return jnp.where(column & ~jnp.isfinite(jacobian), change[..., None] / (2 * step), jacobian)
+
+
+def in_both_modes(
+    function: Callable[[Any], Any],
+    first: Linearise = value_and_jacobian,
+    higher: Linearise = value_and_jacobian,
+) -> Callable[[Any], Any]:
+    """Give a function of one pytree both modes of differentiation, to any order.
 
     The tangent is the Jacobian, for the perturbed leaves alone, times their tangents. That product
     is linear and loop-free, so JAX can transpose it. The cost grows with the number of perturbed
-    inputs, which suits a simulator's few parameters. `function` must not close over tracers.
+    inputs, which suits a simulator's few parameters. A solve that fails gives NaN, at every order.
+
+    Args:
+        function: It must not close over tracers.
+        first, higher: How to find its Jacobian, and that Jacobian's own derivatives.
     """
-    wrapped = eqx.filter_custom_jvp(function)
+    wrapped = eqx.filter_custom_jvp(failing_softly(function))
 
     @wrapped.def_jvp
+    @in_full_precision
     def _(primals: tuple[Any], tangents: tuple[Any]) -> tuple[Any, Any]:
         (inputs,), (direction,) = primals, tangents
         is_moving = jax.tree.map(lambda t: t is not None, direction, is_leaf=lambda t: t is None)
 
         def linearise(parts: tuple[Any, Any]) -> tuple[Any, Any]:
             flat, unravel = ravel_pytree(parts[0])
-            return value_and_jacobian(lambda v: function(eqx.combine(unravel(v), parts[1])), flat)
+            return first(lambda v: function(eqx.combine(unravel(v), parts[1])), flat)
 
-        value, jacobian = in_both_modes(linearise)(eqx.partition(inputs, is_moving))
+        value, jacobian = in_both_modes(linearise, higher, higher)(eqx.partition(inputs, is_moving))
         step = ravel_pytree(direction)[0]
         return value, jax.tree.map(lambda block: block @ step, jacobian)
 
@@ -66,6 +140,7 @@ def implicit(
         return root
 
     @follow.def_jvp
+    @in_full_precision
     def _(primals: tuple[Any, Array], tangents: tuple[Any, Any]) -> tuple[Array, Array]:
         inputs, root = primals[0], follow(*primals)
         _, change = eqx.filter_jvp(lambda moved: condition(moved, root), (inputs,), tangents[:1])
@@ -102,6 +177,7 @@ def by_differences(
         return function(inputs, point)
 
     @call.def_jvp
+    @in_full_precision
     def _(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[Array, Array]:
         point, inputs, box = primals
         if jax.tree.leaves(tangents[1]):

@@ -38,6 +38,14 @@ def probability_level(level: Any) -> float:
     return float(level)
 
 
+def refuse_complex(what: str, values: Any) -> None:
+    if getattr(getattr(values, "dtype", None), "kind", "") == "c":
+        raise ValueError(
+            f"{what} is complex. Give its real and imaginary parts as two outputs, such as "
+            "jnp.stack([z.real, z.imag], axis=1), in both the simulator and y."
+        )
+
+
 def suggestion(wrong: Any, choices: Iterable[str]) -> str:
     choices = list(choices)
     close = difflib.get_close_matches(str(wrong), choices, n=1)

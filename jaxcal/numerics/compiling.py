@@ -7,8 +7,10 @@ from typing import Any, TypeVar, cast
 
 import equinox as eqx
 import jax
+from jax.extend.core import get_opaque_trace_state, take_current_trace
 
 from jaxcal.numerics.arrays import is_traced
+from jaxcal.numerics.settings import in_full_precision, platform
 
 _Function = TypeVar("_Function", bound=Callable[..., Any])
 _QUICK = {"xla_cpu_use_fusion_emitters": False, "xla_backend_optimization_level": 1}
@@ -24,47 +26,48 @@ class Callee(eqx.Module):
         return self is other
 
 
-def hashable(function: Callable[..., Any]) -> Callable[..., Any]:
-    """Compiled programs are looked up by hash; a partial hashes by identity."""
-    try:
-        hash(tuple(leaf for leaf in jax.tree.leaves(function) if not eqx.is_array(leaf)))
-    except TypeError:
-        return functools.partial(function)
-    return function
-
-
 def compiled(function: _Function) -> _Function:
-    """`equinox.filter_jit`, with options that compile quickly on a CPU when called directly.
+    """`equinox.filter_jit`, in full precision, with options that compile quickly on a CPU.
 
     Inside a user's own jit, the options are the user's to choose.
     """
-    nested = eqx.filter_jit(function)
+    nested = eqx.filter_jit(in_full_precision(function))
 
     @functools.cache
-    def direct() -> Any:
+    def on(kind: str) -> Any:
         jit: Any = eqx.filter_jit  # its signature omits the options that it hands to jax.jit
-        return jit(nested, compiler_options=_quick_options())
+        return jit(nested, compiler_options=quick_options() if kind == "cpu" else None)
 
     @functools.wraps(function)
     def call(*args: Any) -> Any:
-        return (nested if is_inside_trace(args) else direct())(*args)
+        return (nested if is_inside_trace(args) else on(platform()))(*args)
 
-    vars(call)["lower"] = lambda *args: direct().lower(*args)  # for `compile_ahead`
+    vars(call)["lower"] = lambda *args: on(platform()).lower(*args)  # for `compile_ahead`
     return cast(_Function, call)
 
 
 def is_inside_trace(args: tuple) -> bool:
+    if get_opaque_trace_state() == _outside_any_trace():
+        return False
     return is_traced(args) or is_traced(jax.device_put(0))  # under jit, constants are traced too
 
 
 @functools.cache
-def _quick_options() -> dict[str, Any] | None:
-    if jax.default_backend() != "cpu":
-        return None
-    flags = os.environ.get("XLA_FLAGS", "")  # what is set there wins
-    options = {name: value for name, value in _QUICK.items() if name not in flags}
+def _outside_any_trace() -> Any:
+    with take_current_trace():
+        return get_opaque_trace_state()
+
+
+@functools.cache
+def quick_options() -> dict[str, Any]:
+    """Those that this version of XLA knows, and that the user has not set in XLA_FLAGS."""
+    flags = os.environ.get("XLA_FLAGS", "")
+    return {k: v for k, v in _QUICK.items() if k not in flags and is_known_option(k, v)}
+
+
+def is_known_option(name: str, value: Any) -> bool:
     try:
-        jax.jit(lambda: 0, compiler_options=options).lower().compile()
-    except jax.errors.JaxRuntimeError:  # a version of XLA that does not know them
-        return None
-    return options
+        jax.jit(lambda: 0, compiler_options={name: value}).lower().compile()
+    except jax.errors.JaxRuntimeError:
+        return False
+    return True

@@ -16,6 +16,7 @@ from scipy import special
 
 from jaxcal.numerics.arrays import Array, floats
 from jaxcal.numerics.autodiff import frozen
+from jaxcal.numerics.settings import platform
 from jaxcal.numerics.streams import Stream, one_by_one, read_key
 
 _SMALL_MEAN = 10.0
@@ -181,5 +182,5 @@ def _sample(kind: Any, key: Array, arguments: tuple[Array, ...], shape: tuple[in
             draw(stream, rows)[1] if size == 1 else jax.lax.scan(draw, stream, rows, length=size)[1]
         )
 
-    on_cpu = jax.default_backend() == "cpu"
+    on_cpu = platform() == "cpu"
     return one_by_one(draw_all)(Stream.of(key, () if on_cpu else (size,)), law).reshape(shape)

@@ -4,8 +4,8 @@ import functools
 import os
 from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import contextmanager, suppress
-from threading import Thread
+from contextlib import contextmanager, nullcontext, suppress
+from threading import Lock, Thread
 from typing import Any
 
 import equinox as eqx
@@ -17,21 +17,11 @@ from threadpoolctl import ThreadpoolController
 
 from jaxcal.numerics.arrays import Array, is_traced, stacked, to_host
 from jaxcal.numerics.compiling import is_inside_trace
+from jaxcal.numerics.settings import platform, with_current_settings
 
 
 def cores() -> int:
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-
-
-def with_current_settings(function: Callable[..., Any]) -> Callable[..., Any]:
-    """`function`, to be run in another thread with this one's precision and device."""
-    x64, device = jax.enable_x64.value, jax.default_device.value
-
-    def call(*args: Any) -> Any:
-        with jax.enable_x64(x64), jax.default_device(device):
-            return function(*args)
-
-    return call
 
 
 class _Pool(ThreadPoolExecutor):
@@ -43,14 +33,37 @@ class _Pool(ThreadPoolExecutor):
 def threads(count: int) -> Iterator[ThreadPoolExecutor]:
     """A pool with the caller's settings, and without BLAS's own threads, which get in its way."""
     pool = _Pool(count)
-    with _libraries().limit(limits=1 if count > 1 else None, user_api="blas"):
+    with one_blas_thread if count > 1 else nullcontext():
         try:
             yield pool
         finally:
             pool.shutdown(cancel_futures=True)
 
 
+class _OneBlasThread:
+    """BLAS's threads spin while they wait, so small factorisations crawl on a busy machine.
+
+    The limit is process-wide. It is lifted when the last thread that asked for it is done.
+    """
+
+    def __init__(self) -> None:
+        self._lock, self._users = Lock(), 0
+
+    def __enter__(self) -> None:
+        with self._lock:
+            if not self._users:
+                self._limit = _libraries().limit(limits=1, user_api="blas")
+            self._users += 1
+
+    def __exit__(self, *error: Any) -> None:
+        with self._lock:
+            self._users -= 1
+            if not self._users:
+                self._limit.restore_original_limits()
+
+
 _libraries = functools.cache(ThreadpoolController)
+one_blas_thread = _OneBlasThread()
 
 
 def compile_ahead(function: Any, *args: Any) -> None:
@@ -76,7 +89,7 @@ def in_turn(function: Callable[..., Any], *args: Any) -> Any:
     Side by side, all members hold their matrices at once and wait for the slowest, and large
     batched factorisations can deadlock XLA's threads.
     """
-    if jax.default_backend() != "cpu" or not is_traced(args):
+    if platform() != "cpu" or not is_traced(args):
         return function(*args)
     # As constants of one program, even the values that a user's function closes over are seen.
     traced, shapes, static = eqx.filter_make_jaxpr(lambda: function(*args))()

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxcal.numerics.arrays import Array, epsilon
+from jaxcal.numerics.settings import platform
 
 
 class Stream(NamedTuple):
@@ -47,9 +48,15 @@ def one_by_one(function: Callable[..., Any]) -> Callable[..., Any]:
 
     Side by side, every member takes both sides of each branch and waits for the slowest.
     """
-    if jax.default_backend() != "cpu":
+    if platform() != "cpu":
         return function
     return jax.custom_batching.sequential_vmap(function)
+
+
+def key_data(rng: np.random.Generator) -> np.ndarray:
+    """A random key of the user's default kind, as raw data, which belongs to no device."""
+    like = jax.eval_shape(lambda: jax.random.key_data(jax.random.key(0)))
+    return rng.integers(2**32, size=like.shape).astype(like.dtype)
 
 
 def read_key(key: Any) -> Array:

@@ -9,8 +9,10 @@ import numpy as np
 import pandas as pd
 
 from jaxcal.numerics.arrays import Array, is_traced
+from jaxcal.numerics.checks import refuse_complex
 
 _DAY = pd.Timedelta(days=1)
+_IN_DAYS = " in days"
 _DATE_KINDS = ("date", "datetime", "datetime64", "period")
 
 
@@ -31,6 +33,7 @@ class Inputs:
             raise TypeError("x must be concrete. Under jit, vmap or grad only y may be traced.")
         table = _as_table("x", x)
         dates = [_as_dates(column) for _, column in table.items()]
+        spans = [_is_span(column) for _, column in table.items()]
         dated = [column for column in dates if column is not None]
         if origin is not None:
             origin = _read_origin(origin)
@@ -41,8 +44,8 @@ class Inputs:
         values = values if np.ndim(x) == 2 else values[:, 0]
         sites, site = np.unique(values, axis=0, return_inverse=True)
         labels = [
-            label if column is None else f"days since {origin:%Y-%m-%d}"
-            for label, column in zip(_labels("x", table), dates, strict=True)
+            f"days since {origin:%Y-%m-%d}" if column is not None else label + _IN_DAYS * is_span
+            for label, column, is_span in zip(_labels("x", table), dates, spans, strict=True)
         ]
         values.setflags(write=False)
         return cls(values, origin, _labels("x", table), tuple(labels), sites, site.ravel())
@@ -50,6 +53,11 @@ class Inputs:
     @property
     def dimension(self) -> int:
         return len(self.labels)
+
+    @property
+    def units(self) -> list[str]:
+        """A phrase for each input that was given as spans of time."""
+        return [label for label in self.labels if label.endswith(_IN_DAYS)]
 
     def like(self, x: Any) -> np.ndarray:
         """Other points, dates included, in the shape that the simulator expects."""
@@ -80,6 +88,7 @@ class Inputs:
 def read_outputs(y: Any, rows: int) -> tuple[Array, tuple[str, ...]]:
     """y as an `(n, q)` array with NaN where missing, and a label per output."""
     if is_traced(y):
+        refuse_complex("y", y)
         values: Array = jnp.asarray(y, dtype=float)
         if values.ndim not in (1, 2):
             raise ValueError(f"y must have shape (n,) or (n, q); got {values.shape}.")
@@ -147,6 +156,10 @@ def _as_dates(column: pd.Series) -> pd.Series | None:
     return pd.to_datetime(column).dt.tz_localize(None)
 
 
+def _is_span(column: pd.Series) -> bool:
+    return column.dtype.kind not in "biuf" and "timedelta" in pd.api.types.infer_dtype(column)
+
+
 def _date_if_text(value: Any) -> Any:
     """Only ISO dates, such as 2020-03-01: other spellings are ambiguous."""
     try:
@@ -175,10 +188,12 @@ def _column(name: str, column: pd.Series, origin: pd.Timestamp | None) -> np.nda
         if origin is None:
             raise ValueError(f"{name} holds dates, but needs numbers: there is no origin for days.")
         column = dates - origin
-    if column.dtype.kind == "m":
-        column = column / _DAY
+    if _is_span(column):
+        column = pd.to_timedelta(column) / _DAY
     for row, value in enumerate(column if column.dtype.kind not in "biuf" else ()):
-        if isinstance(value, str | bytes | complex):
+        if isinstance(value, complex | np.complexfloating):
+            refuse_complex(name, np.asarray(value))
+        if isinstance(value, str | bytes):
             raise ValueError(
                 f"{name} is {value!r} in row {row} (from 0), not a real number. "
                 "Convert text with pandas.to_numeric, or pandas.to_datetime for dates."

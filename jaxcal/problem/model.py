@@ -1,8 +1,11 @@
 """The simulator as compiled programs see it: a function of x and a point in search space."""
 
+import functools
+import inspect
 import re
 from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 from contextlib import contextmanager
+from dataclasses import replace
 from typing import Any
 
 import equinox as eqx
@@ -10,11 +13,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxcal.numerics.arrays import Array, float_type, in_blocks
-from jaxcal.numerics.autodiff import by_differences, value_and_jacobian
-from jaxcal.numerics.checks import suggestion
-from jaxcal.numerics.compiling import compiled
-from jaxcal.numerics.fingerprint import Fingerprint
+from jaxcal.numerics import autodiff
+from jaxcal.numerics.arrays import Array, float_type, in_blocks, to_host
+from jaxcal.numerics.checks import refuse_complex, suggestion
+from jaxcal.numerics.compiling import Callee, compiled, is_inside_trace
+from jaxcal.numerics.tracing import Code, Traced, trace
+from jaxcal.problem.ordering import Ordering
 from jaxcal.problem.space import Space
 
 _UNTRACEABLE = (
@@ -44,69 +48,106 @@ class HostSimulator(eqx.Module):
 
 
 class Model(eqx.Module):
-    """Fixed parameters are traced like the data, so that new values compile nothing."""
+    """Fixed parameters are traced like the data, so that new values compile nothing.
+
+    Compiled programs take a model only once `traced` has replaced the user's function.
+    """
 
     simulator: Callable[..., Any]
     space: Space
     fixed: dict[str, Array]
     outputs: int = eqx.field(static=True)
-    fingerprint: Fingerprint = eqx.field(static=True)
+    ordering: Ordering | None = None  # of the data, if they are sorted
+    arranges: bool = eqx.field(static=True, default=False)  # whether x must be put in that order
+    is_direct: bool = eqx.field(static=True, default=False)  # whether plain autodiff is safe
+
+    def traced(self, x: np.ndarray, data: np.ndarray) -> "Model":
+        """What the user's code computes now, to be run at `x`. `data` is the data's own x."""
+        ordering = Ordering.of(data)
+        return self._traced(x, ordering, ordering is not None and not np.array_equal(x, data))
+
+    def _traced(self, x: np.ndarray, ordering: Ordering | None, arranges: bool) -> "Model":
+        simulator = self.user_simulator
+        if isinstance(simulator, Callee):  # an emulator: a pytree of ours, which takes any x
+            return self
+        if not isinstance(simulator, HostSimulator):
+            rows = np.concatenate([x[:1], x]) if arranges else x
+            call = _Call(simulator, self.space.names, self.outputs)
+            simulator = trace(call, rows, self.fixed, (np.zeros(()),) * len(self.space.names))
+        return replace(self, simulator=simulator, ordering=ordering, arranges=arranges)
+
+    def for_gradients(self, x: np.ndarray) -> "Model":
+        """A traced model that gives a gradient without forming the Jacobian, if that is safe."""
+        if self.code is None or self.code.can_fail or is_inside_trace((self,)):
+            return self
+        points = self.space.candidates(16, np.zeros(len(self.space.names)))
+        return replace(self, is_direct=bool(_has_finite_gradients(self, x, points)))
+
+    @property
+    def code(self) -> Code | None:
+        return self.simulator.code if isinstance(self.simulator, Traced) else None
+
+    @property
+    def user_simulator(self) -> Callable[..., Any]:
+        function: Any = self.code and self.code.function
+        return function.simulator if function else self.simulator
 
     def __call__(self, x: Array, point: Array) -> Array:
-        """The `(n, q)` values."""
+        """The `(n, q)` values. At rows other than its own, the model must be `for_any_x`."""
         if isinstance(self.simulator, HostSimulator):
-            return by_differences(_call_back, (self, x), point, self.space.box)
-        return self.simulate(x, point)
+            return autodiff.by_differences(_call_back, (self, x), point, self.space.box)
+        if self.code is None or self.is_direct:
+            return self._simulate(x, point)
+        simulate = autodiff.in_both_modes(lambda all_: Model._simulate(*all_), *self.code.modes)
+        return simulate((self, x, point))
 
-    def simulate(self, x: Array, point: Array) -> Array:
-        return self.run(x, self.fixed | self.space.parameters(point))
-
-    def run(self, x: Array, p: dict[str, Array]) -> Array:
-        with explained("The simulator", p):
-            return self.checked(x, self._call(x, p))
-
-    def _call(self, x: Array, p: dict[str, Array]) -> Any:
-        try:
-            return self.simulator(x, p)
-        except (AttributeError, KeyError, TypeError) as error:
-            # As from a function written for SciPy's curve_fit.
-            if re.search(r"'dict'|positional argument|^\d+$", str(error)):
-                error.add_note(f"A simulator takes (x, p), and reads p[{self.space.names[0]!r}].")
-            raise
-
-    def checked(self, x: Array, values: Any) -> Array:
-        if not isinstance(values, np.ndarray | jax.Array):
-            raise TypeError(
-                f"The simulator returned {type(values).__name__}, not an array. "
-                "Return one row per x; join several outputs with jnp.stack(outputs, axis=1)."
-            )
-        wanted = (len(x), self.outputs)
-        if values.shape != wanted and not (self.outputs == 1 and values.shape == wanted[:1]):
-            raise ValueError(
-                f"For x of shape {x.shape} the simulator returned shape {values.shape}, but y "
-                f"needs {wanted if self.outputs > 1 else wanted[:1]}: a row per x and a column per "
-                "output. It must accept any x, and an ODE's outputs are chosen with observe=."
-            )
-        return values.reshape(wanted).astype(float_type())
+    def for_any_x(self) -> "Model":
+        return replace(self, arranges=self.ordering is not None)
 
     @compiled
     def linearise(self, x: Array, point: Array) -> tuple[Array, Array]:
         """The `(n, q)` values and their `(n, q, p)` Jacobian. Every method shares this trace."""
-        try:
-            return value_and_jacobian(lambda at: self(x, at), point)
-        except TypeError as error:
-            if "forward-mode" not in str(error):
-                raise
-        # A custom_vjp, such as diffrax's default adjoint, allows reverse mode alone.
-        return jax.jacrev(lambda at: (self(x, at),) * 2, has_aux=True)(point)[::-1]
+        if self.code is None:
+            return autodiff.value_and_jacobian(lambda at: self(x, at), point)
+        first, higher = self.code.modes
+
+        def both(inputs: tuple[Model, Array, Array]) -> tuple[Array, Array]:
+            return first(functools.partial(inputs[0]._simulate, inputs[1]), inputs[2])
+
+        return autodiff.in_both_modes(both, higher, higher)((self, x, point))
+
+    def _simulate(self, x: Array, point: Array) -> Array:
+        if self.code is None:
+            return self.run(x, self.fixed | self.space.parameters(point))
+        free, rows = tuple(self.space.parameters(point).values()), self.code.arguments[0].shape[0]
+
+        def simulate(x: Array) -> Array:
+            return self.simulator(x, self.fixed, free)
+
+        if self.arranges and self.ordering is not None:
+            return self.ordering.run(simulate, x, rows)
+        return in_blocks(simulate, jnp.asarray(x), rows)
+
+    def run(self, x: Array, p: dict[str, Array]) -> Array:
+        """The user's own function, which can object to concrete arguments as a trace cannot."""
+        return _Call(self.user_simulator, self.space.names, self.outputs).run(x, p)
+
+    def at(self, x: np.ndarray, point: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """`linearise` for the host, at the rows that the model was traced for."""
+        parts = self.supervised(lambda: to_host(self.linearise(x, point)))
+        return parts[0].astype(float), parts[1].astype(float)
 
     def evaluate(self, x: np.ndarray, point: np.ndarray, traced_rows: int) -> tuple[Array, Array]:
-        """`linearise` for the host, in blocks of a size that has been traced already."""
-        size = traced_rows if len(x) <= 200 * traced_rows else 4096
-        parts = self.supervised(
-            lambda: in_blocks(lambda rows: self.linearise(rows, point), x, size)
-        )
-        return parts[0].astype(float), parts[1].astype(float)
+        """As `at`, for any rows. They go through in blocks of the size that is compiled already."""
+        if isinstance(self.simulator, HostSimulator):
+            return self.for_any_x().at(x, point)
+        if self.code is not None and self.code.checks_arguments:  # it may object to padding
+            return self._traced(x, self.ordering, self.ordering is not None).at(x, point)
+        if len(x) > 200 * traced_rows:
+            return in_blocks(lambda rows: self.for_any_x().at(rows, point), x, 4096)
+        if self.arranges or self.ordering is None:
+            return in_blocks(lambda rows: self.at(rows, point), x, traced_rows)
+        return self.ordering.run(lambda rows: self.at(rows, point), x, traced_rows)
 
     def supervised(self, work: Callable[[], Any]) -> Any:
         """`work()`, which runs compiled code, with an external simulator's errors kept readable."""
@@ -116,12 +157,58 @@ class Model(eqx.Module):
             return self.simulator.supervise(lambda: jax.block_until_ready(work()), {}, False)[0]
 
 
+@compiled
+def _has_finite_gradients(model: Model, x: Array, points: Array) -> Array:
+    def is_sound(point: Array) -> Array:
+        values, pull_back = jax.vjp(lambda at: model._simulate(x, at), point)
+        return jnp.isfinite(jnp.sum(pull_back(jnp.ones_like(values))[0])) | jnp.isnan(values).any()
+
+    return jnp.all(jax.lax.map(is_sound, points))
+
+
+class _Call:
+    """One call of the user's simulator, with its mistakes explained."""
+
+    def __init__(self, simulator: Callable[..., Any], names: tuple[str, ...], outputs: int) -> None:
+        self.simulator, self.names, self.outputs = simulator, names, outputs
+
+    def __call__(self, x: Array, fixed: dict[str, Array], free: tuple[Array, ...]) -> Array:
+        return self.run(x, fixed | dict(zip(self.names, free, strict=True)))
+
+    def run(self, x: Array, p: dict[str, Array]) -> Array:
+        with explained("The simulator", p):
+            try:
+                return shaped(self.simulator(x, p), x, self.outputs)
+            except (AttributeError, KeyError, TypeError) as error:
+                # As from a function that reads p by position, or as attributes.
+                if re.search(r"'dict'|^\d+$", str(error)):
+                    error.add_note(f"A simulator takes (x, p), and reads p[{self.names[0]!r}].")
+                raise
+
+
+def shaped(values: Any, x: Array, outputs: int) -> Array:
+    """What a simulator returned, as `(n, q)` floats."""
+    if not isinstance(values, np.ndarray | jax.Array):
+        raise TypeError(
+            f"The simulator returned {type(values).__name__}, not an array. "
+            "Return one row per x; join several outputs with jnp.stack(outputs, axis=1)."
+        )
+    refuse_complex("The simulator's result", values)
+    wanted = (len(x), outputs)
+    if values.shape != wanted and not (outputs == 1 and values.shape == wanted[:1]):
+        raise ValueError(
+            f"For x of shape {x.shape} the simulator returned shape {values.shape}, but y "
+            f"needs {wanted if outputs > 1 else wanted[:1]}: a row per x and a column per "
+            "output. It must accept any x, and an ODE's outputs are chosen with observe=."
+        )
+    return values.reshape(wanted).astype(float_type())
+
+
 def _call_back(inputs: tuple[Model, Array], point: Array) -> Array:
     model, x = inputs
+    # The callback outlives this trace, so it must not hold the model's tracers.
     simulator: Any = model.simulator
     shape = (len(x), model.outputs)
-    # The callback outlives this trace, so it must not hold the model's tracers.
-    check = eqx.filter(model, eqx.is_array, inverse=True).checked
 
     def on_host(x: Array, p: dict[str, Array]) -> np.ndarray:
         x, p = np.asarray(x), {name: np.asarray(value) for name, value in p.items()}
@@ -132,14 +219,20 @@ def _call_back(inputs: tuple[Model, Array], point: Array) -> Array:
         try:
             for at, outcome in zip(rows, outcomes, strict=True):
                 if not isinstance(outcome, Exception) and not is_failure(outcome):
-                    values[at] = check(x[at], outcome)
+                    values[at] = shaped(outcome, x[at], shape[1])
         except ValueError as error:
             simulator.stop(error)
         return values
 
     p = {name: jnp.asarray(v) for name, v in (model.fixed | model.space.reported(point)).items()}
     result = jax.ShapeDtypeStruct(shape, float_type())
-    return jax.pure_callback(on_host, result, x, p, vmap_method="broadcast_all")
+
+    def simulate(x: Array) -> Array:
+        return jax.pure_callback(on_host, result, x, p, vmap_method="broadcast_all")
+
+    if model.arranges and model.ordering is not None:
+        return model.ordering.in_order(simulate, x)
+    return simulate(x)
 
 
 def is_failure(values: np.ndarray) -> bool:
@@ -165,3 +258,22 @@ def explained(who: str, p: Collection[str]) -> Iterator[None]:
             f"{who} uses NumPy, math, float() or a Python `if` on x or a parameter, which JAX "
             f"cannot trace: write it with jax.numpy and jnp.where{other_way}."
         ) from None
+
+
+def refuse_separate_parameters(simulator: Callable[..., Any]) -> None:
+    """A function written for SciPy's curve_fit, or for lmfit."""
+    try:
+        arguments = inspect.signature(simulator, follow_wrapped=False).parameters.values()
+    except (TypeError, ValueError):  # it does not say what it takes
+        return
+    needed = [
+        one.name
+        for one in arguments
+        if one.default is one.empty and one.kind in (one.POSITIONAL_ONLY, one.POSITIONAL_OR_KEYWORD)
+    ]
+    if len(needed) > 2:
+        reads = ", ".join(f"p[{name!r}]" for name in needed[1:])
+        raise TypeError(
+            f"A simulator takes (x, p), with p a dict of the parameters, but this one takes "
+            f"({', '.join(needed)}). Give lambda x, p: function(x, {reads})."
+        )

@@ -4,9 +4,10 @@ from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
+import pandas as pd
 
 from jaxcal.numerics import families
-from jaxcal.numerics.arrays import Array, namespace
+from jaxcal.numerics.arrays import Array, is_traced, namespace
 from jaxcal.numerics.checks import one_of
 from jaxcal.problem.columns import refuse_rows
 from jaxcal.problem.parameter import is_distribution
@@ -24,6 +25,16 @@ class Scatter(NamedTuple):
         xp = namespace(y)
         observed = ~xp.isnan(y)
         return families.Observations(xp.where(observed, y, 1.0), observed, self.size)
+
+    def beside(self, y: Array) -> "Scatter":
+        """A setting may be NaN where y is missing. It then takes a neighbour's, for predictions."""
+        unset = np.isnan(self.size)
+        if not np.any(unset):
+            return self
+        if not is_traced(y):
+            remedy = "The noise's setting there is NaN: give it, or write NaN for this y too."
+            refuse_rows("y", y, unset & ~np.isnan(y), remedy)
+        return self._replace(size=pd.DataFrame(self.size).ffill().bfill().fillna(1.0).to_numpy())
 
     def draw(self, rng: np.random.Generator, mean: np.ndarray) -> np.ndarray:
         """Synthetic data. An unknown dispersion counts as 1; other noise levels must be known."""
@@ -137,7 +148,7 @@ class Binomial(Noise):
 
     def __post_init__(self) -> None:
         _check_positive("trials", self.trials)
-        if not _is_known(self.trials) or np.any(np.asarray(self.trials) % 1):
+        if not _is_known(self.trials) or np.any(np.asarray(self.trials) % 1 > 0):
             raise ValueError(f"trials must be known whole numbers; got {self.trials!r}.")
 
     def _over(self, shape: tuple[int, int]) -> Scatter:
@@ -199,5 +210,9 @@ def _check_positive(name: str, setting: Any) -> None:
                 "parameters, such as HalfNormal(np.array([1.0, 2.0]))."
             )
         array = np.asarray(setting)
-        if array.dtype.kind not in "iuf" or not np.all(np.isfinite(array) & (array > 0)):
+        # NaN may stand beside a missing y, which `Problem` checks.
+        given = array[~np.isnan(array)] if array.ndim and array.dtype.kind == "f" else array
+        if given.dtype.kind not in "iuf" or not (
+            given.size and np.all((given > 0) & (given < np.inf))
+        ):
             raise ValueError(f"{name} must be positive and finite; got {setting!r}.")

@@ -12,7 +12,10 @@ from jaxcal.gp.discrepancy import DiscrepancyPrior
 from jaxcal.gp.kernels import Kernel, read_kernel
 from jaxcal.numerics.arrays import Array, as_floats
 from jaxcal.numerics.checks import whole_number
+from jaxcal.numerics.compiling import compiled
 from jaxcal.numerics.optimise.descent import Box
+from jaxcal.numerics.settings import in_full_precision
+from jaxcal.numerics.tracing import Traced, trace
 from jaxcal.problem.domain import box_quadrature, read_ranges
 from jaxcal.problem.model import explained
 
@@ -59,13 +62,23 @@ class Orthogonal(eqx.Module):
         )
         self.nodes = points[:, 0] if ends.ndim == 1 else points
         with explained("The simulator's gradient", free | fixed):
-            slopes = jax.jacfwd(lambda free: simulator(self.nodes, free | fixed))(free)
-        gradient = jnp.stack([slope.reshape(len(points), -1) for slope in slopes.values()], axis=-1)
-        outputs = gradient.shape[1]
-        weighted = self.weights[:, None, None] * gradient
-        kernels = [read_kernel(kernel)] * outputs
-        self._prior = DiscrepancyPrior(kernels, np.ones(outputs), self.nodes, weighted)
+            traced = trace(lambda x, a, b: simulator(x, b | a), self.nodes, fixed, free)
+        self._prior = _conditioned(
+            read_kernel(kernel), traced, self.nodes, self.weights, fixed, free
+        )
 
+    @in_full_precision
     def __call__(self, x1: Array, x2: Array | None = None) -> Array:
         """The covariances between two sets of points."""
         return self._prior(x1, x2)
+
+
+@compiled
+def _conditioned(
+    kernel: Kernel, simulator: Traced, nodes: Array, weights: Array, fixed: dict, free: dict
+) -> DiscrepancyPrior:
+    slopes = jax.jacfwd(lambda free: simulator.safely(nodes, fixed, free))(free)
+    gradient = jnp.stack([slope.reshape(len(nodes), -1) for slope in slopes.values()], axis=-1)
+    outputs = gradient.shape[1]
+    weighted = weights[:, None, None] * gradient
+    return DiscrepancyPrior([kernel] * outputs, np.ones(outputs), nodes, weighted)

@@ -8,12 +8,10 @@ import numpy as np
 import pandas as pd
 
 from jaxcal.numerics.arrays import Array, is_traced
-from jaxcal.numerics.compiling import hashable
 from jaxcal.numerics.families import Observations
-from jaxcal.numerics.fingerprint import Fingerprint
 from jaxcal.problem.columns import Inputs, read_outputs
 from jaxcal.problem.domain import read_domain
-from jaxcal.problem.model import Model
+from jaxcal.problem.model import Model, refuse_separate_parameters
 from jaxcal.problem.noise import Noise, read_noise
 from jaxcal.problem.statement import Statement
 
@@ -104,8 +102,11 @@ class Problem(Statement):
 
     @property
     def _model(self) -> Model:
-        simulator, outputs = self._simulator, self._y.shape[1]
-        return Model(simulator, self._space, self._fixed, outputs, Fingerprint(simulator))
+        return Model(self._simulator, self._space, self._fixed, self._y.shape[1])
+
+    def _model_at(self, x: np.ndarray) -> Model:
+        """Traced afresh, so that it follows whatever the user has changed."""
+        return self._model.traced(x, self.x)
 
     @property
     def _observations(self) -> Observations:
@@ -116,7 +117,9 @@ class Problem(Statement):
             f"{np.sum(~np.isnan(self._y))} observations at {len(self._inputs.sites)} sites, "
             f"{self._noise_name} noise"
         )
-        return text if self.origin is None else f"{text}, day 0 is {self.origin:%Y-%m-%d}"
+        if self.origin is not None:
+            return f"{text}, day 0 is {self.origin:%Y-%m-%d}"
+        return ", ".join([text, *self._inputs.units])
 
     def _at_its_sites(self) -> "Problem":
         """A copy with domain="design"."""
@@ -130,7 +133,7 @@ class Problem(Statement):
 
     def _set_y(self, y: Any, whole_counts: bool) -> None:
         self._y, self._output_labels = read_outputs(y, len(self.x))
-        self._scatter = self._noise._over(self._y.shape)
+        self._scatter = self._noise._over(self._y.shape).beside(self._y)
         self._output_weights = _read_output_weights(self._given_weights, self._y.shape[1])
         if not is_traced(self._y):
             self._scatter.check(self._y, whole_counts)
@@ -147,7 +150,8 @@ def read_simulator(simulator: Any) -> Callable[..., Any]:
             "A Problem needs the simulator's mean, but this one is random. Emulate it, with "
             "jc.run_design and jc.emulate; or state a jc.StochasticProblem."
         )
-    return hashable(simulator)
+    refuse_separate_parameters(simulator)
+    return simulator
 
 
 def _read_output_weights(given: Any, outputs: int) -> np.ndarray:

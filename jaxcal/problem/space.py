@@ -10,6 +10,8 @@ from jaxcal.numerics.arrays import Array, float_type, namespace
 from jaxcal.numerics.optimise.descent import Box
 from jaxcal.problem.parameter import TABLE_GRID, Parameter
 
+_FURTHEST = 1e12
+
 
 class Space(eqx.Module):
     """A point holds each free parameter, or its logarithm, divided by a typical size.
@@ -74,3 +76,35 @@ class Space(eqx.Module):
         unit = (designs.sobol(count, len(self.names))[1:] + shift) % 1
         columns = [xp.interp(u, TABLE_GRID, row) for u, row in zip(unit.T, self.table, strict=True)]
         return xp.concatenate([self.start[None], xp.stack(columns, axis=1)])
+
+    def magnitudes(self, reaches_out: bool) -> np.ndarray:
+        """As `table`, but half of each row is spread evenly over the powers of ten in its range.
+
+        A rate of 1e-6 is out of sight among even points in (0, 10). With `reaches_out`, a row with
+        an infinite bound also goes far beyond its table.
+        """
+        rows = []
+        for row, low, high, log, unit in zip(
+            self.table, *self.box, self.log, self.unit, strict=True
+        ):
+            if not reaches_out:
+                low, high = row[0], row[-1]
+            if not log:
+                row = np.sort(np.concatenate([row[::2], _powers(low, high, unit, len(row) // 2)]))
+            elif reaches_out and not np.isfinite(high - low):
+                reach = np.log(_FURTHEST) / unit
+                row = np.linspace(max(low, row[0] - reach), min(high, row[-1] + reach), len(row))
+            rows.append(row)
+        return np.array(rows)
+
+
+def _powers(low: float, high: float, unit: float, count: int) -> np.ndarray:
+    """Values of evenly spread magnitudes, on each side of zero that the range includes."""
+    sides = [(sign, end) for sign, end in ((-1, -low), (1, high)) if end > 0]
+    parts = []
+    for sign, end in sides:
+        nearest = max(min(sign * low, sign * high), 0.0)
+        most = end if np.isfinite(end) else max(_FURTHEST / unit, 1e3 * nearest, 1e3)
+        least = nearest or (1e-9 * most if np.isfinite(end) else min(1 / _FURTHEST / unit, 1e-3))
+        parts.append(sign * least * (most / least) ** np.linspace(0, 1, count // len(sides)))
+    return np.concatenate(parts)

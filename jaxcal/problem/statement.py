@@ -9,6 +9,7 @@ from typing import Any, Self
 import numpy as np
 
 from jaxcal.numerics.arrays import Array
+from jaxcal.numerics.checks import refuse_complex
 from jaxcal.problem.model import explained
 from jaxcal.problem.parameter import Parameter, read_parameters
 from jaxcal.problem.space import Space
@@ -70,13 +71,15 @@ class Statement:
         return {n: np.array([one[n] for one in each], float).reshape(shape) for n in self._derived}
 
     def _derive(self, p: dict[str, Array]) -> dict[str, Array]:
-        derived = {}
-        for name, function in self._derived.items():
-            with explained(f"The derived quantity {name!r}", p), np.errstate(all="ignore"):
-                derived[name] = function({key: value[()] for key, value in p.items()})
-            if derived[name] is None or np.shape(derived[name]) != ():
-                raise ValueError(f"The derived quantity {name!r} must return one number.")
-        return derived
+        return {name: self._derive_one(name, p) for name in self._derived}
+
+    def _derive_one(self, name: str, p: dict[str, Array]) -> Array:
+        with explained(f"The derived quantity {name!r}", p), np.errstate(all="ignore"):
+            value = self._derived[name]({key: value[()] for key, value in p.items()})
+        if value is None or np.shape(value) != ():
+            raise ValueError(f"The derived quantity {name!r} must return one number.")
+        refuse_complex(f"The derived quantity {name!r}", value)
+        return value
 
 
 def _read_derived(given: Any, parameters: Mapping[str, Any]) -> dict[str, Callable[..., Any]]:

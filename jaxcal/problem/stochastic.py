@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from jaxcal.numerics.arrays import Array, namespace
-from jaxcal.numerics.compiling import hashable
+from jaxcal.numerics.checks import refuse_complex
 from jaxcal.problem.model import explained
 from jaxcal.problem.statement import Statement
 
@@ -48,9 +48,9 @@ class StochasticProblem(Statement):
         if not all(one is None or callable(one) for one in (summary, log_likelihood)):
             raise TypeError("summary and log_likelihood must be functions, or left out.")
         super().__init__(parameters, derived)
-        self._simulator, self._observed = hashable(simulate), _read_observed(observed)
+        self._simulator, self._observed = simulate, _read_observed(observed)
         self._summarise, self._statistics, self._labels = _read_summary(summary, self._observed)
-        self._score = log_likelihood and _Score(hashable(log_likelihood), self._observed)
+        self._score = log_likelihood and _Score(log_likelihood, self._observed)
 
     @property
     def simulate(self) -> Callable[..., Any]:
@@ -132,12 +132,16 @@ def _arrays(data: Any) -> Any:
     """An array, or a dict of them."""
     if isinstance(data, Mapping):
         return {name: _arrays(part) for name, part in data.items()}
-    return namespace(data).asarray(data, dtype=float)
+    array = namespace(data).asarray(data)
+    refuse_complex("The simulator's result", array)
+    return array.astype(float)
 
 
 def _flat(statistics: Any) -> Array:
     xp = namespace(statistics)
-    return xp.concatenate([xp.asarray(part, float).ravel() for part in jax.tree.leaves(statistics)])
+    flat = xp.concatenate([xp.asarray(part).ravel() for part in jax.tree.leaves(statistics)])
+    refuse_complex("A statistic", flat)
+    return flat.astype(float)
 
 
 def _shaped_like(observed: Any, data: Any) -> Any:
@@ -156,6 +160,7 @@ def _shaped_like(observed: Any, data: Any) -> Any:
 def _read_observed(observed: Any) -> Any:
     if isinstance(observed, Mapping):
         return {name: _read_observed(part) for name, part in observed.items()}
+    refuse_complex("observed", observed)
     try:
         is_table = isinstance(observed, pd.Series | pd.DataFrame)
         array = np.array(observed.to_numpy(float, na_value=np.nan) if is_table else observed, float)
@@ -186,5 +191,5 @@ def _read_summary(function: Any, observed: Any) -> tuple[_Summary, np.ndarray, t
     if isinstance(given, Mapping):
         sizes = {name: _flat(given[name]).size for name in sorted(given)}
         labels = [n if size == 1 else f"{n}[{k}]" for n, size in sizes.items() for k in range(size)]
-    summarise = _Summary(function and hashable(function), observed, has_missing, kept)
+    summarise = _Summary(function, observed, has_missing, kept)
     return summarise, statistics[kept], tuple(labels[k] for k in kept)

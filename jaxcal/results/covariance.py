@@ -20,12 +20,38 @@ class Curvature:
         self.matrix = matrix
         self.unit = 1 / np.sqrt(np.where(diagonal > 1e-200, diagonal, 1.0))
         self.strengths, self.axes = np.linalg.eigh(self.unit[:, None] * matrix * self.unit)
-        self.flat = self.strengths < max(1e-13, 1e3 * epsilon() ** 2)
+        self.flat = self.strengths < _least_strength()
+
+    @classmethod
+    def of_rows(cls, rows: np.ndarray) -> "Curvature":
+        """Of rowsᵀ rows. Its weak axes keep the digits that forming the product would lose."""
+        curvature, count = cls(rows.T @ rows), rows.shape[1]
+        if curvature.strengths[0] < 1e-6:
+            padded = np.concatenate([rows * curvature.unit, np.zeros((count, count))])
+            _, sizes, axes = np.linalg.svd(padded, full_matrices=False)
+            curvature.strengths, curvature.axes = sizes[::-1] ** 2, axes[::-1].T
+            curvature.flat = curvature.strengths < _least_strength()
+        return curvature
+
+    def whitening(self) -> np.ndarray:
+        """The axes as steps in search space, each of curvature 1 unless it is flat."""
+        return self.unit[:, None] * self.axes / self._lengths()
+
+    def in_whitened_steps(self, steps: np.ndarray) -> np.ndarray:
+        """Steps in search space, along the last axis, as multiples of those of `whitening`."""
+        return steps / self.unit @ self.axes * self._lengths()
+
+    def along(self, step: np.ndarray) -> float:
+        """stepᵀ matrix step."""
+        return float((step / self.unit @ self.axes) ** 2 @ np.maximum(self.strengths, 0.0))
 
     def inverse(self) -> np.ndarray:
         """The inverse on the axes that are not flat."""
-        directions = self.unit[:, None] * self.axes[:, ~self.flat]
-        return directions / self.strengths[~self.flat] @ directions.T
+        directions = self.whitening()[:, ~self.flat]
+        return directions @ directions.T
+
+    def _lengths(self) -> np.ndarray:
+        return np.sqrt(np.where(self.flat, 1.0, self.strengths))
 
     def leans_on_flat(self, gradients: np.ndarray) -> np.ndarray:
         scaled = gradients * self.unit
@@ -33,12 +59,32 @@ class Curvature:
         return along > max(1e-5, epsilon() ** 0.5) * np.linalg.norm(scaled, axis=-1)
 
 
-class Covariance:
-    """H⁻¹ B H⁻¹, for a loss with Hessian H whose gradient has variance B."""
+def _least_strength() -> float:
+    return max(1e-13, 1e3 * epsilon() ** 2)
 
-    def __init__(self, hessian: Curvature, score_variance: np.ndarray) -> None:
-        self.hessian, self.score_variance = hessian, score_variance
-        self.inverse = hessian.inverse()
+
+class Covariance:
+    """H⁻¹ B H⁻¹, for a loss with Hessian H whose gradient has variance B.
+
+    Args:
+        hessian: H.
+        score_variance: B; for the gradient along the whitened axes of `basis`, if that is given.
+    """
+
+    def __init__(
+        self, hessian: Curvature, score_variance: np.ndarray, basis: Curvature | None = None
+    ) -> None:
+        axes = hessian.whitening()
+        change = axes if basis is None else basis.in_whitened_steps(axes.T).T
+        # B is kept along H's own whitened axes, and `inverse` takes it from there to the point.
+        self.hessian, self.inverse = hessian, axes * ~hessian.flat
+        self.score_variance = (
+            score_variance if basis is hessian else change.T @ score_variance @ change
+        )
+
+    def response(self, gradient: np.ndarray) -> np.ndarray:
+        """H⁻¹ gradient: the direction in which the point moves to change a quantity."""
+        return self.inverse @ (gradient @ self.inverse)
 
     def sd(self, gradients: np.ndarray) -> np.ndarray:
         """The delta method, along the last axis. Infinite for what the data do not determine."""
@@ -55,13 +101,21 @@ class Covariance:
         response = gradients @ self.inverse
         return response @ self.score_variance @ response.T
 
+    def root(self) -> np.ndarray:
+        """L with L Lᵀ the point's covariance, on the axes that are not flat. NaN if unknown."""
+        if not np.all(np.isfinite(self.score_variance)):
+            return np.full_like(self.inverse, np.nan)
+        sizes, axes = np.linalg.eigh(self.score_variance)
+        return self.inverse @ axes * np.sqrt(np.maximum(sizes, 0.0))
+
     def loss_unit(self, direction: np.ndarray) -> float:
         """Twice the rise in the loss at one standard error along `direction`.
 
         Dividing twice a rise by this gives a chi-square statistic, even if the simulator is wrong.
         """
-        curvature = direction @ self.hessian.matrix @ direction
-        if curvature > 1e-13 * np.sum(direction**2 * np.diag(self.hessian.matrix)):
-            return float(direction @ self.score_variance @ direction / curvature)
-        rank = max(np.sum(~self.hessian.flat), 1)
-        return float(np.trace(self.inverse @ self.score_variance) / rank)
+        steps = self.hessian.in_whitened_steps(direction)
+        curved = steps * ~self.hessian.flat
+        if curved @ curved > 1e-13 * (steps @ steps):
+            return float(curved @ self.score_variance @ curved / (curved @ curved))
+        variances = np.diag(self.score_variance)[~self.hessian.flat]
+        return float(np.sum(variances) / max(len(variances), 1))

@@ -1,7 +1,8 @@
 """The ways a fit predicts the mean, as data."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any, Protocol
 
 import jax
@@ -11,7 +12,7 @@ import numpy as np
 from jaxcal.emulators.emulator import Emulator
 from jaxcal.numerics.arrays import Array, in_blocks
 from jaxcal.numerics.compiling import compiled
-from jaxcal.problem.model import Model
+from jaxcal.problem.model import HostSimulator, Model
 from jaxcal.results.corrections import Correction
 from jaxcal.results.covariance import Covariance
 
@@ -24,6 +25,9 @@ class Curve(Protocol):
 
     def __call__(self, x: np.ndarray, size: Array) -> tuple[Array, Array, Array]:
         """The simulator, the corrected mean, and its standard deviation, each `(n, q)`."""
+
+    def traced(self, data: np.ndarray) -> "Curve":
+        """For a loaded fit, whose data have this x: with its simulator traced."""
 
     def at_one_point(self, x: np.ndarray) -> np.ndarray:
         """The simulator alone, at the estimate or at the first draw."""
@@ -46,6 +50,10 @@ class PointCurve:
             return simulator, simulator, np.hypot(self.covariance.sd(jacobian), emulator_sd)
         return simulator, *self.correction(x, simulator, jacobian, self.covariance, size)
 
+    def traced(self, data: np.ndarray) -> "PointCurve":
+        rows = data[np.arange(self.traced_rows) % len(data)]
+        return replace(self, model=self.model.traced(rows, data))
+
     def at_one_point(self, x: np.ndarray) -> np.ndarray:
         return self.model.evaluate(x, self.point, self.traced_rows)[0]
 
@@ -61,19 +69,26 @@ class DrawnCurve:
     extras: Any = None  # a row per draw
 
     def __call__(self, x: np.ndarray, size: Array) -> tuple[Array, Array, Array]:
-        fields = (self.model, self.points, self.discrepancy, self.extras)
+        fields = (self.model.for_any_x(), self.points, self.discrepancy, self.extras)
+        rows = len(x) if isinstance(self.model.simulator, HostSimulator) else _BLOCK
         simulator, mean, variance = self.model.supervised(
-            lambda: in_blocks(lambda block: _average(block, *fields), x, _BLOCK)
+            lambda: in_blocks(lambda block: _average(block, *fields), x, rows)
         )
         emulator_sd = _check(self.model, x, self.points.mean(axis=0), simulator)
         unabsorbed = emulator_sd if self.discrepancy is None else 0.0
         return simulator, mean, np.hypot(np.sqrt(variance), unabsorbed)
 
+    def traced(self, data: np.ndarray) -> "DrawnCurve":
+        discrepancy: Any = self.discrepancy
+        if hasattr(discrepancy, "traced"):  # it runs the simulator too
+            discrepancy = discrepancy.traced(data)
+        return replace(self, model=self.model.traced(data, data), discrepancy=discrepancy)
+
     def at_one_point(self, x: np.ndarray) -> np.ndarray:
-        return np.asarray(_simulate(self.model, x, self.points[0]), float)
+        return np.asarray(_simulate(self.model.for_any_x(), x, self.points[0]), float)
 
 
-_simulate = compiled(Model.simulate)
+_simulate = compiled(Model.__call__)
 
 
 @compiled
@@ -94,5 +109,6 @@ def _check(model: Model, x: np.ndarray, point: np.ndarray, values: np.ndarray) -
         p = model.fixed | model.space.reported(point)
         return model.simulator.predict(x, p).sd.reshape(len(x), -1)
     if not np.all(np.isfinite(values)):
-        model.simulate(x, point)
+        run = partial(model.run, p=model.fixed | model.space.parameters(point))
+        run(x) if model.ordering is None else model.ordering.in_order(run, x)
     return 0.0

@@ -1,6 +1,5 @@
 """Confidence intervals for frequentist fits."""
 
-import itertools
 import warnings
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
@@ -12,7 +11,7 @@ from scipy import special
 from jaxcal.numerics.checks import listed
 from jaxcal.problem.parameter import Parameter
 from jaxcal.results.covariance import Covariance, Curvature
-from jaxcal.results.profile import Profile, Profiler, Trails
+from jaxcal.results.profile import Profile, Profiler, Trails, Watch
 from jaxcal.results.region import Region
 
 
@@ -61,7 +60,7 @@ class ScaleInterval(Wald):
 
 @dataclass(frozen=True, eq=False)
 class Intervals:
-    """Wald intervals; or, where those would mislead, profile intervals, found when asked for."""
+    """Wald intervals; or, where those would mislead, profile intervals, once they are walked."""
 
     walds: Mapping[str, Wald]
     profilers: Mapping[str, Profiler]
@@ -79,33 +78,34 @@ class Intervals:
             return self.profile(name, level).interval
         return self.walds[name].interval(level)
 
+    def is_pending(self, name: str, level: float) -> bool:
+        """Whether a profile could be walked, and none that is long enough has been."""
+        return name in self.profilers and not self._levels(name, level)
+
+    def walk(self, name: str, level: float, watch: Watch) -> None:
+        quantile = t_quantile(level, self.walds[name].freedom)
+        self.trails[name, level] = self.profilers[name].trails(quantile, watch)
+
     def profile(self, name: str, level: float) -> Profile:
-        wald = self.walds[name]
-        quantile = t_quantile(level, wald.freedom)
-        if name in self.profilers and (name, level) not in self.trails:
-            self.trails[name, level] = self.profilers[name].trails(quantile)
-        levels = [kept for own, kept in self.trails if own == name and kept >= level]
-        if not levels:
+        if not (levels := self._levels(name, level)):
             raise ValueError(
                 f"{name!r} has no profile at this level. A saved fit has only those that its "
                 "intervals need, or that were asked for before it was saved. And there is none for "
                 "the noise level, without a finite standard error, or from simulations."
             )
-        profile = self.trails[name, min(levels)].profile(quantile)
+        wald = self.walds[name]
+        profile = self.trails[name, min(levels)].profile(t_quantile(level, wald.freedom))
         low, high = np.clip(profile.interval, *wald.bounds)
         return replace(profile, interval=(float(low), float(high)))
 
-    def without_the_simulator(self) -> "Intervals":
-        """A copy that has walked the profiles which its intervals could need."""
-        for name, level in itertools.product(self.profiled & self.profilers.keys(), (0.95, 0.999)):
-            self.profile(name, level)
-        return replace(self, profilers={})
+    def _levels(self, name: str, level: float) -> list[float]:
+        return [kept for own, kept in self.trails if own == name and kept >= level]
 
     def region(self, names: tuple[str, ...], level: float) -> Region:
         if unfit := [n for n in names if n not in self.gradients or np.isinf(self.walds[n].stderr)]:
             raise ValueError(
-                f"A region cannot hold {listed(unfit)}: it takes parameters and derived quantities "
-                "with a finite standard error."
+                f"A region cannot hold {listed(unfit)}: it takes parameters and smooth derived "
+                "quantities with a finite standard error."
             )
         covariance = self.covariance.between(np.array([self.gradients[name] for name in names]))
         if np.any(Curvature(covariance).flat):

@@ -1,12 +1,14 @@
 """Profiles: the lowest loss at each value of one parameter or derived quantity."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple, Protocol
 
 import numpy as np
 
-_MAX_STRIDES = 100
+from jaxcal.numerics.optimise.descent import Box
+
+_MAX_STRIDES, _INFINITE = 200, 1e6
 _AIM, _TOO_FAR = 0.3, 0.7  # one stride's change in the root statistic
 
 
@@ -18,11 +20,14 @@ class Profile:
         values: The quantity's values, ascending.
         objective: The lowest objective found at each.
         interval: `(low, high)`, spanning every value that the data do not reject.
+        reached: For each end, whether the profile got to its threshold or to a bound. If it did
+            not, that end is unknown, and `interval` has the bound or infinity in its place.
     """
 
     values: np.ndarray
     objective: np.ndarray
     interval: tuple[float, float]
+    reached: tuple[bool, bool] = (True, True)
 
 
 class Stop(NamedTuple):
@@ -30,8 +35,14 @@ class Stop(NamedTuple):
     loss: float
 
 
+Watch = Callable[[Stop], None]
+
+
 class Landscape(Protocol):
     """What a method hands over for its objective to be profiled."""
+
+    @property
+    def box(self) -> Box: ...
 
     def value(self, name: str, point: np.ndarray) -> float: ...
 
@@ -45,7 +56,10 @@ class Landscape(Protocol):
 
 @dataclass(frozen=True, eq=False)
 class Trails:
-    """Values and losses, from each optimum out to beyond `quantile` standard errors."""
+    """Values and losses, from each optimum out to beyond `quantile` standard errors.
+
+    A walk that could not go on ends with an infinite value, whose loss is NaN.
+    """
 
     paths: list[np.ndarray]
     least: float
@@ -55,7 +69,9 @@ class Trails:
     def profile(self, quantile: float) -> Profile:
         spans = np.array(self.spans(quantile))
         values, losses = _lower_envelope([path[np.isfinite(path[:, 0])] for path in self.paths])
-        return Profile(values, losses, (float(spans.min()), float(spans.max())))
+        low, high = float(spans.min()), float(spans.max())
+        unknown = {value for path in self.paths for value in path[np.isnan(path[:, 1]), 0]}
+        return Profile(values, losses, (low, high), (low not in unknown, high not in unknown))
 
     def spans(self, quantile: float) -> list[tuple[float, float]]:
         """The range of each trail that the data do not reject."""
@@ -68,7 +84,8 @@ class Trails:
             ends = []
             for last, beyond in ((inside[0], inside[0] - 1), (inside[-1], inside[-1] + 1)):
                 pair = [last, beyond] if 0 <= beyond < len(values) else [last]
-                ends.append(float(np.interp(quantile, roots[pair], values[pair])))
+                end = np.interp(quantile, roots[pair], values[pair])
+                ends.append(float(values[pair[-1]] if np.isnan(roots[pair[-1]]) else end))
             spans.append((ends[0], ends[1]))
         return spans
 
@@ -90,50 +107,96 @@ class Profiler:
     optima: Sequence[Stop]  # the best first
     loss_unit: float
     stderr: float
+    is_stepwise: bool = False  # whether the loss moves in jumps, which no spring can pull it over
 
-    def trails(self, quantile: float) -> Trails:
+    def trails(self, quantile: float, watch: Watch) -> Trails:
+        """`watch` is shown every point that is visited."""
         found = Trails([], self.optima[0].loss, self.loss_unit, quantile)
         for optimum in self.optima:
-            value = self.landscape.value(self.name, optimum.point)
+            value = self._value(optimum)
             covered = any(low <= value <= high for low, high in found.spans(quantile))
             if not covered and self._root(optimum.loss) <= quantile:
-                below, above = (self._walk(optimum, side, quantile + 0.5) for side in (-1, 1))
+                below, above = (self._walk(optimum, s, quantile + 0.5, watch) for s in (-1, 1))
                 found.paths.append(np.array([*below[::-1], (value, optimum.loss), *above]))
         return found
+
+    def implied_stderr(self) -> float:
+        """That of a normal law with the same 95% interval."""
+        low, high = self.trails(1.96, lambda stop: None).profile(1.96).interval
+        return (high - low) / (2 * 1.96)
+
+    def _value(self, stop: Stop) -> float:
+        return self.landscape.value(self.name, stop.point)
 
     def _root(self, loss: float) -> np.ndarray:
         return _in_standard_errors(loss - self.optima[0].loss, self.loss_unit)
 
-    def _walk(self, here: Stop, side: int, reach: float) -> list[tuple[float, float]]:
-        """Values and losses on one side. It ends at infinity if nothing stopped the walk."""
-        trail = [(self.landscape.value(self.name, here.point), here.loss)]
+    def _walk(
+        self, start: Stop, side: int, reach: float, watch: Watch
+    ) -> list[tuple[float, float]]:
+        """Values and losses on one side, out to the threshold, a bound or infinity."""
+        here, first, trail = start, self._value(start), list[tuple[float, float]]()
         steepness = np.linalg.norm(self.landscape.gradient(self.name, here.point))
         if not 0 < steepness < np.inf:
             return []
         stride = min(_AIM * self.stderr / steepness, 0.02) if self.stderr > 0 else 1e-9
-        shortest = 1e-7 * stride
+        shortest, last = 1e-5 * stride, first
         for _ in range(_MAX_STRIDES):
-            there = self._stride(here, side * stride)
+            watch(there := self._stride(here, side * stride, self.is_stepwise))
             change = abs(self._root(there.loss) - self._root(here.loss))
             if not change <= _TOO_FAR and stride > shortest:
                 stride /= 4
                 continue
-            value = self.landscape.value(self.name, there.point)
-            moved = np.linalg.norm(there.point - here.point) > 1e-4 * stride
-            if side * trail[-1][0] > 0 > side * value and self._root(there.loss) <= reach:
-                break  # through a pole, as 1 / rate is at a rate of zero
-            if not (moved and side * (value - trail[-1][0]) > 0 and np.isfinite(there.loss)):
-                return trail[1:]  # against a bound
-            trail.append((value, there.loss))
-            if self._root(there.loss) > reach or np.isinf(value):
-                return trail[1:]
-            here = there
+            if side * last > 0 > side * self._value(there) and self._root(there.loss) <= reach:
+                return [*trail, (side * np.inf, here.loss)]  # through a pole, as of 1 / rate
+            if not self._gains(here, there, side, stride):
+                if self._is_extreme(here, side, abs(last - first)):
+                    return trail
+                if (detour := self._detour(here, side, stride, watch)) is None:
+                    break
+                there, stride = detour
+            trail.append((last := self._value(there), there.loss))
+            if self._root(there.loss) > reach or np.isinf(last):
+                return trail
+            here, size = there, max(1.0, np.max(np.abs(there.point)))
+            if size > _INFINITE * max(1.0, np.max(np.abs(start.point))):
+                return [*trail, (side * np.inf, here.loss)]
             stride *= np.clip(_AIM / (change + 1e-9), 0.5, 2.0)
-            stride = min(stride, 0.1 * max(1.0, np.max(np.abs(here.point))))
-        return [*trail[1:], (side * np.inf, here.loss)]
+            stride = min(stride, max(0.1 * size, np.linalg.norm(here.point - start.point) / 3))
+        return [*trail, (side * np.inf, np.nan)]
 
-    def _stride(self, here: Stop, distance: float) -> Stop:
-        """Move across the quantity's level set, then slide along it if it is curved."""
+    def _gains(self, here: Stop, there: Stop, side: int, stride: float) -> bool:
+        moved = np.linalg.norm(there.point - here.point) > 1e-4 * stride
+        gain = side * (self._value(there) - self._value(here))
+        return bool(moved and gain > 0 and np.isfinite(there.loss))
+
+    def _is_extreme(self, here: Stop, side: int, travelled: float) -> bool:
+        """Whether the quantity can go no further: the bounds hold it, or it turns, as b² does."""
+        low, high = self.landscape.box
+        uphill = side * self.landscape.gradient(self.name, here.point)
+        uphill[((here.point <= low) & (uphill < 0)) | ((here.point >= high) & (uphill > 0))] = 0
+        if not np.any(uphill):
+            return True
+        steps = np.outer(np.geomspace(1, 1e-6, 13), uphill / np.linalg.norm(uphill))
+        points = np.clip(here.point + steps, low, high)
+        values = np.array([self.landscape.value(self.name, point) for point in points])
+        return not np.any(side * (values - self._value(here)) > 1e-3 * travelled)
+
+    def _detour(
+        self, here: Stop, side: int, stride: float, watch: Watch
+    ) -> tuple[Stop, float] | None:
+        """A way on from where a descent has stuck, by a stride of another length."""
+        for length in stride * np.array([1, 1 / 8, 1 / 64, 8, 64, 512, 4096]):
+            watch(there := self._stride(here, side * min(length, 0.1), leaps=True))
+            if self._gains(here, there, side, min(length, 0.1)):
+                return there, min(length, 0.1)
+        return None
+
+    def _stride(self, here: Stop, distance: float, leaps: bool) -> Stop:
+        """Move across the quantity's level set, then slide along it if it is curved.
+
+        If it `leaps`, the descent starts on the far side, and is not merely pulled there.
+        """
         pull = 100 * self.loss_unit / distance**2
         previous = np.zeros_like(here.point)
         for _ in range(4):
@@ -142,9 +205,8 @@ class Profiler:
             if not 0 < length < np.inf or np.linalg.norm(gradient / length - previous) < 1e-3:
                 break
             normal = previous = gradient / length
-            here = self.landscape.descend_near(
-                here.point, normal, normal @ here.point + distance, pull
-            )
+            start = np.clip(here.point + leaps * distance * normal, *self.landscape.box)
+            here = self.landscape.descend_near(start, normal, normal @ here.point + distance, pull)
             distance = 0.0
         return here
 

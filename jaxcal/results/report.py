@@ -4,36 +4,42 @@ import html
 import math
 import textwrap
 from collections.abc import Iterable, Mapping, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
-import pandas as pd
 
 _CHECKS = {"ess": ("ESS", ".0f"), "rhat": ("R-hat", ".3f")}
 
 
+class Row(NamedTuple):
+    name: str
+    estimate: float
+    stderr: float
+    interval: tuple[float, float] | None = None  # None until its profile has been walked
+    source: str = ""
+    reached: tuple[bool, bool] = (True, True)
+
+
 def report(
     heading: str,
-    table: pd.DataFrame,
-    profiled: Sequence[str],
+    table: Sequence[Row],
     diagnostics: Mapping[str, Any],
     warnings: Sequence[str],
 ) -> str:
-    rows = _rows(table, profiled, diagnostics)
+    rows = _rows(table, diagnostics)
     widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
     lines = [
         "  ".join([name.ljust(widths[0]), *map(str.rjust, numbers, widths[1:]), interval])
         for name, *numbers, interval in rows
     ]
     cautions = [textwrap.fill(f"Warning: {text}", 100, subsequent_indent="  ") for text in warnings]
-    blocks = [[heading], lines, _notes(diagnostics), cautions]
+    blocks = [[heading], lines, _notes(table, diagnostics), cautions]
     return "\n\n".join("\n".join(block) for block in blocks if block)
 
 
 def html_report(
     heading: str,
-    table: pd.DataFrame,
-    profiled: Sequence[str],
+    table: Sequence[Row],
     diagnostics: Mapping[str, Any],
     warnings: Sequence[str],
 ) -> str:
@@ -42,9 +48,9 @@ def html_report(
     def tagged(tag: str, texts: Iterable[str]) -> str:
         return "".join(f"<{tag}>{html.escape(text)}</{tag}>" for text in texts)
 
-    head, *body = _rows(table, profiled, diagnostics)
+    head, *body = _rows(table, diagnostics)
     rows = "".join(f"<tr>{tagged('th', row[:1])}{tagged('td', row[1:])}</tr>" for row in body)
-    notes = tagged("p", [*_notes(diagnostics), *(f"Warning: {text}" for text in warnings)])
+    notes = tagged("p", [*_notes(table, diagnostics), *(f"Warning: {text}" for text in warnings)])
     return (
         f'<div class="tex2jax_ignore mathjax_ignore"><p>{tagged("b", [heading])}</p>'
         f'<table class="dataframe"><thead><tr>{tagged("th", head)}</tr></thead>'
@@ -52,18 +58,23 @@ def html_report(
     )
 
 
-def _rows(
-    table: pd.DataFrame, profiled: Sequence[str], diagnostics: Mapping[str, Any]
-) -> list[tuple[str, ...]]:
+def _rows(table: Sequence[Row], diagnostics: Mapping[str, Any]) -> list[tuple[str, ...]]:
     checks = {key: diagnostics[key] for key in _CHECKS if key in diagnostics}
     rows = [("", "estimate", "stderr", *(_CHECKS[key][0] for key in checks), "95% interval")]
-    for name, (estimate, stderr, low, high) in table.iterrows():
-        digits = _digits(estimate, stderr)
-        interval = f"({low:.{digits}g}, {high:.{digits}g})"
-        interval += " profile" * (name in profiled)
-        more = (format(by_name[name], _CHECKS[key][1]) for key, by_name in checks.items())
-        rows.append((str(name), f"{estimate:.{digits}g}", f"{stderr:.3g}", *more, interval))
+    for row in table:
+        digits = _digits(row.estimate, row.stderr)
+        more = (format(by_name[row.name], _CHECKS[key][1]) for key, by_name in checks.items())
+        numbers = (f"{row.estimate:.{digits}g}", f"{row.stderr:.3g}", *more)
+        rows.append((str(row.name), *numbers, _interval(row, digits)))
     return rows
+
+
+def _interval(row: Row, digits: int) -> str:
+    if row.interval is None:
+        return "not profiled yet"
+    pairs = zip(row.interval, row.reached, strict=True)
+    low, high = (f"{end:.{digits}g}" if reached else "not reached" for end, reached in pairs)
+    return f"({low}, {high}) {row.source}".rstrip()
 
 
 def _digits(estimate: float, stderr: float) -> int:
@@ -73,7 +84,7 @@ def _digits(estimate: float, stderr: float) -> int:
     return int(np.clip(math.log10(abs(estimate) / stderr) + 3, 4, 10))
 
 
-def _notes(diagnostics: Mapping[str, Any]) -> list[str]:
+def _notes(table: Sequence[Row], diagnostics: Mapping[str, Any]) -> list[str]:
     notes = [
         f"{key.capitalize()}: " + ", ".join(f"{v:.3g}" for v in np.atleast_1d(diagnostics[key]))
         for key in ("dispersion", "concentration")
@@ -103,4 +114,12 @@ def _notes(diagnostics: Mapping[str, Any]) -> list[str]:
             f"Points rejected because the simulator failed: {diagnostics['rejected']} "
             f"of {diagnostics['simulations']}"
         )
+    search = diagnostics.get("search", {})
+    if search.get("rounds", 1) > 1:
+        notes.append(
+            f"Search: {search['found']} of {search['starts']} starts reached the best optimum; "
+            f"stopped by {search['stopped_by']}"
+        )
+    if any(row.interval is None for row in table):
+        notes.append("Some profiles take too long for printing. fit.summary() finishes them.")
     return notes

@@ -3,18 +3,22 @@
 from collections.abc import Callable, Iterator, Mapping
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack, contextmanager
+from functools import partial
 from typing import Any
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 
 from jaxcal.numerics.arrays import Array
-from jaxcal.numerics.compiling import compiled, hashable
-from jaxcal.numerics.fingerprint import Fingerprint
+from jaxcal.numerics.checks import refuse_complex
+from jaxcal.numerics.compiling import compiled
+from jaxcal.numerics.jaxprs import inner_jaxprs
 from jaxcal.numerics.parallel import cores, threads
 from jaxcal.numerics.progress import progress_bar
+from jaxcal.numerics.rewriting import failing_softly
+from jaxcal.numerics.settings import devices, platform
+from jaxcal.numerics.tracing import Traced, trace
 from jaxcal.problem.model import explained, is_failure
 from jaxcal.simulators.outside.external import External
 from jaxcal.simulators.outside.runner import Job
@@ -72,38 +76,16 @@ def batches(
         yield _Compiled(simulator, seed, stack.enter_context(threads(_workers())), bar)
 
 
-def _devices() -> list[Any]:
-    chosen = jax.default_device.value
-    return jax.local_devices() if chosen is None else [chosen]
-
-
 def _workers() -> int:
     """A CPU device runs one program on one core, but can run several at once."""
-    return max(len(_devices()), cores() if jax.default_backend() == "cpu" else 1)
-
-
-class _Call(eqx.Module):
-    simulator: Callable[..., Any]
-    reduce: Callable[[Any], Array] | None
-    key: Array | None  # as raw data, which belongs to no device
-    fingerprint: Fingerprint = eqx.field(static=True)
-
-    def __call__(self, number: Array, x: Array, p: dict[str, Array]) -> Array:
-        key = (
-            None
-            if self.key is None
-            else jax.random.fold_in(jax.random.wrap_key_data(self.key), number)
-        )
-        with explained("The simulator", p):
-            result = self.simulator(*(part for part in (key, x) if part is not None), p)
-        return jnp.asarray(result if self.reduce is None else self.reduce(result), float)
+    return max(len(devices()), cores() if platform() == "cpu" else 1)
 
 
 @compiled
-def _run_block(call: _Call, arguments: Any, used: Array) -> Array:
+def _run_block(call: Traced, key: Array | None, arguments: Any, used: Array) -> Array:
     """Arguments have the axes `(groups, lanes)`. Only the first `used` groups are run."""
     groups = len(arguments[0])
-    run = jax.jit(jax.vmap(call.__call__))
+    run = jax.jit(jax.vmap(lambda *row: failing_softly(call)(key, *row)))
     shape = jax.eval_shape(run, *jax.tree.map(lambda part: part[0], arguments))
 
     def group(k: Array, results: Array) -> Array:
@@ -117,25 +99,28 @@ class _Compiled(Batches):
         self, simulator: Any, seed: int | None, pool: ThreadPoolExecutor, bar: Any
     ) -> None:
         super().__init__(seed)
-        self.simulator, self.pool, self.bar = hashable(simulator), pool, bar
+        self.simulator, self.pool, self.bar = simulator, pool, bar
         self.key = None if seed is None else np.asarray(jax.random.key_data(jax.random.key(seed)))
-        self.plans: dict[int, tuple[_Call, int, int]] = {}
+        self.plans: dict[int, tuple[Traced, int, int]] = {}
 
     def _run(self, numbers: np.ndarray, x: Any, p: Columns, reduce: Any, vet: Vet) -> np.ndarray:
         arguments, is_new = (numbers.astype(np.uint32), x, p), id(reduce) not in self.plans
         if is_new:
-            call = _Call(self.simulator, reduce, self.key, Fingerprint((self.simulator, reduce)))
-            self.plans[id(reduce)] = (call, *_block_shape(call, arguments, vet))
+            one = jax.tree.map(lambda part: np.asarray(part[0]), arguments)
+            call = trace(partial(self._call, reduce), self.key, *one, derivatives=False)
+            vet(call.code.shapes.shape)
+            self.plans[id(reduce)] = (call, *_block_shape(call))
         call, groups, lanes = self.plans[id(reduce)]
         size = min(groups, -(-len(numbers) // (lanes * _workers()))) * lanes
-        devices = _devices()
+        places = devices()
 
         def block(k: int, count: int = size) -> np.ndarray:
             count = min(count, len(numbers) - k * size)
             rows = k * size + np.minimum(np.arange(groups * lanes), max(count, 1) - 1)
             parts = jax.tree.map(lambda part: part[rows.reshape(groups, lanes)], arguments)
-            with jax.default_device(devices[k % len(devices)]):
-                values = np.asarray(_run_block(call, parts, np.array(-(-count // lanes))), float)
+            with jax.default_device(places[k % len(places)]):
+                used = np.array(-(-count // lanes))
+                values = np.asarray(_run_block(call, self.key, parts, used), float)
             self.bar.update(count)
             return values.reshape(groups * lanes, *values.shape[2:])[:count].copy()
 
@@ -144,16 +129,21 @@ class _Compiled(Batches):
             block(0, 0)
         return np.concatenate(list(self.pool.map(block, blocks)))
 
+    def _call(self, reduce: Any, key: Array | None, number: Array, x: Array, p: dict) -> Array:
+        """The key comes as raw data, which belongs to no device."""
+        key = None if key is None else jax.random.fold_in(jax.random.wrap_key_data(key), number)
+        with explained("The simulator", p):
+            result = self.simulator(*(part for part in (key, x) if part is not None), p)
+        refuse_complex("The simulator's result", result)
+        return jnp.asarray(result if reduce is None else reduce(result), float)
 
-def _block_shape(call: _Call, arguments: Any, vet: Vet) -> tuple[int, int]:
+
+def _block_shape(call: Traced) -> tuple[int, int]:
     """How many groups a block holds, and how many calls run side by side, in bounded memory."""
-    one = jax.tree.map(lambda part: np.asarray(part[0]), arguments)
-    traced, result = jax.make_jaxpr(call.__call__, return_shape=True)(*one)
-    vet(result.shape)
-    widest = max(part.size for part in jax.tree.leaves((one, result)))
+    widest = max(part.size for part in jax.tree.leaves((call.code.arguments, call.code.shapes)))
     calls = int(np.clip(_MOST_NUMBERS // widest, 1, _MOST_CALLS))
-    lanes = min(calls, max(_MOST_NUMBERS // _largest_array(traced.jaxpr), 1))
-    lanes = min(lanes, _CPU_LANES) if jax.default_backend() == "cpu" else lanes
+    lanes = min(calls, max(_MOST_NUMBERS // _largest_array(call.code.jaxpr), 1))
+    lanes = min(lanes, _CPU_LANES) if platform() == "cpu" else lanes
     return calls // lanes, lanes
 
 
@@ -161,10 +151,7 @@ def _largest_array(jaxpr: Any) -> int:
     sizes = [1]
     for equation in jaxpr.eqns:
         sizes += [getattr(variable.aval, "size", 1) for variable in equation.outvars]
-        inner = [
-            getattr(one, "jaxpr", one) for one in jax.tree.leaves(list(equation.params.values()))
-        ]
-        sizes += [_largest_array(one) for one in inner if hasattr(one, "eqns")]
+        sizes += map(_largest_array, inner_jaxprs(equation))
     return max(sizes)
 
 

@@ -8,7 +8,7 @@ import equinox as eqx
 from jaxcal.numerics.checks import one_of
 from jaxcal.simulators.flows import Flow, Observer, read_flow
 from jaxcal.simulators.stochastic import Stochastic
-from jaxcal.simulators.times import read_jumps
+from jaxcal.simulators.times import Jump, read_jumps
 
 
 class Compartments(eqx.Module):
@@ -19,19 +19,19 @@ class Compartments(eqx.Module):
             source and `s` holds the compartments by name. A death has target `None`. A birth has
             source `None`, and gives its total rate.
         initial: `initial(p)`, a dict with the size of every compartment at time 0.
-        jumps: Times at which a rate jumps: numbers, or names of parameters.
+        jumps: Times at which a rate jumps: numbers, names of parameters, or functions of `p`.
     """
 
     flows: tuple[Flow, ...]
     initial: Callable[..., Mapping[str, Any]]
-    jumps: tuple[float | str, ...]
+    jumps: tuple[Jump, ...]
 
     def __init__(
         self,
         flows: Sequence[Any],
         initial: Callable[..., Mapping[str, Any]],
         *,
-        jumps: Sequence[float | str] = (),
+        jumps: Sequence[Jump] = (),
     ) -> None:
         if not callable(initial):
             raise TypeError("initial must be a function, such as lambda p: {'S': 99, 'I': 1}.")

@@ -4,10 +4,8 @@ from collections.abc import Mapping
 from typing import Any
 
 import equinox as eqx
-import jax.numpy as jnp
 
-from jaxcal.numerics.arrays import Array, as_floats
-from jaxcal.numerics.fingerprint import Fingerprint
+from jaxcal.numerics.arrays import Array, as_floats, namespace
 from jaxcal.simulators.flows import Flow, Initial, Observer, Sizes, initial_sizes
 from jaxcal.simulators.ode import ODE
 from jaxcal.simulators.times import read_times
@@ -37,7 +35,6 @@ class _System(eqx.Module):
 
 
 class Deterministic(eqx.Module):
-    initial: Initial
     ode: ODE
     observer: Observer
 
@@ -45,19 +42,12 @@ class Deterministic(eqx.Module):
         self, flows: tuple[Flow, ...], initial: Initial, observer: Observer, options: dict[str, Any]
     ) -> None:
         system = _System(flows, initial, observer.counted)
-        self.initial, self.observer = initial, observer
+        self.observer = observer
         self.ode = ODE(system.vector_field, system.initial, **options)
 
-    @property
-    def counting_period(self) -> float:
-        """How far back an observation reaches."""
-        observer = self.observer
-        return observer.period if observer.counted and not callable(observer.observe) else 0.0
-
     def __call__(self, x: Any, p: Mapping[str, Any]) -> Array:
-        return self._observed(read_times(x, 0.0), as_floats(p), Fingerprint(self))
-
-    @eqx.filter_jit
-    def _observed(self, times: Array, p: dict[str, Array], _: Fingerprint) -> Array:
-        paths = self.ode._states(self.observer.with_earlier(times, jnp), p)
-        return self.observer(paths, self.initial(p), p)
+        times, p = read_times(x, 0.0), as_floats(p)
+        wanted = self.observer.with_earlier(times, namespace(times))
+        start = self.ode.initial(p)
+        order = [name for name in start if name not in self.observer.counted]
+        return self.observer(self.ode._states(wanted, start, p), order, p, times)

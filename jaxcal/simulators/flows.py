@@ -6,8 +6,9 @@ from typing import Any, NamedTuple
 import equinox as eqx
 import jax
 
-from jaxcal.numerics.arrays import Array
+from jaxcal.numerics.arrays import Array, is_traced
 from jaxcal.numerics.checks import one_of, positive_number, suggestion
+from jaxcal.simulators.complaints import Complaint, complain, is_listening
 from jaxcal.simulators.times import as_outputs
 
 Initial = Callable[..., Mapping[str, Any]]
@@ -39,10 +40,11 @@ class Sizes(dict[str, Array]):
 
     def __init__(self, state: Mapping[str, Array]) -> None:
         super().__init__({name: size for name, size in state.items() if "->" not in name})
-        self._state = state
+        self._state, self.flow_was_read = state, False
 
     def __missing__(self, name: str) -> Array:
         if _tidy(name) in self._state:
+            self.flow_was_read = True
             return self._state[_tidy(name)]
         raise ValueError(f"Unknown compartment {name!r}. {suggestion(name, self)}")
 
@@ -86,19 +88,33 @@ class Observer(eqx.Module):
         earlier = [xp.maximum(times - self.period, 0.0)] if self.counted else []
         return xp.concatenate([times, *earlier])
 
-    def __call__(self, paths: dict[str, Array], order: Iterable[str], p: dict[str, Array]) -> Array:
+    def __call__(
+        self, paths: dict[str, Array], order: Iterable[str], p: dict[str, Array], times: Array
+    ) -> Array:
         """The outputs, from compartments and running totals at the times of `with_earlier`."""
-        count = len(next(iter(paths.values()))) // (2 if self.counted else 1)
+        count = len(times)
         seen = {name: path[:count] for name, path in paths.items()}
         seen |= {name: seen[name] - paths[name][count:] for name in self.counted}
 
         def at_one_time(state: dict[str, Array]) -> Array:
             sizes = Sizes(state)
             if callable(self.observe):
-                return as_outputs(self.observe(sizes, p))
-            return as_outputs([sizes[name] for name in self.observe or order])
+                observed = self.observe(sizes, p)
+            else:
+                observed = [sizes[name] for name in self.observe or order]
+            if sizes.flow_was_read and is_listening() and not is_traced(times):
+                self._complain_of_short_period(float(times.min()))
+            return as_outputs(observed)
 
         return jax.vmap(at_one_time)(seen)
+
+    def _complain_of_short_period(self, first: float) -> None:
+        """The default origin suits daily counts. Weekly ones need a week before the first date."""
+        text = (
+            f"Each count covers {self.period:g} days, but the model starts only {first:g} before "
+            "the first date, which biases the fit. Give the problem an earlier origin=."
+        )
+        complain(Complaint("origin", text), first < self.period)
 
 
 def _tidy(name: Any) -> str:

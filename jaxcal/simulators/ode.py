@@ -6,16 +6,19 @@ from typing import Any
 import diffrax
 import equinox as eqx
 import jax
-import jax.numpy as jnp
-from jax.flatten_util import ravel_pytree
+import numpy as np
+import optimistix
 
-from jaxcal.numerics.arrays import Array, as_floats, epsilon
-from jaxcal.numerics.autodiff import frozen, in_both_modes
-from jaxcal.numerics.checks import one_of, whole_number
-from jaxcal.numerics.fingerprint import Fingerprint
-from jaxcal.simulators.times import as_outputs, read_jumps, read_times
+from jaxcal.numerics.arrays import Array, as_floats, floats, namespace
+from jaxcal.numerics.checks import one_of, refuse_complex, whole_number
+from jaxcal.numerics.tracing import trace
+from jaxcal.simulators import solving
+from jaxcal.simulators.complaints import Complaint, complain, is_listening
+from jaxcal.simulators.times import Jump, as_outputs, jump_times, read_jumps, read_times
 
-_SOLVERS = {"nonstiff": diffrax.Tsit5, "stiff": diffrax.Kvaerno5}
+# diffrax's own root finder keeps one Jacobian for a whole step, and its errors get steps rejected.
+_NEWTON = diffrax.with_stepsize_controller_tols(optimistix.Newton)(cauchy_termination=False)
+_SOLVERS = {"nonstiff": diffrax.Tsit5(), "stiff": diffrax.Kvaerno5(root_finder=_NEWTON)}
 
 
 class ODE(eqx.Module):
@@ -29,7 +32,8 @@ class ODE(eqx.Module):
         initial: `initial(p)`, the state at `t0`: a number, an array, a tuple or a dict.
         observe: `observe(state, p)`, a number or one per output. The default is the whole state.
         t0: The initial time.
-        jumps: Times at which the vector field jumps: numbers, or names of parameters.
+        jumps: Times at which the vector field jumps: numbers, names of parameters, or functions
+            of `p`.
         solver: `"nonstiff"` (Tsit5), `"stiff"` (Kvaerno5), or an adaptive diffrax solver.
         rtol: The relative tolerance. The default is 1e-7, or 1e-5 in float32.
         atol: The absolute tolerance. The default follows the units of the initial state.
@@ -40,7 +44,7 @@ class ODE(eqx.Module):
     initial: Callable[..., Any]
     observe: Callable[..., Any] | None
     t0: float
-    jumps: tuple[float | str, ...]
+    jumps: tuple[Jump, ...]
     solver: Any
     rtol: float | None
     atol: float | None
@@ -53,7 +57,7 @@ class ODE(eqx.Module):
         *,
         observe: Callable[..., Any] | None = None,
         t0: float = 0.0,
-        jumps: Sequence[float | str] = (),
+        jumps: Sequence[Jump] = (),
         solver: str | diffrax.AbstractSolver = "nonstiff",
         rtol: float | None = None,
         atol: float | None = None,
@@ -64,7 +68,7 @@ class ODE(eqx.Module):
                 "ODE needs functions: vector_field(t, state, p), initial(p) and observe(state, p)."
             )
         if not isinstance(solver, diffrax.AbstractAdaptiveSolver):
-            solver = _SOLVERS[one_of("solver", solver, _SOLVERS)]()
+            solver = _SOLVERS[one_of("solver", solver, _SOLVERS)]
         for name, tolerance in (("rtol", rtol), ("atol", atol)):
             if tolerance is not None and not tolerance > 0:
                 raise ValueError(f"{name} must be positive; got {tolerance!r}.")
@@ -73,84 +77,55 @@ class ODE(eqx.Module):
         self.rtol, self.atol, self.max_steps = rtol, atol, whole_number("max_steps", max_steps)
 
     def __call__(self, x: Any, p: Mapping[str, Any]) -> Array:
-        return self._observed(read_times(x, self.t0), as_floats(p), Fingerprint(self))
+        p = as_floats(p)
+        start = self.initial(p)
 
-    @eqx.filter_jit
-    def _observed(self, times: Array, p: dict[str, Array], _: Fingerprint) -> Array:
         def at_one_time(state: Any) -> Array:
             if self.observe is not None:
                 return as_outputs(self.observe(state, p))
             # JAX sorts a dict's keys; the outputs keep the order that the user wrote.
-            written = self.initial(p)
-            return as_outputs([state[k] for k in written] if isinstance(state, dict) else state)
+            return as_outputs([state[k] for k in start] if isinstance(state, dict) else state)
 
-        return jax.vmap(at_one_time)(self._states(times, p))
+        return jax.vmap(at_one_time)(self._states(read_times(x, self.t0), start, p))
 
-    def _states(self, times: Array, p: dict[str, Array]) -> Any:
+    def _states(self, times: Array, start: Any, p: dict[str, Array]) -> Any:
         """The state at each time, in the order given."""
-        start = jax.tree.map(lambda part: jnp.asarray(part, dtype=float), self.initial(p))
-        flat, unravel = ravel_pytree(start)
+        for part in jax.tree.leaves(start):
+            refuse_complex("The initial state", namespace(part).asarray(part))
+        start = jax.tree.map(floats, start)
+        field = trace(self._change, np.zeros(()), (start, p))
+        _check_change(field.code.shapes, start)
+        settings = solving.Settings(self.t0, self.solver, self.rtol, self.atol, self.max_steps)
+        states, status = solving.solve(settings, field, times, start, jump_times(self.jumps, p), p)
+        if is_listening():
+            self._complain(status)
+        return states
 
-        def flat_field(t: Array, state: Array, p: dict[str, Array]) -> Array:
-            change = self.vector_field(t, unravel(state), p)
-            same_keys = not isinstance(start, dict) or (
-                isinstance(change, dict) and change.keys() == start.keys()
-            )
-            if not same_keys or ravel_pytree(change)[0].shape != state.shape:
-                raise ValueError(
-                    f"vector_field returned shapes {jax.tree.map(jnp.shape, change)}, but the "
-                    f"initial state has {jax.tree.map(jnp.shape, start)}. They must match."
-                )
-            return ravel_pytree(change)[0].astype(state.dtype)
+    def _change(self, t: Array, arguments: tuple[Any, dict[str, Array]]) -> Any:
+        return self.vector_field(t, *arguments)
 
-        # Values that the user's function closes over become arguments, to be differentiable too.
-        field, closed_over = jax.closure_convert(flat_field, jnp.zeros(()), flat, p)
+    def _complain(self, status: Array) -> None:
+        remedy = "The equations may be stiff: give the ODE solver='stiff', or raise its max_steps."
+        if isinstance(self.solver, diffrax.AbstractImplicitSolver):
+            remedy = "Raise the ODE's max_steps, or loosen its rtol."
+        limit = f"The solver reached its limit of {self.max_steps:,} steps. {remedy}"
+        complain(Complaint("steps", limit), status == solving.OUT_OF_STEPS)
+        breakdown = "The ODE's solution blows up, or its vector field is NaN. Narrow the bounds."
+        complain(Complaint("breakdown", breakdown), status == solving.BROKE_DOWN)
 
-        # One function for the value and its derivatives, so that diffrax traces its solver once.
-        def term(t: Array, state: Array, args: tuple) -> Array:
-            return field(jnp.asarray(t, state.dtype), state, *args)
 
-        jumps = jnp.array([p[at] if isinstance(at, str) else at for at in self.jumps], dtype=float)
-        order = jnp.argsort(times)
-        arguments = (jnp.maximum(times[order], self.t0), flat, jumps, (p, *closed_over))
+def _check_change(change: Any, start: Any) -> None:
+    def size(tree: Any) -> int:
+        return sum(part.size for part in jax.tree.leaves(tree))
 
-        def solve(arguments: tuple) -> Array:
-            # Derivative rules run with the mesh stated, and traces are looked up by that too.
-            with jax.sharding.use_abstract_mesh(jax.sharding.get_abstract_mesh()):
-                return self._solve(term, *arguments)
-
-        path = in_both_modes(solve)(arguments)
-        path = jnp.empty_like(path).at[order].set(path, unique_indices=True)
-        return jax.vmap(unravel)(jnp.where(times[:, None] >= self.t0, path, jnp.nan))
-
-    def _solve(
-        self, term: Callable[..., Array], times: Array, start: Array, jumps: Array, args: tuple
-    ) -> Array:
-        rtol = self.rtol or max(1e-7, 80 * epsilon())
-        span = times[-1] - self.t0
-        atol = self.atol or rtol * frozen(_small_size(start, span * term(self.t0, start, args)))
-        controller: Any = diffrax.PIDController(rtol=rtol, atol=atol)
-        if self.jumps:
-            controller = diffrax.ClipStepSizeController(controller, jump_ts=jumps)
-        solution = diffrax.diffeqsolve(
-            diffrax.ODETerm(term),
-            self.solver,
-            t0=self.t0,
-            t1=times[-1],
-            dt0=None,
-            y0=start,
-            args=args,
-            saveat=diffrax.SaveAt(ts=times),
-            stepsize_controller=controller,
-            adjoint=diffrax.ForwardMode(),
-            max_steps=self.max_steps,
-            throw=False,
+    same_keys = not isinstance(start, dict) or (
+        isinstance(change, dict) and change.keys() == start.keys()
+    )
+    if not same_keys or size(change) != size(start):
+        returned, initial = (jax.tree.map(lambda part: part.shape, t) for t in (change, start))
+        raise ValueError(
+            f"vector_field returned shapes {returned}, but the initial state has {initial}. They "
+            "must match."
         )
-        return jnp.where(solution.result == diffrax.RESULTS.successful, solution.ys, jnp.nan)
-
-
-def _small_size(start: Array, drift: Array) -> Array:
-    """A size that is small in the state's own units: one infective must count among millions."""
-    sizes = jnp.abs(jnp.where(jnp.any(start != 0), start, drift))
-    smallest = jnp.min(jnp.where(sizes > 0, sizes, jnp.inf))
-    return jnp.where(jnp.isfinite(smallest), smallest, 1e-3) / 10
+    for part in jax.tree.leaves(change):
+        refuse_complex("The vector field", part)

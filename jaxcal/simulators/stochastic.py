@@ -2,21 +2,24 @@
 
 import warnings
 from collections.abc import Callable, Mapping
+from functools import partial
 from typing import Any, ClassVar, NamedTuple
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxcal.numerics.arrays import Array, as_floats, epsilon, is_traced
+from jaxcal.numerics.arrays import Array, as_floats, epsilon, floats, is_traced, namespace
 from jaxcal.numerics.autodiff import frozen, in_both_modes, without_derivative
 from jaxcal.numerics.checks import one_of, positive_number, whole_number
 from jaxcal.numerics.compiling import Callee, compiled
-from jaxcal.numerics.fingerprint import Fingerprint
 from jaxcal.numerics.streams import Stream, one_by_one, read_key
+from jaxcal.numerics.tracing import Traced, trace
 from jaxcal.problem.model import explained
 from jaxcal.simulators import engines
 from jaxcal.simulators.flows import Flow, Initial, Observer, Sizes, initial_sizes
+from jaxcal.simulators.times import Jump, jump_times
 
 _ENGINES = {
     "binomial": engines.binomial_chain,
@@ -49,7 +52,7 @@ class Stochastic(Callee):
     is_random: ClassVar[bool] = True
     flows: tuple[Flow, ...]
     initial: Initial
-    jumps: tuple[float | str, ...]
+    jumps: tuple[Jump, ...]
     observer: Observer
     times: Array
     method: str
@@ -60,7 +63,7 @@ class Stochastic(Callee):
         self,
         flows: tuple[Flow, ...],
         initial: Initial,
-        jumps: tuple[float | str, ...],
+        jumps: tuple[Jump, ...],
         observer: Observer,
         times: Any,
         method: str,
@@ -79,10 +82,34 @@ class Stochastic(Callee):
             raise ValueError("max_events must be below 2³¹ − 1. Use method='binomial' instead.")
 
     def __call__(self, key: Array, p: Mapping[str, Any]) -> Array:
-        values, last = self._run(read_key(key), as_floats(p), Fingerprint(self))
+        key, p = read_key(key), as_floats(p)
+        with explained("The model", p):
+            start = initial_sizes(self.flows, self.initial, p)
+            sizes = [floats(size) for size in start.values()]
+            rates = trace(partial(self._rates, tuple(start)), np.zeros(()), (sizes, p))
+            wanted = self.observer.with_earlier(self.times, namespace(self.times))
+            inputs = (key, sizes, wanted, jump_times(self.jumps, p), p)
+            sizes, totals, last = _sealed_paths(self._chain(list(start), rates), *inputs)
+            paths = dict(zip(start, sizes, strict=True))
+            for flow, total in zip(self.flows, totals, strict=True):
+                paths[flow.name] = paths[flow.name] + total if flow.name in paths else total
+            values = self.observer(paths, start, p, self.times)
         if not is_traced(last) and np.isnan(last.size):
             warnings.warn(self._why_unfinished(last), RuntimeWarning, stacklevel=2)
-        return values
+        # A user's function of the sizes could turn NaN into a number.
+        return jnp.where(jnp.isnan(sizes[0][: len(values)]), np.nan, values.T).T
+
+    def _rates(self, names: tuple[str, ...], t: Array, arguments: tuple[list, dict]) -> list[Array]:
+        sizes, p = Sizes(dict(zip(names, arguments[0], strict=True))), arguments[1]
+        return [jnp.asarray(flow.rate(t, sizes, p), float).reshape(()) for flow in self.flows]
+
+    def _chain(self, names: list[str], rates: Traced) -> "_Chain":
+        sources, targets = (
+            tuple(tuple(flow[end] == name for name in names) for flow in self.flows)
+            for end in (0, 1)
+        )
+        settings = (self.method, self.step, self.max_events, bool(self.jumps))
+        return _Chain(rates, sources, targets, *settings)
 
     def _why_unfinished(self, last: _End) -> str:
         if last.excess_events > 0:
@@ -96,64 +123,55 @@ class Stochastic(Callee):
             cause = "a rate or an initial size is negative or not finite. Check the parameters."
         return f"The path ends in NaN, because {cause}"
 
-    @compiled
-    def _run(self, key: Array, p: dict[str, Array], _: Fingerprint) -> tuple[Array, _End]:
-        with explained("The model", p):
-            start = initial_sizes(self.flows, self.initial, p)
-            jumps = jnp.array([p[at] if isinstance(at, str) else at for at in self.jumps], float)
-            wanted = self.observer.with_earlier(self.times, jnp)
-            ends = jnp.concatenate([wanted, jnp.clip(jumps, 0, jnp.max(wanted))])
-            order = jnp.argsort(ends)
-            sizes, totals, last = self._paths(key, start, ends[order], p)
-            rows = jnp.argsort(order)[: len(wanted)]
-            paths = dict(zip(start, sizes[rows].T, strict=True))
-            for flow, total in zip(self.flows, totals[rows].T, strict=True):
-                paths[flow.name] = paths.get(flow.name, 0.0) + total
-            values = self.observer(paths, start, p)
-        # A user's function of the sizes could turn NaN into a number.
-        failed = jnp.isnan(sizes[rows[: len(values)], 0])
-        return jnp.where(failed, np.nan, values.T).T, last
 
-    def _paths(self, key: Array, start: Sizes, ends: Array, p: dict[str, Array]) -> Any:
+@compiled
+def _sealed_paths(
+    chain: "_Chain",
+    key: Array,
+    start: list[Array],
+    wanted: Array,
+    jumps: Array,
+    p: dict[str, Array],
+) -> tuple[list[Array], list[Array], _End]:
+    """Each compartment's size and each flow's running total at the wanted times; and the end."""
+    ends = jnp.concatenate([wanted, jnp.clip(jumps, 0, jnp.max(wanted))])
+    order = jnp.argsort(ends)
+    follow = chain._with_rules(lambda inputs: _Chain._follow(*inputs))
+    sizes, totals, last = follow((chain, key, jnp.array(start), ends[order], p))
+    rows = jnp.argsort(order)[: len(wanted)]
+    return list(sizes[rows].T), list(totals[rows].T), last
+
+
+class _Chain(eqx.Module):
+    """The process without the user's functions, so that an equal one compiles nothing."""
+
+    rates: Traced  # `rates(t, (sizes, p))`, one per flow
+    sources: tuple[tuple[bool, ...], ...] = eqx.field(static=True)  # by flow and compartment
+    targets: tuple[tuple[bool, ...], ...] = eqx.field(static=True)
+    method: str = eqx.field(static=True)
+    step: float | None = eqx.field(static=True)
+    max_events: int = eqx.field(static=True)
+    jumps: bool = eqx.field(static=True)
+
+    def _follow(self, key: Array, sizes: Array, ends: Array, p: dict[str, Array]) -> Any:
         """The sizes and the running totals at the ascending `ends`, and the last state."""
-        names = list(start)
-
-        def rates(t: Array, sizes: list[Array]) -> list[Array]:
-            named = Sizes(dict(zip(names, sizes, strict=True)))
-            return [jnp.asarray(flow.rate(t, named, p), float).reshape(()) for flow in self.flows]
-
-        sizes = jnp.array(list(start.values()), float)
-        # Traced once; what it closes over, the parameters included, becomes an argument below.
-        traced = jax.make_jaxpr(rates)(jnp.zeros(()), list(sizes))
-        sources, targets = (
-            np.array([[flow[end] == name for name in names] for flow in self.flows], float)
-            for end in (0, 1)
+        network = engines.Network(
+            np.array(self.sources, float),
+            np.array(self.targets, float),
+            lambda t, now: self.rates(t, (list(now), p)),
         )
-        least = _STEPS_IF_RATES_VARY if _uses_time(traced.jaxpr) else _LEAST_STEPS[self.method]
+        varies = _uses_time(self.rates.code.jaxpr)
+        least = _STEPS_IF_RATES_VARY if varies else _LEAST_STEPS[self.method]
+        longest = self.step or jnp.where(ends[-1] > 0, ends[-1] / least, 1.0)
 
-        def follow(inputs: tuple[Array, Array, Array, list[Array]]) -> Any:
-            key, sizes, ends, closed_over = inputs
-            network = engines.Network(
-                sources,
-                targets,
-                lambda t, now: jax.core.eval_jaxpr(traced.jaxpr, closed_over, t, *now),
-            )
-            state = self._first_state(key, sizes)
-            longest = self.step or jnp.where(ends[-1] > 0, ends[-1] / least, 1.0)
+        def cross(state: _State, span: Array) -> tuple[_State, tuple[Array, Array]]:
+            state = self._cross(network, state, span[0], span[1], longest)
+            return state, (state.sizes, state.totals)
 
-            def cross(state: _State, span: Array) -> tuple[_State, tuple[Array, Array]]:
-                state = self._cross(network, state, span[0], span[1], longest)
-                return state, (state.sizes, state.totals)
-
-            spans = jnp.stack([jnp.append(0.0, ends[:-1]), ends], axis=1)
-            last, (sizes, totals) = jax.lax.scan(cross, state, spans)
-            return (
-                sizes,
-                totals,
-                _End(last.sizes[0], last.steps * 1.0, (last.events - self.max_events) * 1.0),
-            )
-
-        return self._with_rules(follow)((key, sizes, ends, traced.consts))
+        spans = jnp.stack([jnp.append(0.0, ends[:-1]), ends], axis=1)
+        last, (sizes, totals) = jax.lax.scan(cross, self._first_state(key, sizes), spans)
+        excess = (last.events - self.max_events) * 1.0
+        return sizes, totals, _End(last.sizes[0], last.steps * 1.0, excess)
 
     def _with_rules(self, follow: Callable[[Any], Any]) -> Callable[[Any], Any]:
         if self.method == "diffusion":
@@ -170,7 +188,7 @@ class Stochastic(Callee):
             sizes = whole + jnp.diff(jnp.floor(jnp.cumsum(sizes - whole) + u), prepend=0.0)
         none = jnp.zeros((), np.int32)
         return _State(
-            stream, jnp.where(valid, sizes, np.nan), jnp.zeros(len(self.flows)), none, none
+            stream, jnp.where(valid, sizes, np.nan), jnp.zeros(len(self.sources)), none, none
         )
 
     def _cross(
@@ -199,7 +217,7 @@ class Stochastic(Callee):
             return carry[2] & ~jnp.isnan(carry[0].sizes[0])
 
         # A span of no length matters only to the derivative in the time of a jump.
-        needed = (end > start) | (self.method == "diffusion" and bool(self.jumps))
+        needed = (end > start) | (self.method == "diffusion" and self.jumps)
         return jax.lax.while_loop(unfinished, advance, (state, end - start, needed))[0]
 
     def _step_limit(

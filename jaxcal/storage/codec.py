@@ -9,7 +9,6 @@ import jax
 import numpy as np
 import pandas as pd
 
-from jaxcal.numerics.fingerprint import Fingerprint
 from jaxcal.storage import kinds
 
 _COLLECTIONS: dict[str, type] = {"list": list, "tuple": tuple, "set": set}
@@ -93,7 +92,7 @@ def decode(tree: Any, block: bytes, simulator: Callable[..., Any]) -> Any:
             )
         fields = {name: build(part) for name, part in content.items()}
         if kind == "Model":
-            fields |= {"simulator": simulator, "fingerprint": Fingerprint(simulator)}
+            return kinds.class_of(kind)(simulator, **fields)
         return _instance(kinds.class_of(kind), fields)
 
     return build(tree)

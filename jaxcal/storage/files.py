@@ -5,6 +5,7 @@ Its attributes are `jaxcal_format`, `jaxcal_kind` and a checksum. The group `jax
 """
 
 import hashlib
+import io
 import json
 import os
 import uuid
@@ -34,13 +35,24 @@ def write(path: str | os.PathLike[str], kind: str, parts: dict[str, Any], tree: 
     # Text of fixed length: HDF5 keeps other text in a heap, which can hang it if damaged.
     texts = {"jaxcal_kind": np.bytes_(kind), "sha256": np.bytes_(_checksum(blocks))}
     tree.attrs |= {"jaxcal_format": _FORMAT, **texts}
+    # In memory first: HDF5 does not survive a write that fails, and takes the process with it.
+    content = io.BytesIO()
+    encoding = {f"/{_GROUP}": {name: {"zlib": True, "complevel": 1} for name in blocks}}
+    tree.to_netcdf(content, engine="h5netcdf", encoding=encoding)
+    _replace(path, content.getvalue())
+
+
+def _replace(path: Path, content: bytes) -> None:
     draft = path.with_name(f".{uuid.uuid4().hex}.tmp")
     try:
-        encoding = {f"/{_GROUP}": {name: {"zlib": True, "complevel": 1} for name in blocks}}
-        tree.to_netcdf(draft, engine="h5netcdf", encoding=encoding)
-        with open(draft, "rb+") as file:
+        with open(draft, "wb") as file:
+            file.write(content)
+            file.flush()
             os.fsync(file.fileno())
         os.replace(draft, path)
+    except OSError as error:
+        reason = f"Cannot save to {str(path)!r} ({error.strerror}). Any earlier file there is kept."
+        raise OSError(error.errno, reason) from error
     finally:
         draft.unlink(missing_ok=True)
 

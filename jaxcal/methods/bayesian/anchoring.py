@@ -5,7 +5,6 @@ import numpy as np
 from jaxcal.methods.frequentist.analysis import Analysis
 from jaxcal.numerics.optimise.descent import Box
 from jaxcal.problem.parameter import TABLE_GRID
-from jaxcal.results.covariance import Covariance
 
 
 def range_precision(anchor: Analysis) -> np.ndarray:
@@ -35,9 +34,7 @@ def point_covariance(anchor: Analysis) -> np.ndarray:
 
 def emulator_covariance(anchor: Analysis) -> np.ndarray:
     """The part of `point_covariance` that is due to the emulator."""
-    assert anchor.of_emulator is not None
-    identity = np.eye(len(anchor.optimum.point))
-    return Covariance(anchor.covariance.hessian, anchor.of_emulator).between(identity)
+    return anchor.emulator_covariance().between(np.eye(len(anchor.optimum.point)))
 
 
 def with_emulator_error(

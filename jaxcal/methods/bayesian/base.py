@@ -10,14 +10,17 @@ import numpy as np
 
 from jaxcal.methods.bayesian.anchoring import with_emulator_error
 from jaxcal.methods.bayesian.mixing import mixing
+from jaxcal.methods.failures import failure_cause
 from jaxcal.methods.frequentist.analysis import Analysis
 from jaxcal.methods.frequentist.criterion import count_noise
+from jaxcal.methods.frequentist.doubts import on_ridges
 from jaxcal.methods.method import MeanMethod
 from jaxcal.methods.refusals import refuse_whole_numbers
 from jaxcal.numerics.arrays import Array, stacked, to_host
 from jaxcal.numerics.checks import listed, whole_number
 from jaxcal.numerics.parallel import cores, threads
 from jaxcal.numerics.progress import progress_bar
+from jaxcal.problem.model import HostSimulator
 from jaxcal.problem.parameter import is_distribution
 from jaxcal.problem.problem import Problem
 from jaxcal.results.fit import Fit
@@ -52,14 +55,21 @@ class Sampler(MeanMethod):
     _uses_prior: ClassVar[bool] = True
     draws: int
 
-    def _draw(self, problem: Problem, seed: int, progress: bool | None) -> Drawn:
+    def _draw(
+        self, problem: Problem, seed: int, progress: bool | None, anchor: Analysis | None
+    ) -> Drawn:
+        """From this anchor; or, if there is none yet, from the method's own."""
         raise NotImplementedError
 
     def _fit(self, problem: Problem, seed: int, progress: bool | None) -> Fit:
         refuse_whole_numbers(self, problem)
-        drawn = self._draw(problem, seed, progress)
+        drawn = self._draw(problem, seed, progress, None)
+        if (better := _better_anchor(drawn)) is not None:
+            drawn = self._draw(problem, seed, progress, better)
         chains = plain = problem._quantities_of_each(drawn.points) | dict(drawn.noise_sds)
         diagnostics, warnings = mixing(chains, drawn.statistics)
+        if warnings and diagnostics.get("divergences"):
+            warnings = _solver_warnings(drawn) or warnings
         if drawn.anchor.of_emulator is not None:
             points = with_emulator_error(
                 drawn.anchor, drawn.points, np.random.default_rng([seed, 2]), self._uses_prior
@@ -80,11 +90,12 @@ class Sampler(MeanMethod):
             uncertainty=Posterior(chains, self.draws, drawn.statistics, drawn.hidden),
             predictor=drawn.predictor,
             warnings=[
+                *drawn.anchor.simulator_warnings(),
+                *drawn.anchor.doubts.search_warnings(),
                 *warnings,
                 *self._rival_warnings(problem, drawn.rivals),
                 *_anchor_warnings(problem, drawn.anchor),
                 *drawn.warnings,
-                *drawn.anchor.simulator_warnings(),
             ],
             diagnostics=diagnostics,
         )
@@ -181,27 +192,58 @@ def noise_prior_warnings(problem: Problem) -> list[str]:
     ]
 
 
+def _better_anchor(drawn: Drawn) -> Analysis | None:
+    """If a chain has come upon an optimum that the search missed, all must start again there."""
+    anchor, points = drawn.anchor, thinned(drawn.points)
+    if isinstance(anchor.optimum.problem.simulator, HostSimulator):
+        points = points[::10]
+    losses = anchor.rough_losses(np.concatenate([anchor.optimum.point[None], points]))
+    best = points[np.argmin(losses[1:])]
+    fall = 2 * (losses[0] - np.min(losses)) / anchor.doubts.loss_unit(best - anchor.optimum.point)
+    return anchor.improved(best) if fall > 2 else None
+
+
+def _solver_warnings(drawn: Drawn) -> list[str]:
+    """A step that runs into a failed solve counts as divergent, but no step size will mend it."""
+    anchor, points = drawn.anchor, thinned(drawn.points)
+    centre, optimum = points.mean(axis=0), anchor.optimum
+    beyond = np.concatenate([centre + reach * (points - centre) for reach in (1.3, 2.0)])
+    beyond = np.clip(beyond, *optimum.box)
+    for point in beyond[np.isinf(anchor.rough_losses(beyond))][:1]:
+        if cause := failure_cause(optimum.model, optimum.x, point):
+            names = listed(optimum.space.names)
+            return [
+                f"The simulator fails inside the posterior of {names}, and so cuts it off. "
+                f"{cause.text}"
+            ]
+    return []
+
+
 def _anchor_warnings(problem: Problem, anchor: Analysis) -> list[str]:
     """A bound or a flat direction matters less once the user has given a prior."""
-    doubts, optimum = anchor.doubts, anchor.optimum
+    doubts, optimum, sentences = anchor.doubts, anchor.optimum, []
     plain = np.array([one.prior is None for one in problem._free.values()])
-    pressed = doubts.on_bound & plain & ~doubts.idle
-    sentences = [
-        f"The posterior of {name} presses against its {'lower' if is_low else 'upper'} bound, so "
-        "the bound shapes it. Widen it if it is not a real limit."
-        for name, is_low in zip(doubts.names[pressed], optimum.at_low[pressed], strict=True)
-    ]
-    sentences += [
-        f"{name} has no effect on the simulator at the best fit, so its posterior may be little "
-        "more than its prior. Check its spelling and its bounds, or fix it."
-        for name in doubts.names[doubts.idle]
-    ]
-    return sentences + [
-        f"{listed(ridge)} trade off along a ridge, so their bounds and priors, not the data, set "
-        "their posterior. Fix one of them, or report a combination through derived=."
-        for ridge in doubts.ridges
-        if np.any(plain[np.isin(doubts.names, ridge)])
-    ]
+    if len(idle := doubts.names[doubts.idle]):
+        sentences.append(
+            f"{listed(idle)} {'has' if len(idle) == 1 else 'have'} no effect on the simulator at "
+            "the best fit, so the posterior may be little more than the prior. Check the spelling "
+            "and the bounds, or give a fixed value."
+        )
+    if ridges := [one for one in doubts.ridges if np.any(plain[np.isin(doubts.names, one)])]:
+        sentences.append(
+            f"{on_ridges(ridges)}, so their bounds and priors, not the data, set their posterior. "
+            "Fix one of them, or report a combination through derived=."
+        )
+    if np.any(pressed := doubts.on_bound & plain & ~doubts.idle):
+        each = [
+            f"{name} presses against its {'lower' if is_low else 'upper'} bound"
+            for name, is_low in zip(doubts.names[pressed], optimum.at_low[pressed], strict=True)
+        ]
+        sentences.append(
+            f"The posterior of {', and that of '.join(each)}, so the bound shapes it. Widen it if "
+            "it is not a real limit."
+        )
+    return sentences
 
 
 def _floats(values: Mapping[str, Any]) -> dict[str, float]:

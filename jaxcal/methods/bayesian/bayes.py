@@ -40,6 +40,7 @@ from jaxcal.numerics.checks import listed
 from jaxcal.numerics.compiling import compiled
 from jaxcal.numerics.optimise.driver import Plan
 from jaxcal.numerics.parallel import compile_ahead
+from jaxcal.numerics.streams import key_data
 from jaxcal.problem.noise import Poisson
 from jaxcal.problem.problem import Problem
 from jaxcal.results.curves import DrawnCurve
@@ -92,12 +93,15 @@ class Bayes(Sampler):
         self.target_accept, self.kernel = float(target_accept), read_kernel(kernel)
         self.discrepancy_sd = discrepancy_sd
 
-    def _draw(self, problem: Problem, seed: int, progress: bool | None) -> Drawn:
+    def _draw(
+        self, problem: Problem, seed: int, progress: bool | None, anchor: Analysis | None
+    ) -> Drawn:
         unknowns, target = unknowns_and_target(
             problem, self.discrepancy, self.kernel, self.discrepancy_sd
         )
         self._start_compiling(target)
-        anchor = (MaximumLikelihood() if self.discrepancy is None else L2())._analyse(problem, seed)
+        pilot = MaximumLikelihood() if self.discrepancy is None else L2()
+        anchor = anchor or pilot._analyse(problem, seed, progress)
         # The orthogonal posterior also peaks where the simulator is furthest from reality.
         potential, plan = plan_search(target, unknowns, anchor, self.discrepancy != "orthogonal")
         modes = find_modes(potential, plan)
@@ -127,6 +131,9 @@ class Bayes(Sampler):
             hidden={name: draws for name, draws in named.items() if name not in sds},
         )
 
+    def _matrix_size(self, problem: Problem) -> int:
+        return len(problem._inputs.sites) * problem._y.shape[1] * (self.discrepancy is not None)
+
     def _start_compiling(self, target: Target) -> None:
         """The chain and the search for modes, which then compile while the anchor is fitted."""
         origin = np.zeros(len(target.names))
@@ -139,7 +146,7 @@ class Bayes(Sampler):
         return chunks(self.warmup) * CHUNK, self.target_accept
 
     def _first_state(self, start: np.ndarray, energy: float, seed: int) -> Any:
-        key = np.random.default_rng(seed).integers(2**32, size=2).astype(np.uint32)
+        key = key_data(np.random.default_rng(seed))
         return _state_at(self._tuning, start, np.asarray(energy, float), key)
 
     def _sample(
@@ -211,7 +218,7 @@ def _predictor(
     problem: Problem, target: Target, points: np.ndarray, extras: np.ndarray
 ) -> Predictor:
     likelihood = target.likelihood
-    curve = DrawnCurve(problem._model, thinned(points))
+    curve = DrawnCurve(likelihood.model, thinned(points))
     if isinstance(likelihood, GPLikelihood):
         curve = replace(
             curve, discrepancy=Conditioned(likelihood), extras=thinned((points, extras))

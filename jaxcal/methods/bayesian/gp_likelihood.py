@@ -1,5 +1,6 @@
 """The likelihood with a Gaussian process for the simulator's error integrated out."""
 
+from dataclasses import replace
 from typing import Any
 
 import equinox as eqx
@@ -53,10 +54,11 @@ class GPLikelihood(eqx.Module):
                 problem._domain, inputs, problem._observations, None, (32, 144, 256)
             )
             x, weights = np.concatenate([x, nodes]), weights * problem._output_weights
+        model = problem._model_at(x)
         width = Layout(kernel, inputs.sites, inputs.site, 2).width
         likelihood = cls(
             kind=kind,
-            model=problem._model,
+            model=model.for_gradients(x) if weights is None else model,
             x=x,
             node_weights=weights,
             replicates=Replicates.of(problem._observations, inputs.site, sites),
@@ -132,3 +134,7 @@ class Conditioned(eqx.Module):
 
     def __call__(self, x: Array, draw: tuple[Array, Array]) -> tuple[Array, Array]:
         return self.likelihood.discrepancy(x, draw)
+
+    def traced(self, data: np.ndarray) -> "Conditioned":
+        model = self.likelihood.model.traced(self.likelihood.x, data)
+        return Conditioned(replace(self.likelihood, model=model))

@@ -25,7 +25,7 @@ def mixing(
             f"The chains disagree on {listed(apart)} (R-hat {max(rhat[n] for n in apart):.2f}), so "
             "the draws are not yet the posterior. Raise warmup and draws, or narrow the bounds."
         )
-    if few := [name for name in ess if ess[name] < _LEAST_ESS]:
+    elif few := [name for name in ess if ess[name] < _LEAST_ESS]:
         warnings.append(
             f"The draws of {listed(few)} are worth as few as {min(ess[n] for n in few):.0f} "
             "independent ones (effective sample size), so the intervals are rough. Raise draws."

@@ -27,9 +27,9 @@ class NoiseLikelihood(eqx.Module):
     covariance: Array | None
 
     @classmethod
-    def of(cls, problem: Problem) -> "NoiseLikelihood":
+    def of(cls, problem: Problem, model: Model) -> "NoiseLikelihood":
         family, _, _, covariance = problem._scatter
-        return cls(problem._model, problem.x, family, problem._observations, covariance)
+        return cls(model, problem.x, family, problem._observations, covariance)
 
     def __call__(self, point: Array, unknown: Array) -> Array:
         return self.of_values(self.model(self.x, point), unknown)

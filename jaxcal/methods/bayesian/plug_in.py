@@ -40,7 +40,7 @@ def _estimate(anchor: Analysis) -> tuple[NoiseLevel, np.ndarray, list[str]]:
     """The residuals are far flatter than the data, so a smooth of them leaves cleaner noise."""
     distance: Any = anchor.criterion
     problem, data, layout = distance.problem, distance.data, distance.layout
-    values, jacobian = problem._model.evaluate(problem.x, anchor.optimum.point, len(distance.x))
+    values, jacobian = distance.model.evaluate(problem.x, anchor.optimum.point, len(distance.x))
     # Unlike L2's, this smoother may flatten out, or in many inputs it would swallow the noise.
     smoother = replace(distance.smoother, shrinks=True)
     gaps = data._replace(y=np.where(data.observed, data.y - values, 1.0))

@@ -1,5 +1,6 @@
 """Posterior projection (Chakraborty, Walsh, Strigari, Mallick and Bhattacharya)."""
 
+from collections.abc import Callable
 from dataclasses import replace
 from typing import Any, ClassVar
 
@@ -26,7 +27,7 @@ from jaxcal.methods.bayesian.base import (
     variance_draws,
 )
 from jaxcal.methods.bayesian.plug_in import PlugIn, plug_in_noise
-from jaxcal.methods.bayesian.priors import BART, GP, Prior
+from jaxcal.methods.bayesian.priors import BART, BMARS, GP, Prior
 from jaxcal.methods.bayesian.sweeps import Chain, Sweeper
 from jaxcal.methods.frequentist.analysis import Analysis
 from jaxcal.methods.frequentist.criterion import named_sds
@@ -36,6 +37,8 @@ from jaxcal.methods.refusals import refuse_other_noise
 from jaxcal.nonparametric import bart
 from jaxcal.numerics.arrays import Array, stacked, to_host
 from jaxcal.numerics.checks import listed, one_of
+from jaxcal.numerics.streams import key_data
+from jaxcal.numerics.tracing import trace
 from jaxcal.problem.domain import quadrature
 from jaxcal.problem.prior import Marginal
 from jaxcal.problem.problem import Problem
@@ -86,12 +89,14 @@ class PosteriorProjection(Sampler):
         self.projection = one_of("projection", projection, ["functional", "finite"])
         self.draws, self.chains, self.warmup = read_lengths(draws, chains, warmup)
 
-    def _draw(self, problem: Problem, seed: int, progress: bool | None) -> Drawn:
+    def _draw(
+        self, problem: Problem, seed: int, progress: bool | None, anchor: Analysis | None
+    ) -> Drawn:
         refuse_other_noise("PosteriorProjection", problem, "jc.ProjectedCalibration()")
         finite = self.projection == "finite"
         aimed = problem._at_its_sites() if finite else problem
         L2()._refuse_unfit(problem)
-        anchor = L2()._analyse(aimed, seed)
+        anchor = anchor or L2()._analyse(aimed, seed, progress)
         noise = plug_in_noise(anchor)
         sweeper, chains = self._prepare(aimed, anchor, noise, np.random.default_rng(seed))
         if finite:
@@ -108,7 +113,7 @@ class PosteriorProjection(Sampler):
         kept = chunks(self.draws / self.chains)
         outputs, last = run_chains(advance, chains, warmup, kept, progress)
         (points, rates), (before, states) = by_draw(outputs, self.draws), thinned(last)
-        curve = DrawnCurve(problem._model, before, DrawnError(self.prior, sweeper.fixed), states)
+        curve = DrawnCurve(sweeper.model, before, DrawnError(self.prior, sweeper.fixed), states)
         points, cautions = _with_curvature(anchor, points.astype(float), sweeper)
         variances = variance_draws(noise.level, rates.shape, seed)
         return Drawn(
@@ -128,7 +133,8 @@ class PosteriorProjection(Sampler):
         inputs, point = problem._inputs, anchor.optimum.point
         nodes, weights = quadrature(problem._domain, inputs, problem._observations, None, _NODES)
         x = inputs.sites if problem._domain is None else np.concatenate([inputs.sites, nodes])
-        values, jacobian = problem._model.evaluate(x, point, len(x))
+        model = problem._model_at(x)
+        values, jacobian = model.at(x, point)
 
         def everywhere(at_sites: np.ndarray) -> np.ndarray:
             return np.pad(at_sites, ((0, len(x) - len(at_sites)), (0, 0))).T
@@ -142,21 +148,28 @@ class PosteriorProjection(Sampler):
         weights = everywhere((weights * problem._output_weights)[::-1])[:, ::-1, None]
         gradient = np.nan_to_num(jacobian).swapaxes(0, 1)
         sweeper = Sweeper(
-            model=problem._model,
+            model=model,
             marginals=tuple(map(Marginal.of, problem._free.values())),
             range_precision=range_precision(anchor),
             x=x,
             means=noise.means,
             precision=noise.precision,
-            prior=self.prior,
+            update=self._update(*jax.tree.map(lambda part: part[0], (fixed, states, residuals))),
             fixed=fixed,
             directions=_dual(gradient, weights * gradient),
             constraints=weights * gradient,
         )
-        keys = rng.integers(2**32, size=(self.chains, 2)).astype(np.uint32)
+        keys = [key_data(rng) for _ in range(self.chains)]
         positions = [_start(sweeper, point, rng) for _ in keys]
         pairs = zip(keys, positions, strict=True)
         return sweeper, [Chain(*pair, 0 * residuals, states, np.ones(())) for pair in pairs]
+
+    def _update(self, fixed: Any, state: Any, residuals: np.ndarray) -> Callable[..., Any]:
+        """A user's own prior is traced afresh, as a simulator is."""
+        if isinstance(self.prior, GP | BART | BMARS):
+            return jax.tree_util.Partial(type(self.prior).update, self.prior)
+        key = jax.eval_shape(jax.random.key, 0)
+        return trace(self.prior.update, key, fixed, state, residuals, derivatives=False)
 
     def _conditioning(self, sweeper: Sweeper, chain: Chain) -> Sweeper:
         """Project along Σ A, with Σ the error's covariance given the point: that conditions it."""

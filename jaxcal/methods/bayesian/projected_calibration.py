@@ -55,12 +55,14 @@ class ProjectedCalibration(Sampler):
         self.draws = whole_number("draws", draws, least=4 * _CHAINS)
         self._l2 = L2(kernel=kernel, rank=rank, nodes=nodes)
 
-    def _draw(self, problem: Problem, seed: int, progress: bool | None) -> Drawn:
+    def _draw(
+        self, problem: Problem, seed: int, progress: bool | None, anchor: Analysis | None
+    ) -> Drawn:
         l2 = self._l2
         if l2.nodes is None and problem._domain is not None and problem._inputs.dimension > 2:
             l2 = L2(kernel=l2.kernel, rank=l2.rank, nodes=1024)  # their covariance is factorised
         l2._refuse_unfit(problem)
-        anchor = l2._analyse(problem, seed)
+        anchor = anchor or l2._analyse(problem, seed, progress)
         shape = (_CHAINS, -(-self.draws // _CHAINS))
         variances = variance_draws(anchor.noise, shape, seed)
         points, converged = _project(anchor, variances.reshape(len(variances), -1), seed, progress)

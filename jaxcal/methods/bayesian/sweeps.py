@@ -1,5 +1,6 @@
 """The sweep of the projection sampler: draw the error, project it, update the parameters."""
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -47,7 +48,7 @@ class Sweeper(eqx.Module):
     x: Array
     means: Array  # (sites, q)
     precision: Array  # (sites, q, q), of the means
-    prior: Any
+    update: Callable[..., Any]  # the prior's
     fixed: Any  # the prior's, stacked by output
     # The projected error is b − directions @ (constraints · b). Both are (q, points, p).
     directions: Array
@@ -88,7 +89,7 @@ class Sweeper(eqx.Module):
             after = Chain(chain.key, position, carried, states, stride)
             return (after, chain.position.point), (position.point, rate, errors, projected)
 
-        keys = jax.random.split(jax.random.wrap_key_data(chain.key, impl="threefry2x32"), CHUNK + 1)
+        keys = jax.random.split(jax.random.wrap_key_data(chain.key), CHUNK + 1)
         start = (chain._replace(key=jax.random.key_data(keys[0])), chain.position.point)
         (chain, before), outputs = jax.lax.scan(sweep, start, keys[1:])
         # The last error was drawn given the point before it; together they are a draw of reality.
@@ -110,7 +111,7 @@ class Sweeper(eqx.Module):
             residuals = jnp.pad(
                 (own > 0) * (errors[k, :sites] + pull), (0, errors.shape[1] - sites)
             )
-            state, values = self.prior.update(key, fixed, state, residuals)
+            state, values = self.update(key, fixed, state, residuals)
             return errors.at[k].set(values), state
 
         outputs = len(chain.errors)

@@ -12,6 +12,7 @@ from jaxcal.methods.bayesian.gp_likelihood import GPLikelihood
 from jaxcal.methods.bayesian.noise_likelihood import NoiseLikelihood, noise_unknowns
 from jaxcal.numerics.arrays import Array
 from jaxcal.numerics.checks import listed, one_of
+from jaxcal.numerics.settings import in_full_precision
 from jaxcal.problem.model import HostSimulator
 from jaxcal.problem.parameter import Parameter
 from jaxcal.problem.prior import Marginal
@@ -23,6 +24,7 @@ class Target(eqx.Module):
     marginals: tuple[Marginal, ...]
     likelihood: NoiseLikelihood | GPLikelihood
 
+    @in_full_precision
     def log_likelihood(self, values: Array) -> Array:
         """Up to a constant; −∞ where the simulator fails. `values` are in the order of `names`."""
         space = self.likelihood.model.space
@@ -56,7 +58,8 @@ def unknowns_and_target(
         )
     likelihood: NoiseLikelihood | GPLikelihood
     if discrepancy is None:
-        extra, likelihood = noise_unknowns(problem), NoiseLikelihood.of(problem)
+        model = problem._model_at(problem.x).for_gradients(problem.x)
+        extra, likelihood = noise_unknowns(problem), NoiseLikelihood.of(problem, model)
     else:
         extra, likelihood = GPLikelihood.of(problem, discrepancy, kernel, discrepancy_sd)
     if taken := [name for name in extra if name in problem._parameters or name in problem._derived]:

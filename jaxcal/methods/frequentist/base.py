@@ -1,5 +1,6 @@
 """The path that every frequentist method shares: criterion, search, inference."""
 
+import time
 from typing import Any, ClassVar
 
 import jax
@@ -9,17 +10,20 @@ import numpy as np
 from jaxcal.methods.frequentist.analysis import Analysis, analyse
 from jaxcal.methods.frequentist.criterion import Criterion
 from jaxcal.methods.frequentist.inference import infer
+from jaxcal.methods.frequentist.searching import Watcher, territory_of
 from jaxcal.methods.frequentist.simulator_checks import refuse_total_failure
 from jaxcal.methods.method import MeanMethod
 from jaxcal.methods.refusals import refuse_whole_numbers
 from jaxcal.numerics.arrays import Array, is_traced
 from jaxcal.numerics.checks import whole_number
-from jaxcal.numerics.optimise.driver import Plan
+from jaxcal.numerics.optimise.exploration import ROUNDS, Territory
+from jaxcal.numerics.progress import progress_bar
+from jaxcal.numerics.settings import in_full_precision
+from jaxcal.problem.model import HostSimulator
 from jaxcal.problem.problem import Problem
 from jaxcal.results.fit import Fit
 
 STARTS, MAX_STEPS = 8, 2000
-_SCREENED_PER_START = 32
 
 
 class Frequentist(MeanMethod):
@@ -41,13 +45,14 @@ class Frequentist(MeanMethod):
     def _criterion(self, problem: Problem) -> Criterion:
         raise NotImplementedError
 
+    @in_full_precision
     def _estimate(self, problem: Problem, key: Array | None) -> dict[str, Array]:
         self._refuse_unfit(problem)
         count = len(problem._free)
         shift = _shift(0, count) if key is None else jax.random.uniform(key, (count,))
         criterion = self._criterion(problem)
-        point = criterion.solve(self._plan(problem, shift), self.optimizer)
-        sds = criterion.noise_sds(lambda: problem._model.linearise(criterion.x, point)[0])
+        point = criterion.solve(self._territory(criterion, shift), self.optimizer)
+        sds = criterion.noise_sds(lambda: criterion.model.linearise(criterion.x, point)[0])
         estimates = problem._quantities(point) | sds
         if is_traced(problem._y):  # traced data cannot be refused
             enough = jnp.sum(~jnp.isnan(problem._y)) >= count
@@ -56,23 +61,24 @@ class Frequentist(MeanMethod):
 
     def _fit(self, problem: Problem, seed: int, progress: bool | None) -> Fit:
         self._refuse_unfit(problem)
-        return infer(self._title, self._analyse(problem, seed))
+        return infer(self._title, self._analyse(problem, seed, progress), progress)
 
-    def _analyse(self, problem: Problem, seed: int) -> Analysis:
+    def _analyse(self, problem: Problem, seed: int, progress: bool | None = False) -> Analysis:
         problem._quantities(problem._space.start)  # a faulty derived quantity fails before the wait
         criterion = self._criterion(problem)
-        plan = self._plan(problem, _shift(seed, len(problem._free)))
-        criterion.start_compiling(plan, self.optimizer)
-        criterion.solve(plan, self.optimizer)
+        territory = self._territory(criterion, _shift(seed, len(problem._free)))
+        criterion.start_compiling(territory, self.optimizer)
+        began = time.monotonic()
+        with progress_bar(progress, ROUNDS, "rounds of search") as bar:
+            criterion.solve(territory, self.optimizer, Watcher(criterion.model, criterion.x, bar))
         if np.any(np.isnan(criterion.found.point)):
-            refuse_total_failure(criterion.objective, criterion.found)
+            refuse_total_failure(criterion)
+        if isinstance(problem.simulator, HostSimulator):
+            criterion.descent_seconds = (time.monotonic() - began) / self.starts
         return analyse(criterion, seed)
 
-    def _plan(self, problem: Problem, shift: Array) -> Plan:
-        space = problem._space
-        screened = _SCREENED_PER_START * self.starts if self.starts > 1 else 0
-        counts = map(np.array, (screened, self.starts, space.has_start, self.max_steps))
-        return Plan(space.box, space.candidates(screened or 1, shift), *counts)
+    def _territory(self, criterion: Criterion, shift: Array) -> Territory:
+        return territory_of(criterion.model, len(criterion.x), shift, self.starts, self.max_steps)
 
     def _refuse_unfit(self, problem: Problem) -> None:
         refuse_whole_numbers(self, problem)

@@ -1,7 +1,9 @@
 """What one frequentist method adds to the shared machinery."""
 
+import copy
 from collections.abc import Callable
 from dataclasses import dataclass, field
+from functools import cached_property
 from typing import Any
 
 import jax
@@ -11,11 +13,13 @@ from jaxcal.methods.frequentist.emulation import Sensitivity
 from jaxcal.methods.frequentist.misfit import Misfit
 from jaxcal.methods.frequentist.objective import SimulatorLoss, Spring
 from jaxcal.methods.frequentist.optimum import MisfitOptimum, Optimum
-from jaxcal.numerics.arrays import Array, is_traced, namespace, to_host
+from jaxcal.numerics.arrays import Array, namespace, to_host
 from jaxcal.numerics.compiling import compiled
 from jaxcal.numerics.families import NegativeBinomial, Normal, Observations, Poisson
+from jaxcal.numerics.optimise import exploration
 from jaxcal.numerics.optimise.descent import Descent
-from jaxcal.numerics.optimise.driver import Plan, search
+from jaxcal.numerics.optimise.driver import choose
+from jaxcal.numerics.optimise.exploration import Territory
 from jaxcal.numerics.optimise.levenberg_marquardt import LevenbergMarquardt
 from jaxcal.numerics.optimise.optax_descents import OptaxDescent
 from jaxcal.numerics.parallel import compile_ahead
@@ -27,7 +31,10 @@ from jaxcal.results.prediction import NoiseLevel
 
 @dataclass(frozen=True, eq=False)
 class Spread:
-    """How the loss's gradient would vary from one data set to the next."""
+    """How the loss's gradient would vary from one data set to the next.
+
+    The gradient is taken along the optimum's `axes`, so that rounding cannot swamp a weak one.
+    """
 
     variance: np.ndarray
     freedom: float
@@ -56,25 +63,41 @@ class Criterion:
     x: np.ndarray
     misfit: Misfit
     correction: Correction | None = None
+    descent_seconds = 0.0  # what one took, if the simulator is external
+
+    @cached_property
+    def model(self) -> Model:
+        return self.problem._model_at(self.x)
 
     @property
     def objective(self) -> SimulatorLoss:
         slack = Spring.of(np.zeros(len(self.problem._free)))
-        return SimulatorLoss(self.problem._model, self.x, self.misfit, slack)
+        return SimulatorLoss(self.model, self.x, self.misfit, slack)
 
-    def start_compiling(self, plan: Plan, optimizer: Any) -> None:
+    def start_compiling(self, territory: Territory, optimizer: Any) -> None:
         """The programs that `solve` and `optimum` will run, the slowest to compile first."""
-        compile_ahead(search, self.objective, plan, _descent(optimizer))
-        compile_ahead(Model.linearise, self.problem._model, self.x, self.problem._space.start)
+        exploration.start_compiling(self.objective, territory, _descent(optimizer))
+        compile_ahead(Model.linearise, self.model, self.x, self.problem._space.start)
 
-    def solve(self, plan: Plan, optimizer: Any) -> Array:
+    def solve(self, territory: Territory, optimizer: Any, watch: Any = None) -> Array:
         """The best point, or NaN if the simulator failed everywhere."""
-        found = search(self.objective, plan, _descent(optimizer))
-        self.plan, self.found = plan, found if is_traced(found) else to_host(found)
+        self.territory, self.optimizer = territory, optimizer
+        self.explored = exploration.explore(self.objective, territory, _descent(optimizer), watch)
+        self.found = choose(self.objective, territory.box, self.explored.ends)
         return self.found.point
 
+    def improved(self, point: np.ndarray) -> "Criterion":
+        """A copy that has also descended from a point which the search missed."""
+        other, territory = copy.copy(self), self.territory
+        end = exploration.descend_once(
+            self.objective, territory, _descent(self.optimizer), point, territory.max_steps
+        )
+        other.explored = self.explored.with_end(end, territory)
+        other.found = choose(self.objective, territory.box, other.explored.ends)
+        return other
+
     def optimum(self) -> Optimum:
-        return MisfitOptimum(self.problem, self.objective, self.plan, self.found)
+        return MisfitOptimum(self.problem, self.objective, self.territory, self.found)
 
     def noise_level(self, simulate: Callable[[], Array]) -> NoiseLevel:
         """The fitted noise. `simulate()` gives the values at the estimate, if they are needed."""

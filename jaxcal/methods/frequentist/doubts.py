@@ -1,30 +1,37 @@
 """What makes an optimum irregular: bounds, ridges, rival optima, an unfinished search."""
 
-from collections.abc import Mapping
+from functools import cached_property
 
 import numpy as np
 
 from jaxcal.methods.frequentist.optimum import Optimum
+from jaxcal.methods.frequentist.ridges import Ridges
+from jaxcal.methods.frequentist.searching import Record
 from jaxcal.numerics.arrays import epsilon
 from jaxcal.numerics.checks import listed
 from jaxcal.results.covariance import Covariance
-from jaxcal.results.intervals import Wald
 from jaxcal.results.profile import Stop
 
 _RIVAL, _PLAUSIBLE = 3.84, 15.1  # the 95% and 99.99% points of chi-square(1)
-_WEAK = 1e-2  # the strength below which an axis is tested for being a ridge
+_RUGGED = 5  # local optima
 
 
 class Doubts:
     """Sentences and diagnostics on why estimate ± 2 stderr would mislead, if it would."""
 
-    def __init__(self, optimum: Optimum, covariance: Covariance) -> None:
-        self.optimum, self.covariance = optimum, covariance
+    def __init__(self, optimum: Optimum, covariance: Covariance, search: Record) -> None:
+        self.optimum, self.covariance, self.search = optimum, covariance, search
         self.names = np.array(optimum.space.names, dtype=object)
         self.converged = bool(optimum.found.ends.converged[optimum.best])
         self.on_bound = optimum.at_low | optimum.at_high
-        self.idle = np.diag(optimum.gauss_newton.matrix) <= 1e-200
-        self.ridges = self._find_ridges()
+        no_gradient = np.diag(optimum.gauss_newton.matrix) <= 1e-200
+        # Those with no gradient either move the simulator in steps, or not at all.
+        self.stepwise = np.array(
+            [is_so and self._matters(k) for k, is_so in enumerate(no_gradient)]
+        )
+        self.idle = no_gradient & ~self.stepwise
+        valleys = Ridges(optimum, covariance, self.loss_unit, no_gradient)
+        self.ridges, self.is_skewed = valleys.groups, valleys.is_skewed
         self.others = self._other_ends()
         self.rivals = [end for end in self.others if self._is_apart(end)]
 
@@ -36,33 +43,70 @@ class Doubts:
 
     def diagnostics(self) -> dict[str, object]:
         return {
-            "converged": self.converged,
+            "converged": self.converged and not self.search_doubt,
             "on_bound": tuple(self.names[self.on_bound]),
             "ridges": tuple(self.ridges),
             "rivals": tuple(self._quantities(end.point) for end in self.rivals),
         }
 
-    def warnings(self, walds: Mapping[str, Wald]) -> list[str]:
-        sentences = [self._bound(k, walds) for k in np.flatnonzero(self.on_bound).tolist()]
-        sentences += [
-            f"{name} has no effect on the simulator at the estimate, so the data say nothing of "
-            "it. Check its spelling and its bounds, or fix it."
-            for name in self.names[self.idle]
+    def search_warnings(self) -> list[str]:
+        if not self.search_doubt:
+            return []
+        return [
+            f"The search may not have found the optimum: {self.search_doubt}. Raise starts, narrow "
+            "the bounds, or give the parameters a start."
         ]
-        sentences += [
-            f"{listed(ridge)} trade off along a ridge, so the data do not identify them "
-            "separately. Fix one of them, or report a combination through derived=."
-            for ridge in self.ridges
-        ]
+
+    @cached_property
+    def search_doubt(self) -> str:
+        """Why a better optimum may have been missed. One that recurs may be merely easy to find."""
+        search = self.search
+        if not search.is_confirmed:
+            return f"its budget of {search.starts} starts ended before the best was found again"
+        if search.optima < _RUGGED:
+            return ""
+        rugged = f"{search.starts} starts ended at {search.optima} different losses"
+        if search.cut_short > 0.1 * search.starts:
+            return f"{rugged}, and {search.cut_short} of them where the simulator fails"
+        if (ratio := self._misfit_ratio()) > 3:
+            return f"{rugged}, and the best misses the data by {ratio:.2g} times their noise"
+        return ""
+
+    def _misfit_ratio(self) -> float:
+        """The residuals' size in units of the noise level that was given, or 1 if none was."""
+        optimum, problem = self.optimum, self.optimum.problem
+        (family, size, estimated, _), (y, observed, _) = problem._scatter, problem._observations
+        if estimated:
+            return 1.0
+        values = optimum.model.evaluate(problem.x, optimum.point, len(optimum.x))[0]
+        errors = ((y - values) / family.noise_sd(values, size, 1.0))[observed]
+        return float(np.sqrt(np.sum(errors**2) / max(len(errors) - len(self.names), 1)))
+
+    def warnings(self) -> list[str]:
+        """One sentence for each kind of doubt, the most serious first."""
+        sentences = self.search_warnings()
+        if not self.converged:
+            sentences = [
+                f"The optimiser did not converge, so {listed(self.names)} may not be at a minimum, "
+                "and a better optimum may exist. Raise max_steps or starts, narrow the bounds, and "
+                "check that the simulator is smooth and finite near the estimate."
+            ]
+        if len(idle := self.names[self.idle]):
+            has, it, its = ("has", "it", "its") if len(idle) == 1 else ("have", "them", "their")
+            sentences.append(
+                f"{listed(idle)} {has} no effect on the simulator at the estimate, so the data say "
+                f"nothing of {it}. Check {its} spelling and {its} bounds, or fix {it}."
+            )
+        if self.ridges:
+            sentences.append(
+                f"{on_ridges(self.ridges)}, so the data do not identify them separately. Fix one "
+                "of them, or report a combination through derived=."
+            )
         if self.rivals:
             sentences.append(self._rival(self.rivals[0]))
-        if not self.converged:
-            sentences.append(
-                f"The optimiser did not converge, so {listed(self.names)} may not be at a minimum. "
-                "Raise max_steps or starts, narrow the bounds, and check that the simulator is "
-                "smooth and finite near the estimate."
-            )
-        if self.irregular and not sentences:
+        if np.any(pressed := self.on_bound & ~self.idle):
+            sentences.append(self._bounds(pressed))
+        if self.irregular and not sentences and not np.any(self.stepwise):
             sentences.append(
                 f"The objective is not curved like a minimum in {listed(self.names)}, so standard "
                 "errors mean little. Rely on the intervals, and look at fit.profile(name)."
@@ -74,49 +118,34 @@ class Doubts:
         floor = max(epsilon() ** 2 * 1e4, 1e-18) * self.optimum.signal + 1e-290
         return float(np.maximum(self.covariance.loss_unit(direction), floor))
 
-    def _find_ridges(self) -> list[tuple[str, ...]]:
-        curvature = self.optimum.gauss_newton
-        ridges = []
-        for k in np.flatnonzero(curvature.strengths < _WEAK).tolist():
-            share = np.abs(curvature.axes[:, k]) * ~self.idle
-            involved = tuple(self.names[share > 0.1 * share.max()]) if share.max() > 0.1 else ()
-            if len(involved) > 1 and (curvature.flat[k] or not self._is_quadratic(k)):
-                ridges.append(involved)
-        ridges = list(dict.fromkeys(ridges))
-        return [one for one in ridges if not any(set(one) < set(other) for other in ridges)]
-
-    def _is_quadratic(self, k: int) -> bool:
-        """Whether two standard errors along a weak axis stay in the box, and cost what they should.
-
-        Strong correlation alone is harmless: a line fitted against calendar years has it.
-        """
-        optimum, curvature = self.optimum, self.optimum.gauss_newton
-        direction = curvature.unit * curvature.axes[:, k]
-        unit = self.covariance.loss_unit(direction)
-        if not unit > self.loss_unit(direction) / 2:  # an exact fit, or no noise estimate
-            return True
-        step = (
-            2 * direction * np.sqrt(unit / (direction @ self.covariance.hessian.matrix @ direction))
+    def _matters(self, k: int) -> bool:
+        """Whether short moves of this coordinate change the simulator."""
+        optimum, axis = self.optimum, np.arange(len(self.names)) == k
+        moved = (np.clip(optimum.point + d * axis, *optimum.box) for d in (0.02, -0.02, 0.2, -0.2))
+        return any(
+            np.any(np.abs(optimum.simulate(at)[0] - optimum.values) > self._noticeable)
+            for at in moved
         )
-        ends, box = optimum.point + np.array([step, -step]), optimum.space.box
-        if not np.all((box.low <= ends) & (box.high >= ends)):
-            return False
-        return all(0.5 < (optimum.loss_at(end) - optimum.loss) / (2 * unit) < 2 for end in ends)
+
+    @property
+    def _noticeable(self) -> float:
+        return 1e-6 * np.nanmax(np.abs(self.optimum.values))
 
     def _other_ends(self) -> list[Stop]:
         """Where other descents ended with a loss that the data cannot tell from the best."""
-        ends = self.optimum.found.ends
-        rows = [
-            k for k in np.argsort(ends.loss) if k != self.optimum.best and ends.loss[k] < np.inf
-        ]
-        stops = [Stop(ends.point[k].astype(float), float(ends.loss[k])) for k in rows]
-        return [stop for stop in stops if self._statistics(stop)[0] < _PLAUSIBLE]
+        ends, stops = self.optimum.found.ends, [Stop(self.optimum.point, self.optimum.loss)]
+        for k in np.argsort(ends.loss)[: np.sum(ends.loss < np.inf)]:
+            stop = Stop(ends.point[k].astype(float), float(ends.loss[k]))
+            is_new = all(np.max(np.abs(stop.point - old.point)) > 1e-7 for old in stops)
+            if is_new and self._statistics(stop)[0] < _PLAUSIBLE:
+                stops.append(stop)
+        return stops[1:]
 
     def _statistics(self, end: Stop) -> tuple[float, float]:
         """Chi-square statistics for `end`: from its loss, and from the curvature at the optimum."""
         step = end.point - self.optimum.point
         unit = self.loss_unit(step)
-        quadratic = step @ self.covariance.hessian.matrix @ step
+        quadratic = self.covariance.hessian.along(step)
         return 2 * (end.loss - self.optimum.loss) / unit, quadratic / unit
 
     def _is_apart(self, end: Stop) -> bool:
@@ -128,11 +157,16 @@ class Doubts:
     def _quantities(self, point: np.ndarray) -> dict[str, float]:
         return {name: float(v) for name, v in self.optimum.problem._quantities(point).items()}
 
-    def _bound(self, k: int, walds: Mapping[str, Wald]) -> str:
-        name, side = self.names[k], "lower" if self.optimum.at_low[k] else "upper"
+    def _bounds(self, pressed: np.ndarray) -> str:
+        values = self.optimum.space.reported(self.optimum.point)
+        each = [
+            f"{name} is on its {'lower' if is_low else 'upper'} bound, {values[name]:.4g}"
+            for name, is_low in zip(self.names[pressed], self.optimum.at_low[pressed], strict=True)
+        ]
+        shapes = "the bound shapes" if len(each) == 1 else "the bounds shape"
         return (
-            f"{name} is on its {side} bound, {walds[name].estimate:.4g}, so the bound shapes this "
-            "fit. Widen it if it is not a real limit, and rely on the intervals, not on stderr."
+            f"{'; '.join(each)}, so {shapes} this fit. Widen any that is not a real limit, and "
+            "rely on the intervals, not on stderr."
         )
 
     def _rival(self, rival: Stop) -> str:
@@ -143,3 +177,8 @@ class Doubts:
             f"A rival optimum fits about as well, with {values}. The intervals span both; narrow "
             "the bounds if you can rule one out."
         )
+
+
+def on_ridges(ridges: list[tuple[str, ...]]) -> str:
+    first, *others = map(listed, ridges)
+    return f"{first} trade off along a ridge" + "".join(f", as do {one}" for one in others)

@@ -6,13 +6,13 @@ import numpy as np
 
 from jaxcal.methods.frequentist.optimum import Optimum
 from jaxcal.numerics.checks import listed
-from jaxcal.results.covariance import Covariance, Curvature
+from jaxcal.results.covariance import Curvature
 
 _TOLERATED = 2.0  # the error that flattening may cause, in standard errors
 
 
 class Flattening(NamedTuple):
-    covariance: np.ndarray  # the mean square of the point's error; zero if that is slight
+    covariance: np.ndarray  # the mean square of the error along the axes; zero if that is slight
     warnings: list[str]
 
 
@@ -25,23 +25,24 @@ def find_flattening(
 ) -> Flattening:
     """What the smooth's residuals still say of the parameters, and how much they could hide.
 
-    `variance` is of the distance's gradient. The rest have a row per observation, in sds of its
-    noise: its effect on the point, its residual, and the change that a unit of the mean makes.
+    All is along the optimum's axes. `variance` is of the distance's gradient. The rest have a row
+    per observation, in sds of its noise: its effect on the point, its residual, and the change that
+    a unit of the mean makes.
     """
     inputs, count = optimum.problem._inputs, len(optimum.point)
     slight = Flattening(np.zeros((count, count)), [])
     if not optimum.is_interior:
         return slight
     jacobian = optimum.model.evaluate(inputs.sites, optimum.point, len(optimum.x))[1][inputs.site]
-    slopes = (stretch[..., None] * jacobian).reshape(-1, count)
+    slopes = (stretch[..., None] * jacobian).reshape(-1, count) @ optimum.axes
     slopes = np.where(np.isfinite(slopes), slopes, 0.0)
     least = Curvature(slopes.T @ slopes).inverse()  # the covariance if the simulator were right
     left_over = least @ (residuals.ravel() @ slopes)
     # The part of a true change in the point that the estimate would not follow.
     missed = np.eye(count) - influence.reshape(-1, count).T @ slopes
     error = np.outer(left_over, left_over) + missed @ least @ missed.T
-    stderr = Covariance(optimum.gauss_newton, variance).sd(np.eye(count))
-    is_flattened = np.diag(error) > (_TOLERATED * stderr) ** 2
+    bias, stderr = (optimum.covariance(one).sd(np.eye(count)) for one in (error, variance))
+    is_flattened = bias > _TOLERATED * stderr
     if not np.any(is_flattened):
         return slight
     warning = (

@@ -1,13 +1,18 @@
 """From an optimum to a `Fit`."""
 
+from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
 
+from jaxcal.methods.frequentist import roughness
 from jaxcal.methods.frequentist.analysis import Analysis
 from jaxcal.methods.frequentist.criterion import Spread, count_noise, named_sds
 from jaxcal.methods.frequentist.doubts import Doubts
 from jaxcal.methods.frequentist.optimum import Optimum
+from jaxcal.methods.frequentist.roughness import Drawn
+from jaxcal.methods.frequentist.simulator_checks import failure_warnings
 from jaxcal.numerics.arrays import Array
 from jaxcal.numerics.checks import listed
 from jaxcal.results.covariance import Covariance
@@ -15,56 +20,87 @@ from jaxcal.results.fit import Fit
 from jaxcal.results.intervals import Intervals, ScaleInterval, Wald
 from jaxcal.results.prediction import NoiseLevel
 from jaxcal.results.profile import Profiler, Stop
+from jaxcal.results.walking import Walker
+
+# The 95% point of the likelihood ratio for the position of a step, over chi-square's (Hansen 2000).
+_STEP_ALLOWANCE = 7.35 / 3.84
 
 
-def infer(title: str, analysis: Analysis) -> Fit:
-    criterion, optimum, noise, spread, covariance, doubts, of_emulator = analysis
+def infer(title: str, analysis: Analysis, progress: bool | None) -> Fit:
+    criterion, optimum, noise, spread, _, doubts, of_emulator, _ = analysis
     scales = _scale_intervals(named_sds(noise.scale) if criterion.reports_sds else {}, noise)
-    intervals = _intervals(optimum, covariance, spread, doubts, scales)
-    warnings = [
-        *doubts.warnings(intervals.walds),
+    intervals = _intervals(analysis, scales)
+    failures, is_stopped = failure_warnings(optimum, doubts.search)
+    symptoms = [
+        *doubts.warnings(),
         *_interval_warnings(intervals, spread, doubts),
         *spread.warnings,
-        *analysis.simulator_warnings(),
     ]
-    diagnostics = doubts.diagnostics() | _diagnostics(optimum, noise) | spread.diagnostics
+    diagnostics = doubts.diagnostics() | _diagnostics(analysis) | spread.diagnostics
+    if drawn := [name for name, one in intervals.profilers.items() if isinstance(one, Drawn)]:
+        diagnostics["from_draws"] = tuple(drawn)
     if of_emulator is not None:
-        diagnostics["emulator_share"] = _variance_shares(intervals, of_emulator)
+        diagnostics["emulator_share"] = _variance_shares(intervals, analysis.emulator_covariance())
     return Fit(
         method=title,
         problem=criterion.problem,
         uncertainty=intervals,
         predictor=analysis.predictor(optimum.point),
-        warnings=warnings,
+        warnings=[*failures, *analysis.simulator_warnings(), *([] if is_stopped else symptoms)],
         diagnostics=diagnostics,
+        walker=Walker(
+            progress, criterion.descent_seconds, partial(_refit, title, analysis, progress)
+        ),
     )
 
 
-def _intervals(
-    optimum: Optimum,
-    covariance: Covariance,
-    spread: Spread,
-    doubts: Doubts,
-    scales: dict[str, Wald],
-) -> Intervals:
-    walds, profilers, gradients, profiled = {}, {}, {}, set()
-    optima = [Stop(optimum.point, optimum.loss), *doubts.others]
+def _refit(title: str, analysis: Analysis, progress: bool | None, point: np.ndarray) -> Fit | None:
+    better = analysis.improved(point)
+    return better and infer(title, better, progress)
+
+
+def _intervals(analysis: Analysis, scales: dict[str, Wald]) -> Intervals:
+    _, optimum, _, spread, covariance, doubts, *_ = analysis
+    walds, profilers, gradients, profiled = {}, dict[str, Any](), {}, set()
+    optima, stepwise = [Stop(optimum.point, optimum.loss), *doubts.others], doubts.stepwise
     for name, value in optimum.problem._quantities(optimum.point).items():
-        gradient = gradients[name] = optimum.gradient(name, optimum.point)
-        stderr, response = float(covariance.sd(gradient)), covariance.inverse @ gradient
+        gradient, parameter = optimum.gradient(name, optimum.point), optimum.problem._free.get(name)
+        if parameter is None and roughness.is_rough(optimum, covariance, name, gradient):
+            followed = [profilers[n] for n in doubts.names if doubts.irregular and n in profilers]
+            walds[name], profilers[name] = _from_draws(analysis, name, followed)
+            profiled.add(name)
+            continue
+        gradients[name] = gradient
+        stderr, response = float(covariance.sd(gradient)), covariance.response(gradient)
         freedom = min(spread.freedom, spread.freedom_along(response))
-        walds[name] = Wald.of(optimum.problem._free.get(name), value, stderr, freedom)
-        unit = doubts.loss_unit(response)
+        walds[name] = Wald.of(parameter, value, stderr, freedom)
+        is_stepwise = bool(np.any(gradient[stepwise]))
+        unit = doubts.loss_unit(response) * (_STEP_ALLOWANCE if is_stepwise else 1.0)
         if np.isfinite(unit) and np.isfinite(value) and np.all(np.isfinite(gradient)):
-            profilers[name] = Profiler(optimum, name, optima, unit, stderr)
-            if doubts.irregular or _is_curved(optimum, covariance, name, gradient):
+            profilers[name] = Profiler(optimum, name, optima, unit, stderr, is_stepwise)
+            if is_stepwise:
+                walds[name] = replace(walds[name], stderr=profilers[name].implied_stderr())
+            is_bent = doubts.is_skewed or _is_curved(optimum, covariance, name, gradient)
+            if doubts.irregular or is_bent:
                 profiled.add(name)
     return Intervals(walds | scales, profilers, covariance, gradients, doubts.irregular, profiled)
 
 
-def _variance_shares(intervals: Intervals, part: np.ndarray) -> dict[str, float]:
-    """By name, the share of the variance that comes from this part of the gradient's."""
-    whole, alone = intervals.covariance, Covariance(intervals.covariance.hessian, part)
+def _from_draws(analysis: Analysis, name: str, followed: list[Profiler]) -> tuple[Wald, Drawn]:
+    optimum, covariance = analysis.optimum, analysis.covariance
+    responses = (covariance.response(axis) for axis in np.eye(len(optimum.point)))
+    freedom = min(analysis.spread.freedom, *map(analysis.spread.freedom_along, responses))
+    points = roughness.draws(optimum, covariance, freedom)
+    values = np.sort([optimum.value(name, point) for point in points])
+    values = values[~np.isnan(values)]
+    stderr = np.inf if analysis.doubts.ridges else np.std(values, ddof=1)
+    wald = Wald.of(None, optimum.value(name, optimum.point), stderr, freedom)
+    return wald, Drawn(optimum, name, values, freedom, followed)
+
+
+def _variance_shares(intervals: Intervals, alone: Covariance) -> dict[str, float]:
+    """By name, the share of the variance that comes from this part of the covariance."""
+    whole = intervals.covariance
     with np.errstate(all="ignore"):
         return {n: float((alone.sd(g) / whole.sd(g)) ** 2) for n, g in intervals.gradients.items()}
 
@@ -109,12 +145,11 @@ def _interval_warnings(intervals: Intervals, spread: Spread, doubts: Doubts) -> 
     return warnings
 
 
-def _diagnostics(optimum: Optimum, noise: NoiseLevel) -> dict[str, Any]:
-    screening, ends = optimum.found.screening, optimum.found.ends
+def _diagnostics(analysis: Analysis) -> dict[str, Any]:
+    ends = analysis.optimum.found.ends
     return {
-        "loss": optimum.loss,
-        "start_losses": tuple(ends.loss[: optimum.starts].tolist()),
-        "simulations": int(screening.evaluations.sum() + ends.evaluations.sum()),
-        "rejected": int(screening.rejected.sum() + ends.rejected.sum()),
-        **count_noise(noise),
+        "loss": analysis.optimum.loss,
+        "start_losses": tuple(ends.loss[ends.evaluations > 0].tolist()),
+        **analysis.doubts.search.diagnostics(),
+        **count_noise(analysis.noise),
     }

@@ -18,7 +18,7 @@ from jaxcal.numerics.arrays import Array, is_traced, to_host
 from jaxcal.numerics.checks import listed, one_of, whole_number
 from jaxcal.numerics.compiling import compiled
 from jaxcal.numerics.families import Binomial
-from jaxcal.numerics.optimise.driver import Plan
+from jaxcal.numerics.optimise.exploration import Territory
 from jaxcal.numerics.parallel import compile_ahead, in_turn
 from jaxcal.problem.domain import quadrature
 from jaxcal.problem.problem import Problem
@@ -92,11 +92,11 @@ class Distance(Criterion):
         # The smooth becomes the target in `solve`.
         self.misfit = SumOfSquares(np.zeros(self.sizes.shape), weights * problem._output_weights)
 
-    def start_compiling(self, plan: Plan, optimizer: Any) -> None:
+    def start_compiling(self, territory: Territory, optimizer: Any) -> None:
         compile_ahead(Smoother.each, self.smoother, self.data)
-        super().start_compiling(plan, optimizer)
+        super().start_compiling(territory, optimizer)
 
-    def solve(self, plan: Plan, optimizer: Any) -> Array:
+    def solve(self, territory: Territory, optimizer: Any, watch: Any = None) -> Array:
         smooths = in_turn(Smoother.each, self.smoother, self.data)
         self.smooths = smooths if is_traced(smooths) else to_host(smooths)
         self.latent = smoothed_moments(self.layout, self.smooths, self.x)[0]
@@ -107,7 +107,7 @@ class Distance(Criterion):
             )
         self.correction = SmoothedMean(self.layout, self.smooths, self.family)
         self.misfit = SumOfSquares(self.family.mean(self.latent, self.sizes), self.misfit.weights)
-        return super().solve(plan, optimizer)
+        return super().solve(territory, optimizer, watch)
 
     def noise_level(self, simulate: Callable[[], Array]) -> NoiseLevel:
         smooths, estimated = self.smooths, self.problem._scatter.estimated
@@ -120,15 +120,16 @@ class Distance(Criterion):
         variance += np.einsum("kl,kni,lnj->ij", between, influence, influence, optimize=True)
 
         problem, seen = self.problem, self.data.observed
-        on_estimate = influence.swapaxes(0, 1) @ optimum.gauss_newton.inverse()
+        on_estimate = influence.swapaxes(0, 1) @ (optimum.axes * ~optimum.gauss_newton.flat).T
         eta = self.smooths.at_sites.T[self.layout.site]
         means = self.family.mean(eta, self.data.size)
         remedy = "Choose a noise model that fits the scatter, or use jc.LeastSquares()."
         scatter_doubts = scatter_warnings(problem, on_estimate, residuals, means, seen, remedy)
         stretch = np.sqrt(precision) / self.family.slope(eta, self.data.size)
-        flattening = find_flattening(optimum, variance, on_estimate, residuals, stretch)
-        curvature = optimum.gauss_newton.matrix
-        variance += curvature @ flattening.covariance @ curvature
+        flattening = find_flattening(
+            optimum, variance, influence.swapaxes(0, 1), residuals, stretch
+        )
+        variance += flattening.covariance
         warnings = [
             *self._smoother_warnings(noise),
             *flattening.warnings,
@@ -143,7 +144,7 @@ class Distance(Criterion):
             warnings=warnings,
             diagnostics={"smoother_freedom": per_output(seen.sum(axis=0) - noise.freedom)},
             scatter_doubts=scatter_doubts,
-            flattening=flattening.covariance,
+            flattening=optimum.axes @ flattening.covariance @ optimum.axes.T,
         )
 
     def _fragility(self, optimum: MisfitOptimum) -> np.ndarray:
@@ -152,7 +153,7 @@ class Distance(Criterion):
         On a ridge or a bound, a slight change of domain moves θ* far more than the noise does. The
         simulator's error then counts as scatter too, as it does for least squares.
         """
-        pulls = np.sum(optimum.terms.slope[..., None] * optimum.terms.jacobian, axis=1)
+        pulls = np.sum(optimum.terms.slope[..., None] * optimum.whitened.jacobian, axis=1)
         shares = self.misfit.weights.sum(axis=1) / self.misfit.weights.sum()
         pulls = pulls[shares > 0] / np.sqrt(shares[shares > 0, None])
         return pulls.T @ pulls / len(self.layout.sites)
@@ -162,18 +163,12 @@ class Distance(Criterion):
 
         Also each observation's `(q, n, p)` effect on it, per standard deviation of its noise.
         """
-        # Work along the principal axes, equally scaled, or rounding swamps the weak ones.
-        curvature = optimum.gauss_newton
-        axes = (
-            curvature.unit[:, None] * curvature.axes / np.maximum(curvature.strengths, 1e-13) ** 0.5
-        )
-        back = np.linalg.inv(axes)
         stretch = optimum.terms.weight * self.family.slope(self.latent, self.sizes)
-        loadings = (stretch[..., None] * optimum.terms.jacobian @ axes).swapaxes(0, 1)
+        loadings = (stretch[..., None] * optimum.whitened.jacobian).swapaxes(0, 1)
         unit = self.layout.to_unit(self.x)
         own, with_sites = to_host(_functionals(self.smooths, unit, loadings, self.layout.sites))
-        influence = np.sqrt(precision.T)[..., None] * with_sites[:, self.layout.site] @ back
-        return back.T @ own.sum(axis=0) @ back, influence
+        influence = np.sqrt(precision.T)[..., None] * with_sites[:, self.layout.site]
+        return own.sum(axis=0, dtype=float), influence
 
     def gross_error_warnings(self, optimum: MisfitOptimum, noise: NoiseLevel) -> list[str]:
         noise_sd = self.family.noise_sd(self.misfit.target, self.sizes, noise.scale)

@@ -15,7 +15,12 @@ from jaxcal.methods.frequentist.criterion import (
 )
 from jaxcal.methods.frequentist.misfit import SumOfSquares
 from jaxcal.methods.frequentist.optimum import MisfitOptimum
-from jaxcal.methods.frequentist.residuals import sandwich, trusting_warnings, unless_starved
+from jaxcal.methods.frequentist.residuals import (
+    sandwich,
+    trusting_warnings,
+    unless_starved,
+    unused_noise_warnings,
+)
 from jaxcal.numerics.arrays import Array, epsilon, group_sums, is_traced, namespace
 from jaxcal.numerics.checks import listed, one_of
 from jaxcal.numerics.families import LogNormal, Normal
@@ -33,8 +38,8 @@ class LeastSquares(Frequentist):
             sample variance at each site.
         covariance: `"sandwich"`, which holds when the simulator is wrong or the scatter varies; or
             `"classical"`, which assumes neither.
-        starts: How many descents to run, from the best of 32 times as many screened points.
-            With 1, only the parameters' own start is used.
+        starts: The descents in each round of the search. Where they disagree, up to 16 rounds
+            are run. With 1, only the parameters' own start is used.
         optimizer: An optax optimiser, in place of Levenberg-Marquardt.
         max_steps: The limit on simulator evaluations in each descent.
     """
@@ -68,6 +73,7 @@ class _Squares(Criterion):
     misfit: SumOfSquares
 
     def __init__(self, problem: Problem, weights: Any, covariance: str) -> None:
+        self.is_weighted = weights is not None
         self.from_replicates, weights = isinstance(weights, str), _read_weights(weights, problem)
         self.problem, self.covariance, self.x = problem, covariance, problem.x
         data, xp = problem._observations, namespace(problem._y, weights)
@@ -95,6 +101,7 @@ class _Squares(Criterion):
             spread = sandwich(optimum, freedom)
         else:
             spread = self._classical(optimum, noise, freedom)
+        spread.warnings.extend(self._unused_noise_warnings(optimum, spread))
         squares = np.where(self.data.observed, optimum.values - self.data.y, 0.0) ** 2
         rmse = np.sqrt(squares.sum(axis=0) / self.data.observed.sum(axis=0))
         warnings = spread.warnings + _median_warning(optimum, noise)
@@ -102,8 +109,23 @@ class _Squares(Criterion):
             warnings += _few_replicates_warning(self.problem)
         return replace(spread, warnings=warnings, diagnostics={"rmse": per_output(rmse)})
 
+    def _unused_noise_warnings(self, optimum: MisfitOptimum, spread: Spread) -> list[str]:
+        family, size, estimated, _ = self.problem._scatter
+        is_normal, users = type(family) is Normal, "jc.MaximumLikelihood() and jc.L2()"
+        if is_normal and not estimated and not self.is_weighted:
+            sds = np.ma.masked_array(size**-0.5, ~self.data.observed)
+            if np.max(sds.max(axis=0) / sds.min(axis=0)) > 2:
+                return [
+                    "The sd that you gave was not used to weight the rows, though it varies "
+                    f"between them. {users} use it; or give weights=1 / sd**2."
+                ]
+        if is_normal and self.covariance == "classical":
+            return []
+        users = f"covariance='classical', {users}" if is_normal else users
+        return unused_noise_warnings(optimum, spread, f"It is used by {users}.")
+
     def _classical(self, optimum: MisfitOptimum, noise: NoiseLevel, freedom: float) -> Spread:
-        terms, scatter = optimum.terms, self.problem._scatter
+        terms, scatter = optimum.whitened, self.problem._scatter
         if type(scatter.family) is Normal and not scatter.estimated:
             expected, freedom = terms.weight / scatter.size, np.inf
         else:

@@ -10,7 +10,12 @@ from jaxcal.methods.frequentist.base import MAX_STEPS, STARTS, Frequentist
 from jaxcal.methods.frequentist.criterion import Criterion, Spread, noise_from_residuals
 from jaxcal.methods.frequentist.misfit import CorrelatedSquares, Likelihood
 from jaxcal.methods.frequentist.optimum import MisfitOptimum
-from jaxcal.methods.frequentist.residuals import sandwich, trusting_warnings, unless_starved
+from jaxcal.methods.frequentist.residuals import (
+    sandwich,
+    trusting_warnings,
+    unless_starved,
+    unused_noise_warnings,
+)
 from jaxcal.numerics.arrays import Array
 from jaxcal.numerics.checks import listed, one_of
 from jaxcal.numerics.families import NegativeBinomial
@@ -64,10 +69,12 @@ class _Likelihood(Criterion):
         freedom = float(np.sum(self.data.observed) - len(optimum.point))
         if self.covariance == "sandwich":
             spread = sandwich(optimum, freedom)
+            remedy = "It is used by covariance='classical'."
+            spread.warnings.extend(unused_noise_warnings(optimum, spread, remedy))
         else:
             inflation = noise.scale / np.asarray(self.likelihood.scale(optimum.values))
             spread = Spread(
-                optimum.terms.gram(inflation * optimum.terms.weight),
+                optimum.whitened.gram(inflation * optimum.terms.weight),
                 freedom if noise.estimated else np.inf,
                 observed_curvature=False,
                 warnings=trusting_warnings(

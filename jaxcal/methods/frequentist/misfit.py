@@ -14,6 +14,8 @@ from jaxcal.numerics.optimise.descent import Box, Expansion
 from jaxcal.numerics.optimise.driver import Plan, minimise
 from jaxcal.numerics.optimise.optax_descents import LBFGS
 
+_ROUGH_SCALES = np.array([0.02, 0.3, 4.0])[:, None, None]
+
 
 class Terms(NamedTuple):
     """A loss, and its `(n, q)` derivatives in the values whose Jacobian is `jacobian`."""
@@ -28,6 +30,10 @@ class Terms(NamedTuple):
     def gradient(self) -> Array:
         return (self.slope[..., None] * self.jacobian).sum(axis=(0, 1))
 
+    def rows(self) -> Array:
+        """The Jacobian's rows, weighted so that rowsᵀ rows is the expected curvature."""
+        return (self.weight[..., None] ** 0.5 * self.jacobian).reshape(-1, self.jacobian.shape[-1])
+
     def gram(self, weight: Array) -> Array:
         """Jᵀ diag(weight) J."""
         rows = self.jacobian.reshape(-1, self.jacobian.shape[-1])
@@ -37,6 +43,10 @@ class Terms(NamedTuple):
 class Misfit(eqx.Module):
     def terms(self, values: Array, jacobian: Array) -> Terms:
         raise NotImplementedError
+
+    def rough_loss(self, values: Array) -> Array:
+        """For screening: the loss, or a cheaper stand-in."""
+        return self.terms(values, jnp.zeros((*values.shape, 1))).loss
 
 
 class SumOfSquares(Misfit):
@@ -109,6 +119,13 @@ class Likelihood(Misfit):
         return Terms(
             loss, size, slope, weight, bend, jnp.where(data.observed[..., None], jacobian, 0)
         )
+
+    def rough_loss(self, values: Array) -> Array:
+        """A concentration is the best of a few, since finding it takes a search of its own."""
+        is_searched = self.estimated and isinstance(self.family, NegativeBinomial)
+        scales = _ROUGH_SCALES if is_searched else self.scale(values)[None, None]
+        rows = self.family.loss(self.data.y, self._latent(values), self.data.size, scales)
+        return jnp.sum(jnp.min(jnp.sum(self.data.observed * rows, axis=1), axis=0))
 
     def _latent(self, values: Array) -> Array:
         return self.family.link(jnp.where(self.data.observed, values, self.data.y), self.data.size)

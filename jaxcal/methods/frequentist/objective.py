@@ -8,7 +8,7 @@ import numpy as np
 
 from jaxcal.methods.frequentist.misfit import Misfit, Terms
 from jaxcal.numerics.arrays import Array, to_host
-from jaxcal.numerics.optimise.descent import Descent, Expansion, Objective
+from jaxcal.numerics.optimise.descent import Descent, Expansion, Objective, square_root
 from jaxcal.numerics.optimise.driver import Plan, search
 from jaxcal.problem.model import Model
 
@@ -54,12 +54,17 @@ class SimulatorLoss(eqx.Module):
     def expand(self, point: Array) -> Expansion:
         terms = self.misfit.terms(*self.model.linearise(self.x, point))
         normal, level, pull = self.spring
+        # The spring's row, and zeros in case there are fewer values than parameters.
+        extra = jnp.outer(np.arange(len(point)) == 0, jnp.sqrt(pull) * normal)
         return Expansion(
             loss=terms.loss + self.spring.energy(point),
             gradient=terms.gradient() + pull * (normal @ point - level) * normal,
-            curvature=terms.gram(terms.weight) + pull * jnp.outer(normal, normal),
+            root=square_root(jnp.concatenate([terms.rows(), extra])),
             size=terms.size,
         )
+
+    def rough_loss(self, point: Array) -> Array:
+        return self.misfit.rough_loss(self.model(self.x, point))
 
     def terms(self, values: np.ndarray, jacobian: np.ndarray) -> Terms:
         return Terms(*(part.astype(float) for part in to_host(self.misfit.terms(values, jacobian))))

@@ -11,6 +11,7 @@ from jaxcal.methods.frequentist.optimum import MisfitOptimum
 from jaxcal.numerics import designs
 from jaxcal.numerics.arrays import epsilon, group_sums
 from jaxcal.numerics.checks import listed
+from jaxcal.numerics.families import Binomial
 from jaxcal.problem.problem import Problem
 
 _RARE = 0.002  # how seldom a check may fire by chance
@@ -19,7 +20,7 @@ _SLOPES = np.linspace(-3, 3, 31)  # of a log variance, in the standardised rank 
 
 def sandwich(optimum: MisfitOptimum, freedom: float) -> Spread:
     """The gradient's variance from the residuals themselves (HC2), a row's outputs together."""
-    terms = optimum.terms
+    terms = optimum.whitened
     weighted = np.sqrt(terms.weight)[..., None] * terms.jacobian
     kept = 1 - _leverages(optimum)
     # A point that the fit must pass through shows no residual: credit it with the average one.
@@ -28,8 +29,29 @@ def sandwich(optimum: MisfitOptimum, freedom: float) -> Spread:
     scores = np.sum(residuals[..., None] * weighted, axis=1)
     pooled = np.sum(residuals**2, axis=0) / np.maximum(np.sum(~pinned & (terms.weight > 0), 0), 1)
     variance = scores.T @ scores + terms.gram(pinned * pooled * terms.weight)
-    shares = np.sqrt(pooled)[:, None] * weighted * ~pinned[..., None]
+    shares = (np.sqrt(pooled * terms.weight) * ~pinned)[..., None] * optimum.terms.jacobian
     return unless_starved(Spread(variance, freedom, partial(_satterthwaite, shares)), optimum)
+
+
+def unused_noise_warnings(optimum: MisfitOptimum, spread: Spread, remedy: str) -> list[str]:
+    """For intervals that come from the residuals: whether a given noise level says otherwise."""
+    (family, size, estimated, _), terms = optimum.problem._scatter, optimum.whitened
+    if estimated or isinstance(family, Binomial) or not spread.freedom > 0:
+        return []
+    with np.errstate(all="ignore"):
+        # In the values' own units, from the weights of least squares or of a likelihood.
+        variances = np.where(terms.weight > 0, family.noise_sd(optimum.values, size, 1.0) ** 2, 0.0)
+        both = (terms.gram(variances * terms.weight**2), spread.variance)
+        stated, found = (optimum.covariance(one).sd(np.eye(len(one))) for one in both)
+        ratio = stated / found
+    if not np.any(differs := (ratio > 2) | (ratio < 1 / 2)):
+        return []
+    furthest = ratio[differs][np.argmax(np.abs(np.log(ratio[differs] + 1e-300)))]
+    return [
+        f"The sd or other noise level that you gave was not used: the intervals come from the "
+        f"residuals. It would make those of {listed(np.array(optimum.space.names)[differs])} "
+        f"{furthest:.3g} times as wide. {remedy}"
+    ]
 
 
 def unless_starved(spread: Spread, optimum: MisfitOptimum) -> Spread:
@@ -48,8 +70,8 @@ def unless_starved(spread: Spread, optimum: MisfitOptimum) -> Spread:
 
 
 def _leverages(optimum: MisfitOptimum) -> np.ndarray:
-    weighted = np.sqrt(optimum.terms.weight)[..., None] * optimum.terms.jacobian
-    return np.sum(weighted @ optimum.gauss_newton.inverse() * weighted, axis=-1)
+    terms = optimum.whitened
+    return terms.weight * np.sum(terms.jacobian[..., ~optimum.gauss_newton.flat] ** 2, axis=-1)
 
 
 def _satterthwaite(shares: np.ndarray, direction: np.ndarray) -> float:

@@ -6,63 +6,67 @@ from typing import NoReturn
 import numpy as np
 
 from jaxcal.emulators.emulator import Emulator
-from jaxcal.methods.frequentist.objective import SimulatorLoss
+from jaxcal.methods.failures import failure_cause, timing_complaints
+from jaxcal.methods.frequentist.criterion import Criterion
 from jaxcal.methods.frequentist.optimum import Optimum
+from jaxcal.methods.frequentist.searching import MANY_FAILURES, Record
 from jaxcal.numerics.arrays import epsilon
 from jaxcal.numerics.checks import listed
 from jaxcal.numerics.families import Binomial, LogNormal
-from jaxcal.numerics.optimise.driver import Search
 
 
-def refuse_total_failure(objective: SimulatorLoss, found: Search) -> NoReturn:
-    point, model = found.ends.point[0], objective.model
+def refuse_total_failure(criterion: Criterion) -> NoReturn:
+    model, x, point = criterion.model, criterion.x, criterion.territory.first
+    shown = ", ".join(f"{name} = {v:.6g}" for name, v in model.space.reported(point).items())
+    start = f"The simulator failed at every point tried. For example, with {shown}"
     # With concrete arguments, a simulator can raise a better error of its own.
-    values = np.asarray(model.simulate(objective.x, point))
+    causes = [*timing_complaints(criterion.problem, model), failure_cause(model, x, point)]
+    if any(causes):
+        raise RuntimeError(f"{start}: {' '.join(one.text for one in causes if one)}")
+    values = np.asarray(model.run(x, model.fixed | model.space.parameters(point)))
     failing = ~np.all(np.isfinite(values), axis=1)
     if np.any(failing):
-        cause = f"gives {values[failing][0].squeeze()} at x = {objective.x[failing][0]}"
-        remedy = (
-            "Narrow the bounds or give a start; an ODE may need solver='stiff' or more max_steps."
+        raise RuntimeError(
+            f"{start} it gives {values[failing][0].squeeze()} at x = {x[failing][0]}. Narrow the "
+            "bounds, or give a start."
         )
-    else:
-        cause = "is finite, but its derivative or the loss is not"
-        remedy = "Look for overflow, or a square root, logarithm or division at zero."
-    shown = ", ".join(f"{name} = {v:.6g}" for name, v in model.space.reported(point).items())
     raise RuntimeError(
-        f"The simulator failed at every point tried. For example, with {shown} it {cause}. {remedy}"
+        f"{start} it is finite, but its derivative or the loss is not. Look for overflow, or a "
+        "square root, logarithm or division at zero."
     )
 
 
-def simulator_warnings(optimum: Optimum) -> list[str]:
-    checks = (_lost_derivative, _unused_fixed, _not_pointwise, _short_period, _impossible_means)
-    return [warning for check in checks for warning in check(optimum)]
-
-
-def _lost_derivative(optimum: Optimum) -> list[str]:
-    """Points rejected for their derivative alone may well have been the best ones."""
-    screening = optimum.found.screening
-    for point in screening.point[screening.rejected > 0][:3]:
-        values, jacobian = optimum.simulate(point.astype(float))
-        lost = np.any(np.isnan(jacobian), axis=(1, 2))
-        if np.all(np.isfinite(values)) and np.any(lost):
+def failure_warnings(optimum: Optimum, search: Record) -> tuple[list[str], bool]:
+    """How failed solves have shaped the fit, and whether that explains all its other doubts."""
+    ends, model = optimum.found.ends, optimum.model
+    if not ends.converged[optimum.best] and ends.rejected[optimum.best]:
+        point = _failure_nearby(optimum)
+        if point is not None and (cause := failure_cause(model, optimum.x, point)):
             return [
-                f"For some values of {listed(optimum.space.names)} the simulator is finite, but "
-                f"its derivative at x = {optimum.x[lost][0]} is not, so they could not be tried. "
-                "Keep powers, roots and logarithms away from zero, or use jc.external(simulator)."
-            ]
-    return []
+                f"The simulator fails right next to the estimate, so {listed(optimum.space.names)} "
+                f"are at the edge of what it can solve, not at an optimum. {cause.text}"
+            ], True
+    share = search.rejected / search.simulations
+    if share >= MANY_FAILURES or (search.rejected and not search.is_confirmed):
+        cause = failure_cause(model, optimum.x, search.failure)
+        if cause is not None and cause.kind == "steps":
+            text = f"{share:.0%} of the points tried failed, and a better fit may lie among them."
+            return [f"{text} {cause.text}"], False
+    return [], False
 
 
-def _short_period(optimum: Optimum) -> list[str]:
-    """The default origin suits daily counts. Weekly ones need a week before the first date."""
-    problem = optimum.problem
-    period, first = getattr(problem.simulator, "counting_period", 0.0), np.min(problem.x)
-    if problem.origin is None or not 0 < first < period:
-        return []
-    return [
-        f"Each count covers {period:g} days, but the model starts only {first:g} before the first "
-        f"date, which biases {listed(optimum.space.names)}. Give the problem an earlier origin=."
-    ]
+def _failure_nearby(optimum: Optimum) -> np.ndarray | None:
+    axes = np.eye(len(optimum.point))
+    for step in np.concatenate([size * axes for size in (1e-3, -1e-3, 0.03, -0.03)]):
+        point = np.clip(optimum.point + step, *optimum.box)
+        if np.all(np.isnan(optimum.simulate(point)[0])):
+            return point
+    return None
+
+
+def simulator_warnings(optimum: Optimum) -> list[str]:
+    checks = (_not_pointwise, _impossible_means, _unused_fixed)
+    return [warning for check in checks for warning in check(optimum)]
 
 
 def _unused_fixed(optimum: Optimum) -> list[str]:
@@ -73,7 +77,7 @@ def _unused_fixed(optimum: Optimum) -> list[str]:
         moved = {name: np.asarray(value)}
         model = replace(optimum.model, fixed=problem._fixed | moved)
         try:
-            values = model.evaluate(x, point, len(x))[0]
+            values = model.at(x, point)[0]
             same = np.array_equal(values, optimum.values, equal_nan=True)
             return not same or problem._derive(p | moved) != problem._derive(p)
         except (RuntimeError, ValueError):  # the user's code read the value, and refused it
@@ -91,15 +95,20 @@ def _unused_fixed(optimum: Optimum) -> list[str]:
 
 
 def _not_pointwise(optimum: Optimum) -> list[str]:
-    """Ask for every other x, backwards: a cumulative sum or a fixed grid gives other answers."""
-    x, values = optimum.x, optimum.values
-    again = optimum.model.evaluate(x[::-2], optimum.point, len(x))[0]
-    size = np.max(np.abs(values), axis=0, initial=0.0, where=np.isfinite(values))
-    if not np.any(np.abs(again - values[::-2]) > max(1e-3, 30 * epsilon() ** 0.5) * size):
+    """Ask for every other x, in order: a cumulative sum or a fixed grid gives other answers."""
+    x, values = optimum.x[1::2], optimum.values[1::2]
+    if not len(x) or isinstance(optimum.problem.simulator, Emulator):
         return []
+    size = np.max(np.abs(optimum.values), axis=0, initial=0.0, where=np.isfinite(optimum.values))
+    try:
+        again = optimum.model.evaluate(x, optimum.point, len(optimum.x))[0]
+        if not np.any(np.abs(again - values) > max(1e-3, 30 * epsilon() ** 0.5) * size):
+            return []
+    except (TypeError, ValueError):  # it takes the data's number of rows, and no other
+        pass
     return [
-        "The simulator's value at one x changes with the other x it is given, or their order, so "
-        "L2 estimates and all predictions are wrong. Make it accept any x, unsorted or repeated."
+        "The simulator's value at one x changes with the other x it is given, so L2 estimates and "
+        "all predictions are wrong. Make each row depend on its own x alone."
     ]
 
 

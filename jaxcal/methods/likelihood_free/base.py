@@ -85,7 +85,7 @@ class ParticleMethod(Method):
         if isinstance(lab, WithNoise):
             points = problem._space.point(np.stack(list(free.values()), axis=-1))
             scales = lab.likelihood.scale(lab.unknown({name: v[0] for name, v in draws.items()}))
-            curve = DrawnCurve(problem._model, thinned(points))
+            curve = DrawnCurve(lab.likelihood.model, thinned(points))
             predictor = Predictor(problem._inputs, curve, drawn_noise(problem, scales))
             if isinstance(problem.simulator, Emulator):
                 anchor = MaximumLikelihood()._analyse(problem, 0)

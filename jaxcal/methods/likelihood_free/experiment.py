@@ -2,17 +2,19 @@
 
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
+from functools import partial
 from typing import Any
 
-import equinox as eqx
 import jax
 import numpy as np
 
 from jaxcal.methods.bayesian.noise_likelihood import NoiseLikelihood, noise_unknowns
+from jaxcal.methods.failures import failure_cause
 from jaxcal.methods.likelihood_free.sampling_prior import SamplingPrior
 from jaxcal.numerics.arrays import Array, in_blocks
 from jaxcal.numerics.checks import listed
 from jaxcal.numerics.compiling import compiled
+from jaxcal.problem.model import shaped
 from jaxcal.problem.parameter import Parameter, describe
 from jaxcal.problem.problem import Problem
 from jaxcal.problem.stochastic import StochasticProblem
@@ -87,8 +89,13 @@ class Experiment:
             shown = ", ".join(f"{name} = {value:.6g}" for name, value in self.first_failure.items())
             raise RuntimeError(
                 f"Every one of {self.failed:,} simulations failed, or gave a statistic that is not "
-                f"finite. Run the simulator with {shown}, for example, to see why."
+                f"finite. Run the simulator with {shown}, for example, to see why. "
+                f"{self.failure_cause()}".rstrip()
             )
+
+    def failure_cause(self) -> str:
+        """What the simulator's solver says of the first failure, if anything."""
+        return ""
 
     def _spend(self, points: np.ndarray) -> dict[str, np.ndarray]:
         assert len(points) <= self.left
@@ -126,13 +133,21 @@ class WithNoise(Experiment):
     def __init__(self, problem: Problem, runner: Batches, budget: int, seed: int) -> None:
         self.noise_names = tuple(extra := noise_unknowns(problem))
         super().__init__(problem, problem._free | extra, runner, budget)
-        self.likelihood, self.seen = NoiseLikelihood.of(problem), ~np.isnan(problem._y)
+        self.likelihood = NoiseLikelihood.of(problem, problem._model_at(problem.x))
+        self.seen = ~np.isnan(problem._y)
         self.observed, self.rng = problem._y[self.seen], np.random.default_rng([seed, 1])
         rows, outputs = np.nonzero(self.seen)
         self.labels = tuple(
             f"{problem._output_labels[k]} in row {i}" for i, k in zip(rows, outputs, strict=True)
         )
-        self.shaped = _Shaped(self.likelihood.model, problem.x)
+        self.shaped = partial(shaped, x=problem.x, outputs=problem._y.shape[1])
+
+    def failure_cause(self) -> str:
+        if self.first_failure is None:
+            return ""
+        model, values = self.likelihood.model, [self.first_failure[n] for n in self.problem._free]
+        cause = failure_cause(model, self.problem.x, model.space.point(np.array(values)))
+        return "" if cause is None else cause.text
 
     def unknown(self, p: Mapping[str, np.ndarray]) -> np.ndarray:
         count = len(next(iter(p.values())))
@@ -160,14 +175,6 @@ class WithNoise(Experiment):
         rows, size = np.arange(len(means)), int(np.clip(2**18 // self.seen.size, 1, 512))
         values = in_blocks(lambda at: _of_each(self.likelihood, means[at], unknown[at]), rows, size)
         return np.where(np.all(np.isfinite(means), axis=(1, 2)), values, np.nan)
-
-
-class _Shaped(eqx.Module):
-    model: Any
-    x: Array
-
-    def __call__(self, values: Array) -> Array:
-        return self.model.checked(self.x, values)
 
 
 @compiled

@@ -16,12 +16,24 @@ class Expansion(NamedTuple):
 
     loss: Array
     gradient: Array
-    curvature: Array  # Gauss-Newton for a sum of squares, else None
+    # For a sum of squares, R with Rᵀ R the Gauss-Newton curvature; else None. Forming that product
+    # would square the condition number, which an offset such as a timestamp's cannot bear.
+    root: Array
     size: Array  # changes in the loss are judged relative to this
+
+    @property
+    def diagonal(self) -> Array:
+        """Of the curvature."""
+        return jnp.sum(self.root**2, axis=0)
 
     def is_finite(self) -> Array:
         parts = [part for part in self if part is not None]
         return jnp.isfinite(sum(jnp.sum(part) for part in parts))
+
+
+def square_root(rows: Array) -> Array:
+    """The triangular R with Rᵀ R = rowsᵀ rows. There must be no fewer rows than columns."""
+    return jnp.linalg.qr(rows, mode="r")
 
 
 class Objective(Protocol):
@@ -94,9 +106,11 @@ def is_stationary(point: Array, at: Expansion, box: Box) -> Array:
     """Whether no single coordinate could lower the loss by more than a trace."""
     slope = jnp.abs(box.free_gradient(point, at.gradient))
     tolerance = max(1e-4, 10 * epsilon() ** 0.5)
-    if at.curvature is None:
+    if at.root is None:
         return jnp.all(slope <= tolerance * at.size)
-    reach = jnp.sqrt(jnp.diag(at.curvature))
+    reach = jnp.sqrt(at.diagonal)
     # The second term is for an exact fit, whose residuals are all rounding error.
     allowed = tolerance * jnp.sqrt(at.size) + epsilon() ** 0.7 * jnp.linalg.norm(reach * point)
-    return jnp.all(slope <= allowed * reach)
+    # Where a coordinate has all but stopped mattering, its curvature vanishes before its slope.
+    room = jnp.abs(jnp.where(at.gradient > 0, box.low, box.high) - point)
+    return jnp.all((slope <= allowed * reach) | (slope * room <= tolerance / 10 * at.size))

@@ -1,11 +1,15 @@
-"""The optimiser driver: screen many points, then descend from the most promising."""
+"""The optimiser driver: screen some points, then descend from the most promising.
+
+It is one compiled program, for hyperparameters. A simulator's own get the search in `exploration`.
+"""
 
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
-from jaxcal.numerics.arrays import Array, epsilon
+from jaxcal.numerics.arrays import Array, epsilon, is_traced, namespace
 from jaxcal.numerics.autodiff import frozen, implicit
 from jaxcal.numerics.compiling import compiled
 from jaxcal.numerics.optimise.descent import (
@@ -43,26 +47,28 @@ class Ends(NamedTuple):
 class Search(NamedTuple):
     point: Array  # the best end, differentiable in the objective and the box; NaN if none
     best: Array  # its row
-    screening: Ends
     ends: Ends
 
 
 def minimise(objective: Objective, plan: Plan, descent: Descent) -> Search:
     """Minimise `objective`, a pytree, inside the plan's box."""
-    return choose(objective, plan, *_run(frozen(objective), frozen(plan), descent))
+    return choose(objective, plan.box, _run(frozen(objective), frozen(plan), descent))
 
 
 search = compiled(minimise)
 
 
-def choose(objective: Objective, plan: Plan, screening: Ends, ends: Ends) -> Search:
+def choose(objective: Objective, box: Box, ends: Ends) -> Search:
     """The best of the ends."""
     # Of ends that tie, take the first. Left to rounding, the choice would flicker as the data
     # change, and the result could not be differenced.
-    ties = ends.loss <= jnp.min(ends.loss) + min(1e5 * epsilon(), 1e-6) * ends.size
-    best = jnp.argmax(ties * (1 + ends.converged))
-    point = jnp.where(jnp.isfinite(ends.loss[best]), ends.point[best], jnp.nan)
-    return Search(implicit(_optimality, (objective, plan.box), point), best, screening, ends)
+    xp = namespace(ends)
+    ties = ends.loss <= xp.min(ends.loss) + min(1e5 * epsilon(), 1e-6) * ends.size
+    best = xp.argmax(ties * (1 + ends.converged))
+    point = xp.where(xp.isfinite(ends.loss[best]), ends.point[best], np.nan)
+    if is_traced(objective, box, point):
+        point = implicit(_optimality, (objective, box), point)
+    return Search(point, best, ends)
 
 
 def _optimality(inputs: tuple[Objective, Box], point: Array) -> Array:
@@ -73,7 +79,7 @@ def _optimality(inputs: tuple[Objective, Box], point: Array) -> Array:
     return jnp.where(held, point - bound, objective.expand(point).gradient)
 
 
-def _run(objective: Objective, plan: Plan, descent: Descent) -> tuple[Ends, Ends]:
+def _run(objective: Objective, plan: Plan, descent: Descent) -> Ends:
     """Screening is a descent of one evaluation, so both stages share one copy of the objective."""
     candidates = plan.box.clip(jnp.asarray(plan.candidates))
     count = len(candidates)
@@ -82,54 +88,55 @@ def _run(objective: Objective, plan: Plan, descent: Descent) -> tuple[Ends, Ends
         candidates, jnp.full(count, jnp.inf), nothing * 0.0, nothing > 0, nothing, nothing
     )
     if count == 1:
-        end = _descend(objective, descent, plan.box, candidates[0], plan.max_steps)
-        return unvisited, jax.tree.map(lambda part: part[None], end)
+        end = descend(objective, descent, plan.box, candidates[0], plan.max_steps)
+        return jax.tree.map(lambda part: part[None], end)
 
-    def stage(previous: Ends, limits: tuple[Array, Array, Array]) -> tuple[Ends, Ends]:
+    def stage(previous: Ends, limits: tuple[Array, Array, Array]) -> tuple[Ends, None]:
         runs, max_steps, after_screening = limits
         order = jax.lax.cond(
-            after_screening, lambda: _ranking(previous, plan.keep_first), lambda: jnp.arange(count)
+            after_screening,
+            lambda: ranking(previous.loss, previous.point, plan.keep_first),
+            lambda: jnp.arange(count),
         )
 
         def visit(row: Array, ends: Ends) -> Ends:
-            end = _descend(objective, descent, plan.box, candidates[order[row]], max_steps)
+            end = descend(objective, descent, plan.box, candidates[order[row]], max_steps)
             return jax.tree.map(lambda table, part: table.at[row].set(part), ends, end)
 
-        ends = jax.lax.fori_loop(0, runs, visit, unvisited)
-        return ends, ends
+        return jax.lax.fori_loop(0, runs, visit, unvisited), None
 
     limits = (
         jnp.array([plan.screened, plan.starts]),
         jnp.array([1, plan.max_steps]),
         jnp.array([False, plan.screened > 0]),
     )
-    ends, stages = jax.lax.scan(stage, unvisited, limits)
-    return jax.tree.map(lambda part: part[0], stages), ends
+    return jax.lax.scan(stage, unvisited, limits)[0]
 
 
-def _ranking(screening: Ends, keep_first: Array) -> Array:
+def ranking(loss: Array, points: Array, keep_first: Array) -> Array:
     """Candidates in the order to start from: by turns the lowest, and the most isolated.
 
     The lowest few often share one basin. A good point far from any better one marks another
     (Preuss 2010), which is how rival optima are found.
     """
-    loss, points = screening.loss, screening.point
-    rank = _ranks(loss)
-    gaps = jnp.sum((points[:, None] - points) ** 2, axis=-1)
-    isolation = jnp.min(jnp.where(rank < rank[:, None], gaps, jnp.inf), axis=1)
-    promising = 2 * rank < jnp.sum(jnp.isfinite(loss))
-    turn = jnp.minimum(2 * rank, 2 * _ranks(jnp.where(promising, -isolation, jnp.inf)) + 1)
-    turn = jnp.where(promising, turn, 2 * len(loss) + rank)
-    return jnp.argsort(turn.at[0].set(jnp.where(keep_first, -1, turn[0])))
+    xp, rank = namespace(loss, points), _ranks(loss)
+    gaps = sum((column[:, None] - column) ** 2 for column in points.T)
+    isolation = xp.min(xp.where(rank < rank[:, None], gaps, np.inf), axis=1)
+    promising = 2 * rank < xp.sum(xp.isfinite(loss))
+    turn = xp.minimum(2 * rank, 2 * _ranks(xp.where(promising, -isolation, np.inf)) + 1)
+    turn = xp.where(promising, turn, 2 * len(loss) + rank)
+    return xp.argsort(xp.where(keep_first & (np.arange(len(loss)) == 0), -1, turn), stable=True)
 
 
 def _ranks(values: Array) -> Array:
-    index = jnp.arange(len(values))
+    if not is_traced(values):
+        return np.argsort(np.argsort(values, stable=True))
+    index = jnp.arange(len(values))  # sorting is slower to compile
     ahead = (values < values[:, None]) | ((values == values[:, None]) & (index < index[:, None]))
     return jnp.sum(ahead, axis=1)
 
 
-def _descend(objective: Objective, descent: Descent, box: Box, start: Array, limit: Array) -> Ends:
+def descend(objective: Objective, descent: Descent, box: Box, start: Array, limit: Array) -> Ends:
     def step(carry: tuple[Progress, Array, Array]) -> tuple[Progress, Array, Array]:
         state, evaluations, rejected = carry
         found = objective.expand(state.trial)
@@ -137,8 +144,8 @@ def _descend(objective: Objective, descent: Descent, box: Box, start: Array, lim
         return state, evaluations + 1, rejected + ~found.is_finite()
 
     zero = jnp.zeros((), start.dtype)
-    curvature = jnp.zeros((start.size, start.size)) if objective.has_curvature else None
-    blank = Expansion(zero + jnp.inf, jnp.zeros_like(start), curvature, zero)
+    root = jnp.zeros((start.size, start.size)) if objective.has_curvature else None
+    blank = Expansion(zero + jnp.inf, jnp.zeros_like(start), root, zero)
     state = Progress(start, blank, start, jnp.array(False), descent.remember(start))
     state, evaluations, rejected = jax.lax.while_loop(
         lambda carry: ~carry[0].done & (carry[1] < limit), step, (state, jnp.array(0), jnp.array(0))

@@ -10,7 +10,7 @@ import equinox as eqx
 import numpy as np
 
 from jaxcal.numerics.arrays import is_traced
-from jaxcal.numerics.parallel import with_current_settings
+from jaxcal.numerics.settings import with_current_settings
 from jaxcal.problem.model import HostSimulator
 from jaxcal.simulators.outside.dispatch import check_executor
 from jaxcal.simulators.outside.runner import Runner

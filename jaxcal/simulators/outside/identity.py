@@ -4,18 +4,19 @@ import dis
 import functools
 import hashlib
 import inspect
-import sysconfig
 from collections.abc import Callable, Iterator
+from contextvars import ContextVar
 from numbers import Number
 from types import CodeType, FunctionType, MethodType, ModuleType, SimpleNamespace
 from typing import Any
 
 import numpy as np
 
-from jaxcal.numerics.fingerprint import closed_over, outside_values
+from jaxcal.simulators.outside.libraries import is_in_site_packages, is_installed
 from jaxcal.simulators.outside.tasks import digest
 
 _Steps = list[dis.Instruction]
+_is_library: ContextVar[Callable[[str], bool]] = ContextVar("is_library", default=is_installed)
 
 
 def identify(function: Callable[..., Any]) -> str:
@@ -24,6 +25,15 @@ def identify(function: Callable[..., Any]) -> str:
     Text and lists are left out, being mostly scratch files and logs. Stores keep this digest.
     """
     return hashlib.sha256("\n".join(_describe(function, [], set())).encode()).hexdigest()[:12]
+
+
+def identify_as_first_release(function: Callable[..., Any]) -> str:
+    """The digest in stores made by jaxcal 0.1.0, which walked libraries outside site-packages."""
+    token = _is_library.set(is_in_site_packages)
+    try:
+        return identify(function)
+    finally:
+        _is_library.reset(token)
 
 
 def _describe(value: Any, reader: _Steps, seen: set[int]) -> Iterator[str]:
@@ -39,7 +49,7 @@ def _describe(value: Any, reader: _Steps, seen: set[int]) -> Iterator[str]:
         steps = _steps(value.__code__)
         yield from _describe_code(value.__code__, value.__doc__)
         seen |= {id(one) for one in _filled_dicts(value, steps)}
-        for part in (*outside_values(value), value.__defaults__, value.__kwdefaults__):
+        for part in (*_outside_values(value), value.__defaults__, value.__kwdefaults__):
             yield from _describe(part, steps, seen)
     elif isinstance(value, MethodType) and isinstance(value.__func__, FunctionType):
         yield from _describe(value.__func__, reader, seen)
@@ -83,11 +93,28 @@ def _attributes(
             yield from _attributes(owner, _steps(part.__code__), found)
 
 
+def _outside_values(function: FunctionType) -> Iterator[Any]:
+    """The globals and closed-over variables that it reads. A counter that it keeps is no input."""
+    steps = _steps(function.__code__)
+    loaded = {step.argval for step in steps if step.opname == "LOAD_GLOBAL"}
+    stored = {step.argval for step in steps if step.opname in ("STORE_GLOBAL", "STORE_DEREF")}
+    yield from (function.__globals__.get(name) for name in sorted(loaded - stored))
+    yield from (value for name, value in _closed_over(function) if name not in stored)
+
+
+def _closed_over(function: FunctionType) -> Iterator[tuple[str, Any]]:
+    for name, cell in zip(function.__code__.co_freevars, function.__closure__ or (), strict=True):
+        try:
+            yield name, cell.cell_contents
+        except ValueError:  # not assigned yet
+            continue
+
+
 def _filled_dicts(function: FunctionType, steps: _Steps) -> list[dict]:
     """Those that it writes to, which are caches or tallies."""
     parameters = inspect.signature(function, follow_wrapped=False).parameters
     defaults = {name: one.default for name, one in parameters.items()}
-    named = function.__globals__ | defaults | dict(closed_over(function))
+    named = function.__globals__ | defaults | dict(_closed_over(function))
     return [named[name] for name in _filled_names(steps) if isinstance(named.get(name), dict)]
 
 
@@ -109,9 +136,7 @@ def _is_own(value: Any) -> bool:
         file = inspect.getfile(defined)
     except (TypeError, OSError):  # built in, or defined in a notebook
         return getattr(defined, "__module__", None) == "__main__"
-    return "site-packages" not in file and not file.startswith(
-        (sysconfig.get_path("stdlib"), "<frozen")
-    )
+    return not _is_library.get()(file)
 
 
 def _steps(code: CodeType) -> _Steps:

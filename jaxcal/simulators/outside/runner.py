@@ -9,7 +9,7 @@ from typing import Any
 
 from jaxcal.numerics.progress import progress_bar
 from jaxcal.simulators.outside.dispatch import dispatch
-from jaxcal.simulators.outside.identity import identify
+from jaxcal.simulators.outside.identity import identify, identify_as_first_release
 from jaxcal.simulators.outside.store import Store, opened
 from jaxcal.simulators.outside.tasks import Outcome, Task
 
@@ -63,6 +63,23 @@ class Runner:
         self.current: Job | None = None
         self._lock = threading.Lock()
 
+    def __reduce__(self) -> tuple[Any, ...]:
+        """Workers stay behind: an unpickled simulator runs in its own process."""
+        return Runner, (self.function, None, self.folder, self.version)
+
+    def __deepcopy__(self, memo: Any) -> "Runner":
+        return self
+
+    def _version_in(self, store: Store) -> str:
+        if self.version is not None:
+            return self.version
+        version, stored = identify(self.function), store.settings()
+        # A store from before libraries were skipped is recognised the slow way, once.
+        is_old = stored.get("version", version) != version and "libraries" not in stored
+        if is_old and stored["version"] == identify_as_first_release(self.function):
+            store.rename(version)
+        return version
+
     @contextmanager
     def job(
         self, settings: Mapping[str, Any], progress: bool | None, total: int | None = None
@@ -72,7 +89,7 @@ class Runner:
             store = None
             if self.folder is not None:
                 store = stack.enter_context(opened(self.folder))
-                store.bind({"version": self.version or identify(self.function), **settings})
+                store.bind({"version": self._version_in(store), "libraries": "skipped", **settings})
             bar = stack.enter_context(progress_bar(progress, total, "simulations"))
             self.current = Job(store, bar)
             try:

@@ -37,6 +37,14 @@ class Store:
         np.save(buffer, values, allow_pickle=False)
         self._execute("INSERT OR REPLACE INTO simulations VALUES (?, ?)", key, buffer.getvalue())
 
+    def settings(self) -> dict[str, Any]:
+        rows = self._execute("SELECT name, value FROM settings")
+        return {name: json.loads(value) for name, value in rows}
+
+    def rename(self, version: str) -> None:
+        """Know the same simulator by another name from now on."""
+        self._execute("UPDATE settings SET value = ? WHERE name = 'version'", json.dumps(version))
+
     def bind(self, settings: Mapping[str, Any]) -> None:
         """Record the settings, or refuse them if simulations were stored under others."""
         if self._execute("SELECT 1 FROM simulations LIMIT 1").fetchone() is None:

@@ -9,6 +9,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from jaxcal.numerics.checks import refuse_complex
+
 Outcome = np.ndarray | Exception
 
 
@@ -41,6 +43,7 @@ def attempt(function: Callable[..., Any], task: Task) -> Outcome:
                 f"The simulator returned {type(values).__name__}, not an array. An external one "
                 "must return its numbers in one array."
             )
+        refuse_complex("The simulator's result", np.asarray(values))
         return np.array(values, dtype=float)
     except Exception as error:
         return error

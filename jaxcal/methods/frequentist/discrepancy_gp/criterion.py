@@ -1,5 +1,6 @@
 """A discrepancy GP applied to one problem."""
 
+import copy
 from collections.abc import Callable
 from typing import Any
 
@@ -22,9 +23,10 @@ from jaxcal.methods.frequentist.discrepancy_gp.uncertainty import (
 from jaxcal.methods.frequentist.emulation import Sensitivity
 from jaxcal.methods.frequentist.misfit import SumOfSquares
 from jaxcal.methods.frequentist.residuals import extrapolation_warnings
-from jaxcal.numerics.arrays import Array, is_traced, namespace, to_host
+from jaxcal.numerics.arrays import Array, float_type, is_traced, namespace, to_host
 from jaxcal.numerics.checks import listed
 from jaxcal.numerics.optimise.driver import Plan
+from jaxcal.numerics.optimise.exploration import Territory
 from jaxcal.numerics.optimise.optax_descents import LBFGS, OptaxDescent
 from jaxcal.numerics.parallel import compile_ahead, in_turn
 from jaxcal.problem.problem import Problem
@@ -62,20 +64,29 @@ class DiscrepancyCriterion(Criterion):
         weights = (self.replicates.count > 0) * problem._output_weights
         self.misfit = SumOfSquares(xp.pad(self.replicates.mean, padding), xp.pad(weights, padding))
 
-    def start_compiling(self, plan: Plan, optimizer: Any) -> None:
+    def start_compiling(self, territory: Territory, optimizer: Any) -> None:
         units = np.ones(self.replicates.count.shape[1]), np.ones(len(self.problem._free))
-        fitter = self._fitter(_seeds(plan, plan.candidates), optimizer, *units)
+        seeds = _seeds(territory, np.tile(territory.first, (territory.starts, 1)))
+        fitter = self._fitter(seeds, optimizer, *units)
         fitting.start_compiling(fitter)
-        super().start_compiling(plan, None)
+        super().start_compiling(territory, None)
         compile_ahead(expand_locally, fitter.objective, np.zeros(fitter.objective.size))
 
-    def solve(self, plan: Plan, optimizer: Any) -> Array:
-        start = super().solve(plan, None)
+    def solve(self, territory: Territory, optimizer: Any, watch: Any = None) -> Array:
+        start, self.own_optimizer = super().solve(territory, None, watch), optimizer
         if not is_traced(start) and np.any(np.isnan(start)):
             return start
         ends = self.found.ends
-        seeds = _seeds(plan, ends.point[namespace(start).argsort(ends.loss)])
-        fitter = self._fitter(seeds, optimizer, *self._units(start))
+        return self._maximise(ends.point[namespace(start).argsort(ends.loss)])
+
+    def improved(self, point: np.ndarray) -> Criterion:
+        other = copy.copy(self)
+        other._maximise(np.tile(point.astype(float_type()), (self.territory.starts, 1)))
+        return other
+
+    def _maximise(self, ends: Array) -> Array:
+        seeds, units = _seeds(self.territory, ends), self._units(self.found.point)
+        fitter = self._fitter(seeds, self.own_optimizer, *units)
         if self.varies and is_traced(fitter):
             return fitter.objective.split(in_turn(fitting.traced_fit, fitter))[0]
         rounds = fitting.fit(fitter)
@@ -85,7 +96,7 @@ class DiscrepancyCriterion(Criterion):
     def _units(self, start: Array) -> tuple[Array, Array]:
         """The likelihood's `spread` and `stretch`, from the least-squares fit at `start`."""
         estimated, sites = self.problem._scatter.estimated, len(self.replicates.count)
-        linear = self.problem._model.linearise(self.x, start)
+        linear = self.model.linearise(self.x, start)
         values, jacobian = linear if is_traced(linear) else to_host(linear)
         return natural_units(self.replicates, values[:sites], jacobian[:sites], estimated)
 
@@ -129,7 +140,7 @@ class DiscrepancyCriterion(Criterion):
         self.correction = FittedDiscrepancy(
             local.prior, objective.sites, self.replicates, local.root, local.pull, local.response
         )
-        return DiscrepancyOptimum(self.problem, self.last, self.uncertainty)
+        return DiscrepancyOptimum(self.problem, self.model, self.last, self.uncertainty)
 
     @property
     def reports_sds(self) -> bool:
@@ -156,7 +167,7 @@ class DiscrepancyCriterion(Criterion):
         if self.test_noise:
             diagnostics["heteroscedasticity_p"] = self._test(np.random.default_rng(seed))
         return Spread(
-            self.uncertainty.score_variance(),
+            optimum.axes.T @ self.uncertainty.score_variance() @ optimum.axes,
             float(np.min(local.freedom)) if noise.estimated else np.inf,
             self.uncertainty.freedom_along,
             warnings=self._warnings(diagnostics.get("heteroscedasticity_p", 1.0)),
@@ -227,10 +238,11 @@ class DiscrepancyCriterion(Criterion):
         return warnings
 
 
-def _seeds(plan: Plan, ends: Array) -> Plan:
+def _seeds(territory: Territory, ends: Array) -> Plan:
     """Every other seed is one of the `ends`, which come best first; the rest are from the box."""
-    if plan.starts == 1:
-        return plan._replace(candidates=ends[:1])
-    rows = np.arange(16)
-    pairs = [ends[rows // 2 % plan.starts], plan.candidates[rows % len(plan.candidates)]]
-    return plan._replace(candidates=namespace(pairs).stack(pairs, 1).reshape(2 * len(rows), -1))
+    xp, rows, points = namespace(territory, ends), np.arange(16), ends[:1]
+    if territory.starts > 1:
+        pairs = [ends[rows // 2 % territory.starts], territory.spread(xp, 0)[rows]]
+        points = xp.stack(pairs, 1).reshape(2 * len(rows), -1)
+    counts = (np.array(0), np.array(territory.starts), np.array(False), territory.max_steps)
+    return Plan(territory.box, points.astype(float_type()), *counts)

@@ -142,7 +142,7 @@ def _among_minima(
     all_beaten = jnp.all(beaten | ~finished)
     losses = jnp.where(beaten & ~all_beaten, jnp.inf, losses)
     ends = found.ends._replace(loss=found.ends.loss.at[:_MOST_STARTS].set(losses))
-    return choose(objective, plan, found.screening, ends), all_beaten
+    return choose(objective, plan.box, ends), all_beaten
 
 
 def _plan(fitter: Fitter, free_noise: Array) -> Plan:

@@ -62,6 +62,9 @@ class DiscrepancyGP(Frequentist):
         self.nodes = None if nodes is None else whole_number("nodes", nodes, least=2)
         self._set_search(starts, optimizer, max_steps)
 
+    def _matrix_size(self, problem: Problem) -> int:
+        return len(problem._inputs.sites) * problem._y.shape[1]
+
     def _criterion(self, problem: Problem) -> Criterion:
         refuse_other_noise("DiscrepancyGP", problem, "jc.L2()")
         refuse_unsuited_to_a_gp("DiscrepancyGP", problem, MOST_SITES, "jc.L2()")

@@ -9,22 +9,22 @@ from jaxcal.methods.frequentist.discrepancy_gp.uncertainty import Uncertainty
 from jaxcal.methods.frequentist.objective import Spring, descend_from
 from jaxcal.methods.frequentist.optimum import Optimum
 from jaxcal.numerics.optimise.optax_descents import LBFGS
+from jaxcal.problem.model import Model
 from jaxcal.problem.problem import Problem
 from jaxcal.results.covariance import Curvature
 from jaxcal.results.profile import Stop
 
 
 class DiscrepancyOptimum(Optimum):
-    def __init__(self, problem: Problem, last: Round, uncertainty: Uncertainty) -> None:
+    def __init__(
+        self, problem: Problem, model: Model, last: Round, uncertainty: Uncertainty
+    ) -> None:
         objective, found = last.objective, last.found
         self.last, self.stretch = last, objective.stretch
         self.hyper = found.point[len(self.stretch) :]
-        screening, ends = (
-            stage._replace(point=stage.point[:, : len(self.stretch)] * self.stretch)
-            for stage in (found.screening, found.ends)
-        )
-        reduced = found._replace(point=ends.point[found.best], screening=screening, ends=ends)
-        super().__init__(problem, objective.x, reduced, int(last.plan.starts))
+        ends = found.ends._replace(point=found.ends.point[:, : len(self.stretch)] * self.stretch)
+        reduced = found._replace(point=ends.point[found.best], ends=ends)
+        super().__init__(problem, model, objective.x, reduced)
         self.gauss_newton = Curvature(uncertainty.information)
         self.hessian = self.gauss_newton if self.is_interior else None
         replicates = objective.replicates

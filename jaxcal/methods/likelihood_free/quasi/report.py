@@ -129,7 +129,11 @@ def _predictor(search: Search, covariance: Covariance) -> Predictor | PredictedS
     if not isinstance(problem, Problem):
         return PredictedStatistics(lab.labels, lab.observed, search.test.simulated)
     curve = PointCurve(
-        problem._model, search.point(search.roots[0].point), len(problem.x), covariance, None
+        problem._model_at(problem.x),
+        search.point(search.roots[0].point),
+        len(problem.x),
+        covariance,
+        None,
     )
     ones = np.ones(problem._y.shape[1])
     noise = NoiseLevel(problem._scatter.family, problem._scatter.size, ones, np.inf * ones, False)

@@ -1,0 +1,370 @@
+"""The global search: rounds of screening, descents and scans, until the best optimum recurs.
+
+A round is one independent attempt. It screens space-filling points by their losses alone, and
+descends from the most promising. Then it scans each coordinate through its best end, which finds
+what no descent can: a frequency, the position of a step, a parameter of quite another magnitude.
+
+The bookkeeping is in NumPy on the host, and the same code is traced inside `jit`.
+"""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple, Protocol
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxcal.numerics import designs
+from jaxcal.numerics.arrays import Array, epsilon, float_type, to_host
+from jaxcal.numerics.autodiff import frozen
+from jaxcal.numerics.compiling import compiled, is_inside_trace
+from jaxcal.numerics.optimise.descent import Box, Descent, Objective
+from jaxcal.numerics.optimise.driver import Ends, descend, ranking
+from jaxcal.numerics.parallel import compile_ahead
+
+ROUNDS = 16  # the budget
+_RECURRENCES = 3  # the rounds that must reach the best optimum, once starts have disagreed
+_PATIENCE = 6  # one round is run for each local optimum seen, up to this many
+_MOST_SCANS, _RANKED = 12, 256
+
+
+class Screenable(Objective, Protocol):
+    def rough_loss(self, point: Array) -> Array:
+        """The loss or a close stand-in, found without derivatives."""
+
+
+class Effort(NamedTuple):
+    """How many points a simulator of this cost can be run at."""
+
+    screened: int  # for each start
+    scanned: int  # along each coordinate
+    lanes: int  # side by side
+    is_slow: bool  # whether to come back to the host often, to show progress
+
+
+class Territory(eqx.Module):
+    """Where to search, and how hard. Coordinates should be of like size."""
+
+    box: Box
+    first: Array  # always screened; and always a start, if `keeps_first`
+    keeps_first: Array
+    quantiles: Array  # (coordinates, levels), of the points to screen first
+    magnitudes: Array  # the same, for a range that also reaches far smaller and larger values
+    shift: Array  # moves the points around the unit cube
+    max_steps: Array
+    tie: Array  # losses that differ by less than this share are one optimum
+    starts: int = eqx.field(static=True)  # in each round. With 1, `first` is the only one of all
+    effort: Effort = eqx.field(static=True)
+
+    @property
+    def slots(self) -> int:
+        """The rows of the array that is screened, which has one shape so as to compile once."""
+        return max(self.starts * self.effort.screened, len(self.first) * self.effort.scanned + 1)
+
+    def spread(self, xp: Any, round_: Array) -> Array:
+        """Sobol points, which in the first round begin with `first`."""
+        count = self.starts * self.effort.screened
+        unit = (designs.sobol(count, len(self.first)) + self._shifted(round_)) % 1
+        table = xp.where(round_ % 2 == 1, self.magnitudes, self.quantiles)
+        is_first = (round_ == 0) & (np.arange(count) == 0)[:, None]
+        return xp.clip(xp.where(is_first, self.first, _from_unit(xp, unit, table)), *self.box)
+
+    def lines(self, xp: Any, centre: Array, turn: Array) -> Array:
+        """The centre, then points that differ from it in one coordinate, most telling first."""
+        count, size = self.effort.scanned, len(centre)
+        # Any run of this sequence is evenly spread, and each kind of point has its turn.
+        unit = (designs.sobol(count, 1)[np.arange(count) // 8] + self._shifted(turn)) % 1
+        kind = (np.arange(count) % 8)[:, None]
+        near = centre + xp.sign(unit - 0.5) * 1e-6 ** xp.abs(2 * unit - 1) / 4
+        far = _from_unit(xp, (unit + kind / 2) % 1, self.magnitudes)
+        even = _from_unit(xp, (unit + kind / 5) % 1, self.quantiles)
+        values = xp.where(kind < 5, even, xp.where(kind < 7, far, near))
+        points = xp.where(np.eye(size, dtype=bool), values[:, None], centre).reshape(-1, size)
+        return xp.clip(xp.concatenate([centre[None], points]), *self.box)
+
+    def _shifted(self, turn: Array) -> Array:
+        return self.shift + turn * np.sqrt(2.5 + np.arange(len(self.first)))
+
+
+def _from_unit(xp: Any, unit: Array, table: Array) -> Array:
+    levels = np.linspace(0, 1, table.shape[1])
+    return xp.stack([xp.interp(u, levels, row) for u, row in zip(unit.T, table, strict=True)], 1)
+
+
+class Exploration(NamedTuple):
+    """A search so far."""
+
+    ends: Ends  # for each round, a row for each start and then one for its scans
+    rounds: Array  # finished
+    scans: Array  # the number of the next in this round, which starts at 0 with screening
+    floor: Array  # a difference in loss that is all rounding error
+    screened: Array  # points evaluated by their losses alone
+    failed: Array  # those of them that were not finite
+    failure: Array  # one of those, or NaN
+    is_settled: Array
+
+    def ties(self, territory: Territory, xp: Any = np) -> Array:
+        """`(rounds, starts + 1)`: which ends are the best optimum."""
+        loss, best = self.ends.loss, xp.argmin(self.ends.loss)
+        point = self.ends.point[best]
+        is_near = xp.abs(self.ends.point - point) <= epsilon() ** 0.5 * xp.maximum(xp.abs(point), 1)
+        is_level = loss <= loss[best] + territory.tie * self.ends.size[best] + self.floor
+        ties = (is_level | xp.all(is_near, axis=1)) & xp.isfinite(loss)
+        return ties.reshape(-1, territory.starts + 1)
+
+    def optima(self, territory: Territory, xp: Any = np) -> Array:
+        """How many different losses the descents have ended at."""
+        loss, order = self.ends.loss, xp.argsort(self.ends.loss)
+        reach = (loss + territory.tie * self.ends.size + self.floor)[order]
+        return 1 + xp.sum((loss[order][1:] > reach[:-1]) & (loss[order][1:] < np.inf))
+
+    def with_end(self, end: Ends, territory: Territory) -> "Exploration":
+        """With a round of one end, which was found some other way."""
+        rows = _unvisited(np.zeros((territory.starts, len(end.point))))
+        parts = zip(self.ends, rows, end, strict=True)
+        return self._replace(ends=Ends(*(np.concatenate([a, b, c[None]]) for a, b, c in parts)))
+
+
+Watcher = Callable[[Exploration], None]
+
+
+def start_compiling(objective: Screenable, territory: Territory, descent: Descent) -> None:
+    rows, zero = np.zeros((territory.starts, len(territory.first)), float_type()), np.array(0)
+    limits = (territory.box, territory.max_steps)
+    compile_ahead(_descend_each, objective, descent, *limits, rows, _unvisited(rows), zero, zero)
+    if territory.starts > 1:
+        points = np.zeros((territory.slots, rows.shape[1]), rows.dtype)
+        compile_ahead(_screen, objective, territory.effort.lanes, points, zero, zero)
+
+
+def explore(
+    objective: Screenable,
+    territory: Territory,
+    descent: Descent,
+    watch: Watcher | None = None,
+) -> Exploration:
+    """Search until the best optimum recurs, or for `ROUNDS` rounds. No derivative flows through.
+
+    On the host, `watch` sees the state at every chance.
+    """
+    objective, territory = frozen((objective, territory))
+    is_traced = is_inside_trace((objective, territory))
+    explorer = _Explorer(objective, territory, descent, jnp if is_traced else np, watch)
+    if territory.starts == 1:
+        return explorer.from_first()
+    state = explorer.blank(ROUNDS)
+
+    def unfinished(state: Exploration) -> Array:
+        return ~state.is_settled & (state.rounds < ROUNDS)
+
+    if is_traced:
+        return jax.lax.while_loop(unfinished, explorer.advance, state)
+    while unfinished(state):
+        state = explorer.advance(state)
+    return state
+
+
+def descend_once(
+    objective: Screenable, territory: Territory, descent: Descent, start: np.ndarray, steps: Any
+) -> Ends:
+    """One end, by the program that was compiled for the search."""
+    rows = np.tile(start, (territory.starts, 1)).astype(float_type())
+    limits, span = (territory.box, np.array(steps)), (np.array(0), np.array(1))
+    ends = _descend_each(objective, descent, *limits, rows, _unvisited(rows), *span)
+    return Ends(*(part[0] for part in to_host(ends)))
+
+
+def rough_losses(objective: Screenable, territory: Territory, points: np.ndarray) -> np.ndarray:
+    """By the program that was compiled for the search. Infinite where the simulator fails."""
+    explorer = _Explorer(objective, territory, None, np, None)
+    blocks = np.array_split(points, -(-len(points) // territory.slots))
+    return np.concatenate([explorer.screen(one, len(one), None)[: len(one)] for one in blocks])
+
+
+class _Explorer(NamedTuple):
+    objective: Screenable
+    territory: Territory
+    descent: Any
+    xp: Any
+    watch: Watcher | None
+
+    def blank(self, rounds: int) -> Exploration:
+        first, zero = self.territory.first, np.array(0)
+        ends = _unvisited(np.zeros((rounds * (self.territory.starts + 1), len(first))))
+        return Exploration(ends, zero, zero, 0.0 * zero, zero, zero, first * np.nan, zero > 0)
+
+    def from_first(self) -> Exploration:
+        state, first = self.blank(1), self.xp.clip(self.territory.first, *self.territory.box)
+        found = self.descend(first[None], 1, state)
+        ends = self._written(state.ends, found, 0, 1)
+        return state._replace(ends=ends, rounds=np.array(1), is_settled=np.array(True))
+
+    def advance(self, state: Exploration) -> Exploration:
+        """Screen or scan, and descend. When traced, both use one copy of the simulator."""
+        xp, territory, starts = self.xp, self.territory, self.territory.starts
+        is_scan, row = state.scans > 0, state.rounds * (starts + 1)
+        own = np.arange(len(state.ends.loss)) // (starts + 1) == state.rounds
+        best = xp.argmin(xp.where(own, state.ends.loss, np.inf))
+        points, count = self._candidates(state, state.ends.point[best])
+        losses = self.screen(points, count, state)
+        state = self._counted(state, points, losses, count)
+
+        margin = territory.tie * state.ends.size[best] + state.floor
+        runs = xp.where(is_scan, xp.min(losses) < losses[0] - margin, starts) * 1
+        found = self.descend(points[self._order(state, points, losses)], runs, state)
+        gains = found.loss[0] < state.ends.loss[best] - margin
+        ends = self._written(state.ends, found, row + is_scan * starts, runs)
+
+        goes_on = xp.where(is_scan, gains, xp.any(found.loss < np.inf)) & (
+            state.scans < _MOST_SCANS
+        )
+        state = state._replace(
+            ends=ends, rounds=state.rounds + ~goes_on, scans=goes_on * (state.scans + 1)
+        )
+        return state._replace(is_settled=~goes_on & self._is_settled(state))
+
+    def _is_settled(self, state: Exploration) -> Array:
+        xp, ties = self.xp, state.ties(self.territory, self.xp)
+        is_hopeless = (state.rounds >= 2) & ~xp.any(ties)
+        recurs = xp.sum(xp.any(ties, axis=1)) >= _RECURRENCES
+        is_patient = state.rounds >= xp.minimum(state.optima(self.territory, xp), _PATIENCE)
+        return self._starts_agree(state) | (recurs & is_patient) | is_hopeless
+
+    def _starts_agree(self, state: Exploration) -> Array:
+        """Whether 3 in 4 of the first starts reached the best; or half, and the rest agree."""
+        xp, territory = self.xp, self.territory
+        ties, points = state.ties(territory, xp)[0, :-1], state.ends.point[: territory.starts]
+        # On a plateau, where the simulator does nothing, all losses agree but no two points do.
+        is_near = xp.abs(points[:, None] - points) < 1e-3 * xp.maximum(xp.abs(points), 1e-3)
+        coincide = xp.sum(xp.all(is_near, axis=2) & ties & ties[:, None], axis=1) > 1
+        share = xp.mean(ties) * xp.any(coincide)
+        is_simple = (share >= 0.5) & (state.optima(territory, xp) <= 2)
+        return (state.rounds <= 1) & ((share >= 0.75) | is_simple)
+
+    def _candidates(self, state: Exploration, centre: Array) -> tuple[Array, Array]:
+        """The points to screen, padded to one shape, and how many they are."""
+        xp, territory = self.xp, self.territory
+
+        def padded(points: Array) -> Array:
+            return xp.pad(points, ((0, territory.slots - len(points)), (0, 0)))
+
+        def spread() -> tuple[Array, Array]:
+            points = territory.spread(xp, state.rounds)
+            is_sparing = territory.effort.is_slow & (state.rounds > 0)
+            return padded(points), xp.where(is_sparing, len(points) // 4, len(points))
+
+        def lines() -> tuple[Array, Array]:
+            points = territory.lines(xp, centre, state.rounds * _MOST_SCANS + state.scans)
+            is_formality = (state.rounds == 0) & self._starts_agree(state)
+            return padded(points), xp.where(is_formality, len(points) // 4 + 1, len(points))
+
+        if xp is np:
+            return lines() if state.scans > 0 else spread()
+        return jax.lax.cond(state.scans > 0, lines, spread)
+
+    def _order(self, state: Exploration, points: Array, losses: Array) -> Array:
+        """The rows to descend from. A scan uses only the first, which is its lowest."""
+        xp, starts = self.xp, self.territory.starts
+        keeps_first = self.territory.keeps_first & (state.rounds == 0) & (state.scans == 0)
+        if xp is np and state.scans > 0:
+            return np.full(starts, np.argmin(losses))
+        lowest = xp.argsort(xp.where(keeps_first & (np.arange(len(losses)) == 0), -np.inf, losses))
+        lowest = lowest[: max(_RANKED, starts)]
+        return lowest[ranking(losses[lowest], points[lowest], keeps_first)[:starts]]
+
+    def _counted(self, state: Exploration, points: Array, losses: Array, count: Array) -> Any:
+        xp = self.xp
+        fails = ~xp.isfinite(losses) & (np.arange(len(losses)) < count)
+        is_first = xp.any(fails) & (state.failed == 0)
+        least = xp.abs(xp.min(losses))
+        return state._replace(
+            floor=xp.where(
+                (state.screened == 0) & (least < np.inf), epsilon() * least, state.floor
+            ),
+            screened=state.screened + count,
+            failed=state.failed + xp.sum(fails),
+            failure=xp.where(is_first, points[xp.argmax(fails)], state.failure),
+        )
+
+    def _written(self, ends: Ends, found: Ends, row: Array, count: Array) -> Ends:
+        """With `count` rows of `found` put in from `row` on, where they are improvements."""
+        xp = self.xp
+        offset = np.arange(len(ends.loss)) - row
+        new = Ends(*(xp.asarray(part)[xp.clip(offset, 0, len(part) - 1)] for part in found))
+        is_used = (offset >= 0) & (offset < count)
+        is_better = is_used & (new.loss <= ends.loss)
+        return Ends(
+            point=xp.where(is_better[:, None], new.point, ends.point),
+            loss=xp.where(is_better, new.loss, ends.loss),
+            size=xp.where(is_better, new.size, ends.size),
+            converged=xp.where(is_better, new.converged, ends.converged),
+            evaluations=ends.evaluations + is_used * new.evaluations,
+            rejected=ends.rejected + is_used * new.rejected,
+        )
+
+    def screen(self, points: Array, count: Array, state: Any) -> Array:
+        xp, effort = self.xp, self.territory.effort
+        points = xp.pad(points, ((0, self.territory.slots - len(points)), (0, 0)))
+        points, losses = points.astype(float_type()), np.inf
+        for span in self._spans(count, max(64, effort.lanes), state):
+            losses = xp.minimum(
+                losses, xp.asarray(_screen(self.objective, effort.lanes, points, *span))
+            )
+        return losses
+
+    def descend(self, starts: Array, count: Array, state: Exploration) -> Ends:
+        starts = starts.astype(float_type())
+        limits, ends = (self.territory.box, self.territory.max_steps), _unvisited(starts)
+        for span in self._spans(count, 1, state):
+            ends = _descend_each(self.objective, self.descent, *limits, starts, ends, *span)
+            ends = to_host(ends) if self.xp is np else ends
+        return ends
+
+    def _spans(self, count: Array, stride: int, state: Any) -> Any:
+        """The rows for each compiled call."""
+        if self.xp is jnp:
+            yield np.array(0), jnp.asarray(count)
+            return
+        stride = stride if self.territory.effort.is_slow else max(int(count), 1)
+        for first in range(0, int(count), stride):
+            if self.watch is not None:
+                self.watch(state)
+            yield np.array(first), np.array(min(first + stride, int(count)))
+
+
+def _unvisited(points: Array) -> Ends:
+    nothing, zeros = np.zeros(len(points), int), np.zeros(points.shape, float_type())
+    return Ends(zeros, zeros[:, 0] + np.inf, zeros[:, 0], nothing > 0, nothing, nothing)
+
+
+@compiled
+def _screen(objective: Screenable, lanes: int, points: Array, first: Array, last: Array) -> Array:
+    """The losses of these rows. They are infinite for the others, and where it fails."""
+
+    def some(k: Array, losses: Array) -> Array:
+        rows = first + k * lanes + jnp.arange(lanes)
+        block = points[jnp.minimum(rows, last - 1)]
+        found = jax.vmap(objective.rough_loss)(block) if lanes > 1 else objective.rough_loss(*block)
+        is_kept = jnp.isfinite(found) & (rows < last)
+        return losses.at[rows].set(jnp.where(is_kept, found, np.inf), mode="drop")
+
+    return jax.lax.fori_loop(0, -((first - last) // lanes), some, jnp.full(len(points), np.inf))
+
+
+@compiled
+def _descend_each(
+    objective: Objective,
+    descent: Descent,
+    box: Box,
+    max_steps: Array,
+    starts: Array,
+    ends: Ends,
+    first: Array,
+    last: Array,
+) -> Ends:
+    def visit(row: Array, ends: Ends) -> Ends:
+        end = descend(objective, descent, box, starts[row], max_steps)
+        return jax.tree.map(lambda table, part: table.at[row].set(part), ends, end)
+
+    return jax.lax.fori_loop(first, last, visit, ends)

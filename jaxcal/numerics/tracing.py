@@ -1,0 +1,128 @@
+"""A user's function as it is now, in a form that compiled programs can be looked up by.
+
+JAX finds a compiled program by the function's identity, so after `population = 2e6` a function that
+reads that variable would silently keep the old value. Tracing it again finds all that it reads.
+"""
+
+from collections.abc import Callable, Hashable
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxcal.numerics import autodiff, jaxprs
+from jaxcal.numerics.arrays import Array
+from jaxcal.numerics.rewriting import ERROR_CHECK, LINEAR_SOLVE, rewritten
+
+_LOOPS = frozenset({"while", jaxprs.SEALED})
+
+
+class Code:
+    """A traced function without its constants. Two are equal if they compute the same thing."""
+
+    def __init__(
+        self, function: Callable[..., Any], arguments: tuple, closed: Any, shapes: Any
+    ) -> None:
+        self.function, self.arguments, self.shapes = function, arguments, shapes
+        self.given, self.jaxpr = closed.jaxpr, rewritten(closed.jaxpr)
+        self.operations = jaxprs.operations(self.jaxpr)
+        self.has_reverse_mode_only = jaxprs.has_reverse_mode_only(self.jaxpr)
+        self.calls_back = any("callback" in name for name in self.operations)
+        checks = (one.params.get("name") == ERROR_CHECK for one in closed.jaxpr.eqns)
+        self.checks_arguments = self.calls_back or any(checks)
+        self.solves = bool(self.operations & _LOOPS)  # as an ODE does, at a cost that varies
+        self.can_fail = (
+            self.solves or self.jaxpr is not self.given or LINEAR_SOLVE in self.operations
+        )
+        trees = jax.tree.structure((arguments, shapes))
+        self.key: Hashable = (trees, jaxprs.signature(self.jaxpr))
+
+    @property
+    def modes(self) -> tuple[autodiff.Linearise, autodiff.Linearise]:
+        """How to find first derivatives, and higher ones. A `custom_vjp` gives only the first."""
+        first = higher = autodiff.value_and_jacobian
+        if self.has_reverse_mode_only:
+            first, higher = autodiff.by_reverse_mode, autodiff.unknown_jacobian
+        return autodiff.mended(first), autodiff.mended(higher)
+
+    def run(self, constants: list[Array], *arguments: Any, as_given: bool = False) -> Any:
+        jaxpr = self.given if as_given else self.jaxpr
+        results = jax.core.eval_jaxpr(jaxpr, constants, *jax.tree.leaves(arguments))
+        return jax.tree.unflatten(jax.tree.structure(self.shapes), results)
+
+    def __hash__(self) -> int:
+        return hash(self.key)
+
+    def __eq__(self, other: object) -> bool:
+        return self is other or (isinstance(other, Code) and self.key == other.key)
+
+    def __deepcopy__(self, memo: Any) -> "Code":
+        return self
+
+
+class Traced(eqx.Module):
+    """A function, for arguments of one shape. The arrays that it read are leaves of this pytree."""
+
+    code: Code = eqx.field(static=True)
+    constants: list[Array]
+
+    def __call__(self, *arguments: Any) -> Any:
+        return self.code.run(self.constants, *arguments)
+
+    def safely(self, *arguments: Any) -> Any:
+        """A call with derivatives in both modes and to any order, whatever the function has."""
+        call = autodiff.in_both_modes(lambda both: both[0](*both[1]), *self.code.modes)
+        return call((self, arguments))
+
+    def for_gradient(self, *arguments: Any) -> Any:
+        """A call that has reverse mode: the function's own if it has one, which is the cheapest."""
+        if self.code.solves and not jaxprs.has_reverse_mode_only(self.code.given):
+            return self.safely(*arguments)
+        return self.code.run(self.constants, *arguments, as_given=True)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        """A jaxpr cannot be pickled."""
+        return trace, (self.code.function, *self.code.arguments)
+
+    def __deepcopy__(self, memo: Any) -> "Traced":
+        return self
+
+
+def trace(function: Callable[..., Any], *arguments: Any, derivatives: bool = True) -> Traced:
+    """Trace `function` afresh, for arguments like these. It may be differentiated in the last."""
+    arguments = jax.tree.map(_shape_of, arguments)
+    # Through a new function, or JAX would answer from its cache.
+    closed, shapes = jax.make_jaxpr(lambda *a: function(*a), return_shape=True)(*arguments)
+    code = Code(function, arguments, closed, shapes)
+    # Copies, since the user may change an array in place.
+    constants = [one if isinstance(one, jax.Array) else np.array(one) for one in closed.consts]
+    if derivatives and code.operations & jaxprs.RULES:
+        code.key = (code.key, _derivative_signature(code, constants))
+    return Traced(code, constants)
+
+
+def _shape_of(value: Any) -> jax.ShapeDtypeStruct:
+    return jax.ShapeDtypeStruct(
+        np.shape(value), jax.dtypes.canonicalize_dtype(value.dtype, allow_extended_dtype=True)
+    )
+
+
+def _derivative_signature(code: Code, constants: list[Array]) -> Hashable:
+    """A custom derivative rule is Python that runs later, and may read things of its own."""
+
+    def derivative(constants: list[Array], *arguments: Any) -> Any:
+        def function(last: Any) -> Any:
+            return code.run(constants, *arguments[:-1], last)
+
+        if not code.has_reverse_mode_only:
+            return jax.jvp(function, arguments[-1:], arguments[-1:])
+        values, pull_back = jax.vjp(function, arguments[-1])
+        return pull_back(jax.tree.map(jnp.ones_like, values))
+
+    try:
+        closed = jax.make_jaxpr(derivative)(jax.tree.map(_shape_of, constants), *code.arguments)
+    except (TypeError, ValueError, NotImplementedError):  # for whoever needs a derivative to raise
+        return None
+    return jaxprs.signature(rewritten(closed.jaxpr)), jaxprs.describe(closed.consts)
