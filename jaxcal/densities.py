@@ -15,7 +15,6 @@ from jaxcal.gp.kernels import Matern52
 from jaxcal.methods.bayesian.target import Target, read_discrepancy, unknowns_and_target
 from jaxcal.numerics.checks import listed
 from jaxcal.problem.parameter import Parameter
-from jaxcal.problem.prior import Marginal
 from jaxcal.problem.problem import Problem
 
 
@@ -27,9 +26,14 @@ def numpyro_model(problem: Problem, discrepancy: str | None = None) -> Callable[
     a sampler near the one that a fit finds.
     """
     unknowns, target = _read(problem, discrepancy)
+    # Chosen here: inside the model, even a constant bound of a prior would be traced.
+    priors = {name: _distribution(parameter) for name, parameter in unknowns.items()}
 
     def model() -> None:
-        values = {name: _sample(name, parameter) for name, parameter in unknowns.items()}
+        values = {name: numpyro.sample(name, prior) for name, prior in priors.items()}
+        for name, marginal in zip(priors, target.marginals, strict=True):
+            if isinstance(priors[name], _Unsampled):
+                numpyro.factor(f"{name}_prior", marginal.log_density(values[name]))
         free = {name: values[name] for name in problem._free}
         for name, value in problem._derive(problem._fixed | free).items():
             numpyro.deterministic(name, value)
@@ -73,14 +77,14 @@ def _read(problem: Problem, discrepancy: Any) -> tuple[Mapping[str, Parameter], 
     return unknowns_and_target(problem, read_discrepancy(discrepancy), Matern52())
 
 
-def _sample(name: str, parameter: Parameter) -> Any:
-    """A site with the parameter's prior; as a factor, if numpyro has no distribution for it."""
+def _distribution(parameter: Parameter) -> Any:
+    """The parameter's prior; or only its support, if numpyro has no distribution for it."""
     low, high, prior = parameter.low, parameter.high, parameter.prior
     if prior is not None and (low, high) == Parameter(prior=prior)._bounds:
-        return numpyro.sample(name, prior)
+        return prior
     if prior is None and math.isfinite(low + high) and (low > 0 or not parameter.log):
         kind = distributions.LogUniform if parameter.log else distributions.Uniform
-        return numpyro.sample(name, kind(low, high))
+        return kind(low, high)
     constraints = distributions.constraints
     support = {
         (True, True): constraints.interval(low, high),
@@ -88,9 +92,7 @@ def _sample(name: str, parameter: Parameter) -> Any:
         (False, True): constraints.less_than(high),
         (False, False): constraints.real,
     }[math.isfinite(low), math.isfinite(high)]
-    value = numpyro.sample(name, _Unsampled(support, (), ()))
-    numpyro.factor(f"{name}_prior", Marginal.of(parameter).log_density(value))
-    return value
+    return _Unsampled(support, (), ())
 
 
 class _Unsampled(distributions.ImproperUniform):

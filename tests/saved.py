@@ -1,5 +1,7 @@
 """Saving and loading, checked wherever a test has a fit at hand, so that nothing compiles twice."""
 
+import copy
+import pickle
 import tempfile
 import warnings
 from pathlib import Path
@@ -21,4 +23,5 @@ def assert_reloads(fit, simulator=None, x=None):
     assert repr(loaded.diagnostics) == repr(fit.diagnostics)
     if simulator is not None:
         np.testing.assert_equal(vars(loaded.predict(x)), vars(fit.predict(x)))
+    assert repr(pickle.loads(pickle.dumps(fit))) == repr(copy.deepcopy(fit)) == repr(fit)
     return loaded

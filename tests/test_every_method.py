@@ -80,7 +80,7 @@ PROBLEMS = {
 
 
 def name_of(method):
-    return type(method).__name__
+    return method if isinstance(method, str) else type(method).__name__
 
 
 def test_no_method_is_left_out():

@@ -18,7 +18,7 @@ import pytest
 from outside import BOX, X, calls
 
 import jaxcal as jc
-from jaxcal.simulators.outside.identity import identify
+from jaxcal.simulators.outside.identity import identify, identify_as_first_release
 
 HERE = Path(__file__).parent
 Y = curves.noisy(np.exp(0.5 + X))
@@ -272,3 +272,36 @@ def test_a_wrong_shape_stops_a_design_at_once_and_a_closed_pool_is_survived():
         simulator = jc.external(outside.growth, executor=pool)
     with pytest.warns(RuntimeWarning, match="shut down"):
         assert simulator([0.0], {"a": 0, "b": 1}) == 1
+
+
+def installed(folder, number, has_record=False):
+    """The user's simulator, which calls a library that lives in this folder."""
+    folder.mkdir(exist_ok=True)
+    if has_record:
+        (folder / "solver-1.dist-info").mkdir(exist_ok=True)
+        (folder / "solver-1.dist-info" / "RECORD").write_text("solver.py,,\n")
+    library = {"__name__": "solver"}
+    exec(compile(f"def solve(p): return p['a'] + {number}", folder / "solver.py", "exec"), library)
+    solve = library["solve"]
+    return lambda rng, p: solve(p) + rng.random(len(X))
+
+
+@pytest.mark.parametrize(
+    ("folder", "has_record", "is_walked"),
+    [("dist-packages", False, False), ("vendor", True, False), ("project", False, True)],
+)
+def test_installed_libraries_are_not_walked(tmp_path, folder, has_record, is_walked):
+    one, other = (identify(installed(tmp_path / folder, n, has_record)) for n in (1, 2))
+    assert (one != other) == is_walked
+
+
+def test_a_store_whose_digest_covered_a_library_keeps_its_runs(tmp_path):
+    function, store = installed(tmp_path / "dist-packages", 1), tmp_path / "store"
+    first = design(function, store=store, version=identify_as_first_release(function))
+    assert identify_as_first_release(function) != identify(function)
+    with closing(sqlite3.connect(store / "simulations.sqlite")) as old, old:
+        old.execute("DELETE FROM settings WHERE name = 'libraries'")
+    np.testing.assert_array_equal(design(function, store=store), first)
+    # With the library changed, only the stored runs can still give the same numbers.
+    upgraded = installed(tmp_path / "dist-packages", 2)
+    np.testing.assert_array_equal(design(upgraded, store=store), first)

@@ -1,25 +1,13 @@
-import os
 import re
-import subprocess
 import sys
 
 import pandas as pd
 import pytest
 from click.testing import CliRunner
+from processes import fresh_python
 
 import jaxcal as jc
 from jaxcal.cli.main import main
-
-SETTINGS = ("JAX_ENABLE_X64", "XLA_FLAGS", "JAXCAL_XLA_FLAGS")
-
-
-def fresh_python(program, **settings):
-    environment = {k: v for k, v in os.environ.items() if k not in SETTINGS} | settings
-    done = subprocess.run(
-        [sys.executable, "-c", program], env=environment, capture_output=True, text=True
-    )
-    assert done.returncode == 0, done.stderr
-    return done.stdout.strip()
 
 
 def test_demo(tmp_path, influenza):

@@ -1,4 +1,6 @@
+import copy
 import json
+import pickle
 import shutil
 import warnings
 from pathlib import Path
@@ -11,6 +13,7 @@ import pandas as pd
 import pytest
 import xarray as xr
 from curves import BOX, X, line
+from processes import fresh_python
 from saved import assert_reloads
 
 import jaxcal as jc
@@ -99,16 +102,38 @@ def test_a_damaged_or_newer_file_is_named(tmp_path):
         jc.load(path)
 
 
-def test_a_failed_save_leaves_the_old_file(fit, tmp_path, monkeypatch):
-    def disk_fills(tree, path, **options):
-        Path(path).write_bytes(b"half")
-        raise OSError("No space left on device")
+def test_a_failed_save_leaves_the_old_file_and_a_healthy_process(tmp_path):
+    program = f"""
+import gc, pathlib, resource, jaxcal as jc
+fit, path = jc.load({str(FILES / "l2.nc")!r}), pathlib.Path({str(tmp_path)!r}) / "fit.nc"
+path.write_bytes(b"old")
+limits = resource.getrlimit(resource.RLIMIT_FSIZE)
+resource.setrlimit(resource.RLIMIT_FSIZE, (4000, limits[1]))
+try:
+    fit.save(path)
+except OSError as error:
+    print(error)
+gc.collect()
+assert [one.read_bytes() for one in path.parent.iterdir()] == [b"old"]
+resource.setrlimit(resource.RLIMIT_FSIZE, limits)
+fit.save(path)
+assert repr(jc.load(path)) == repr(fit)
+"""
+    assert "File too large" in fresh_python(program)
 
-    (tmp_path / "fit.nc").write_bytes(b"old")
-    monkeypatch.setattr(xr.DataTree, "to_netcdf", disk_fills)
-    with pytest.raises(OSError, match="No space"):
-        fit.save(tmp_path / "fit.nc")
-    assert [path.read_bytes() for path in tmp_path.iterdir()] == [b"old"]
+
+@pytest.mark.parametrize(
+    "duplicate", [copy.copy, copy.deepcopy, lambda one: pickle.loads(pickle.dumps(one))]
+)
+def test_a_copy_can_still_profile_and_predict(fit, influenza, duplicate):
+    external = jc.Problem(jc.external(lambda x, p: p["a"] + p["b"] * x), X, 1 + 2 * X, BOX)
+    others = [jc.calibrate(influenza), jc.calibrate(external, jc.LeastSquares(starts=1))]
+    assert duplicate(others[0]).profile("R0").interval == others[0].profile("R0").interval
+    for original in (fit, *others, jc.load(FILES / "l2.nc", line)):
+        twin = duplicate(original)
+        pd.testing.assert_frame_equal(twin.summary(0.99), original.summary(0.99))
+        np.testing.assert_equal(vars(twin.predict([1, 2])), vars(original.predict([1, 2])))
+        assert twin.diagnostics == original.diagnostics
 
 
 def test_loading_reads_no_text_from_the_heap_whose_damage_hangs_hdf5(fit, tmp_path):

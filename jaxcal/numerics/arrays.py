@@ -7,6 +7,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxcal.numerics.checks import refuse_complex
+
 # A NumPy or JAX array, traced or not. Type checkers cannot follow arithmetic on their union.
 Array: TypeAlias = Any
 
@@ -35,6 +37,7 @@ def as_floats(p: Mapping[str, Any]) -> dict[str, Array]:
 
 
 def floats(value: Any) -> Array:
+    refuse_complex("An array", value)
     return jnp.asarray(value, dtype=float) if is_traced(value) else np.asarray(value, dtype=float)
 
 
@@ -66,8 +69,8 @@ def in_blocks(function: Callable[[Array], Any], rows: Array, size: int) -> Any:
     if xp is jnp:
         stack = jax.lax.map(function, padded.reshape(-1, size, *rows.shape[1:]))
         return jax.tree.map(lambda part: part.reshape(-1, *part.shape[2:])[:count], stack)
-    blocks = [to_host(function(padded[at : at + size])) for at in range(0, count, size)]
-    return jax.tree.map(lambda *parts: np.concatenate(parts)[:count], *blocks)
+    blocks = [function(padded[at : at + size]) for at in range(0, count, size)]
+    return jax.tree.map(lambda *parts: namespace(parts).concatenate(parts)[:count], *blocks)
 
 
 def group_sums(values: Array, group: np.ndarray, count: int) -> Array:

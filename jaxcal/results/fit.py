@@ -3,7 +3,6 @@
 import copy
 import os
 import pickle
-import time
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from types import MappingProxyType
@@ -215,10 +214,9 @@ class Fit:
         self, names: Sequence[str], level: float, all_: bool = False, seconds: float = np.inf
     ) -> None:
         """Walk the profiles that these names' intervals need; or, with `all_`, those of all."""
-        deadline = time.monotonic() + seconds
         while isinstance(intervals := self._uncertainty, Intervals):
             wanted = [name for name in names if all_ or name in intervals.profiled]
-            if (better := self._walker.walk(intervals, wanted, level, deadline)) is None:
+            if (better := self._walker.walk(intervals, wanted, level, seconds)) is None:
                 return
             self._move_to(better)
 

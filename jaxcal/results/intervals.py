@@ -55,7 +55,7 @@ class ScaleInterval(Wald):
         quantiles = special.chdtri(self.freedom, [(1 - level) / 2, (1 + level) / 2])
         with np.errstate(divide="ignore"):
             low, high = self.estimate * np.sqrt(self.freedom / quantiles)
-        return float(low), float(high)
+        return float(low) if low < np.inf else 0.0, float(high)
 
 
 @dataclass(frozen=True, eq=False)

@@ -1,9 +1,9 @@
 """Walking a fit's profiles on demand, and noticing if one of them finds a better optimum."""
 
-import time
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import partial
+from time import monotonic
 from typing import Any
 
 import numpy as np
@@ -31,9 +31,10 @@ class Walker:
     refit: Callable[[np.ndarray], Any] | None = None
 
     def walk(
-        self, intervals: Intervals, names: Sequence[str], level: float, deadline: float
+        self, intervals: Intervals, names: Sequence[str], level: float, seconds: float
     ) -> Any | None:
         """Walk the profiles that are pending. If one leads to a better fit, stop and return it."""
+        deadline = monotonic() + seconds
         while pending := [name for name in names if intervals.is_pending(name, level)]:
             try:
                 with one_blas_thread, progress_bar(self.progress, len(pending), "profiles") as bar:
@@ -59,5 +60,5 @@ class Walker:
         self._check_time(deadline)
 
     def _check_time(self, deadline: float) -> None:
-        if time.monotonic() + self.descent_seconds > deadline:
+        if monotonic() + self.descent_seconds > deadline:
             raise _Interruption(None)

@@ -14,6 +14,7 @@ from jaxcal.methods.failures import failure_cause
 from jaxcal.methods.frequentist.analysis import Analysis
 from jaxcal.methods.frequentist.criterion import count_noise
 from jaxcal.methods.frequentist.doubts import on_ridges
+from jaxcal.methods.frequentist.simulator_checks import failure_warnings
 from jaxcal.methods.method import MeanMethod
 from jaxcal.methods.refusals import refuse_whole_numbers
 from jaxcal.numerics.arrays import Array, stacked, to_host
@@ -68,8 +69,7 @@ class Sampler(MeanMethod):
             drawn = self._draw(problem, seed, progress, better)
         chains = plain = problem._quantities_of_each(drawn.points) | dict(drawn.noise_sds)
         diagnostics, warnings = mixing(chains, drawn.statistics)
-        if warnings and diagnostics.get("divergences"):
-            warnings = _solver_warnings(drawn) or warnings
+        warnings = _with_causes(drawn, warnings, bool(diagnostics.get("divergences")))
         if drawn.anchor.of_emulator is not None:
             points = with_emulator_error(
                 drawn.anchor, drawn.points, np.random.default_rng([seed, 2]), self._uses_prior
@@ -91,7 +91,6 @@ class Sampler(MeanMethod):
             predictor=drawn.predictor,
             warnings=[
                 *drawn.anchor.simulator_warnings(),
-                *drawn.anchor.doubts.search_warnings(),
                 *warnings,
                 *self._rival_warnings(problem, drawn.rivals),
                 *_anchor_warnings(problem, drawn.anchor),
@@ -201,6 +200,14 @@ def _better_anchor(drawn: Drawn) -> Analysis | None:
     best = points[np.argmin(losses[1:])]
     fall = 2 * (losses[0] - np.min(losses)) / anchor.doubts.loss_unit(best - anchor.optimum.point)
     return anchor.improved(best) if fall > 2 else None
+
+
+def _with_causes(drawn: Drawn, of_mixing: list[str], diverges: bool) -> list[str]:
+    """A failing solver spoils both the search and the chains, so it is named in their place."""
+    if of_mixing and diverges and (causes := _solver_warnings(drawn)):
+        return causes
+    causes, _ = failure_warnings(drawn.anchor.optimum, drawn.anchor.doubts.search)
+    return [*(causes or drawn.anchor.doubts.search_warnings()), *of_mixing]
 
 
 def _solver_warnings(drawn: Drawn) -> list[str]:

@@ -24,6 +24,7 @@ from jaxcal.results.walking import Walker
 
 # The 95% point of the likelihood ratio for the position of a step, over chi-square's (Hansen 2000).
 _STEP_ALLOWANCE = 7.35 / 3.84
+_LEAST_FREEDOM = 0.1  # below it, draws from a t law overflow
 
 
 def infer(title: str, analysis: Analysis, progress: bool | None) -> Fit:
@@ -63,12 +64,15 @@ def _intervals(analysis: Analysis, scales: dict[str, Wald]) -> Intervals:
     _, optimum, _, spread, covariance, doubts, *_ = analysis
     walds, profilers, gradients, profiled = {}, dict[str, Any](), {}, set()
     optima, stepwise = [Stop(optimum.point, optimum.loss), *doubts.others], doubts.stepwise
+    steps = roughness.plausible_steps(covariance, spread.freedom)
     for name, value in optimum.problem._quantities(optimum.point).items():
         gradient, parameter = optimum.gradient(name, optimum.point), optimum.problem._free.get(name)
-        if parameter is None and roughness.is_rough(optimum, covariance, name, gradient):
+        if parameter is None and roughness.is_rough(optimum, steps, name, gradient):
             followed = [profilers[n] for n in doubts.names if doubts.irregular and n in profilers]
-            walds[name], profilers[name] = _from_draws(analysis, name, followed)
-            profiled.add(name)
+            walds[name], drawn = _from_draws(analysis, name, followed)
+            if drawn is not None:
+                profilers[name] = drawn
+                profiled.add(name)
             continue
         gradients[name] = gradient
         stderr, response = float(covariance.sd(gradient)), covariance.response(gradient)
@@ -86,10 +90,14 @@ def _intervals(analysis: Analysis, scales: dict[str, Wald]) -> Intervals:
     return Intervals(walds | scales, profilers, covariance, gradients, doubts.irregular, profiled)
 
 
-def _from_draws(analysis: Analysis, name: str, followed: list[Profiler]) -> tuple[Wald, Drawn]:
+def _from_draws(
+    analysis: Analysis, name: str, followed: list[Profiler]
+) -> tuple[Wald, Drawn | None]:
     optimum, covariance = analysis.optimum, analysis.covariance
     responses = (covariance.response(axis) for axis in np.eye(len(optimum.point)))
     freedom = min(analysis.spread.freedom, *map(analysis.spread.freedom_along, responses))
+    if freedom < _LEAST_FREEDOM:
+        return Wald.of(None, optimum.value(name, optimum.point), np.inf, freedom), None
     points = roughness.draws(optimum, covariance, freedom)
     values = np.sort([optimum.value(name, point) for point in points])
     values = values[~np.isnan(values)]

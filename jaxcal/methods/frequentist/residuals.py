@@ -50,7 +50,7 @@ def unused_noise_warnings(optimum: MisfitOptimum, spread: Spread, remedy: str) -
     return [
         f"The sd or other noise level that you gave was not used: the intervals come from the "
         f"residuals. It would make those of {listed(np.array(optimum.space.names)[differs])} "
-        f"{furthest:.3g} times as wide. {remedy}"
+        f"{float(f'{furthest:.3g}'):g} times as wide. {remedy}"
     ]
 
 

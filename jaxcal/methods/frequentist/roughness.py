@@ -13,15 +13,25 @@ from jaxcal.methods.frequentist.optimum import Optimum
 from jaxcal.numerics import designs
 from jaxcal.numerics.arrays import epsilon
 from jaxcal.results.covariance import Covariance
+from jaxcal.results.intervals import t_quantile
 from jaxcal.results.profile import Profiler, Stop, Trails
 
-_DRAWS, _PIECES, _REACH = 512, 16, 3.0
+_DRAWS, _PIECES = 512, 16
 
 
-def is_rough(optimum: Optimum, covariance: Covariance, name: str, gradient: np.ndarray) -> bool:
-    """Whether it is not smooth within three standard errors of the estimate."""
+def plausible_steps(covariance: Covariance, freedom: float) -> np.ndarray:
+    """Along each axis, as rows: out to the edge of a 99% interval, or far along a flat one."""
+    hessian = covariance.hessian
+    flat = hessian.whitening().T[hessian.flat]
+    reach = np.clip(t_quantile(0.99, freedom), 3.0, 1e6)
+    return np.concatenate(
+        [reach * covariance.root().T, flat / np.linalg.norm(flat, axis=1)[:, None]]
+    )
+
+
+def is_rough(optimum: Optimum, steps: np.ndarray, name: str, gradient: np.ndarray) -> bool:
+    """Whether it is not smooth within these steps of the estimate."""
     point, centre = optimum.point, optimum.value(name, optimum.point)
-    steps = _REACH * covariance.root().T
     if not (np.isfinite(centre) and np.all(np.isfinite(steps))):
         return False
     ends = np.clip(point + np.array([steps, -steps]), *optimum.space.box)
