@@ -106,7 +106,8 @@ class Covariance:
         if not np.all(np.isfinite(self.score_variance)):
             return np.full_like(self.inverse, np.nan)
         sizes, axes = np.linalg.eigh(self.score_variance)
-        return self.inverse @ axes * np.sqrt(np.maximum(sizes, 0.0))
+        # The symmetric root: where sizes are equal, rounding alone would choose the axes.
+        return self.inverse @ (axes * np.sqrt(np.maximum(sizes, 0.0))) @ axes.T
 
     def loss_unit(self, direction: np.ndarray) -> float:
         """Twice the rise in the loss at one standard error along `direction`.

@@ -13,6 +13,7 @@ from jaxcal.problem.model import HostSimulator, Model
 
 MANY_FAILURES = 0.2  # the share of points beyond which a solver's limit has hidden much of the box
 _MOST_NUMBERS = {"cpu": 2**13}  # in the values of points that are screened side by side
+_MOST_SCREENED = 2**17  # values for each start, before the starts have had a chance to agree
 
 
 def territory_of(model: Model, rows: int, shift: Array, starts: int, max_steps: int) -> Territory:
@@ -34,12 +35,13 @@ def territory_of(model: Model, rows: int, shift: Array, starts: int, max_steps: 
 
 def _effort(model: Model, rows: int) -> Effort:
     if isinstance(model.simulator, HostSimulator):
-        return Effort(screened=32, scanned=32, lanes=64, is_slow=True)
+        return Effort(screened=(32, 8), scanned=32, lanes=64, is_slow=True)
     lanes = int(np.clip(_MOST_NUMBERS.get(platform(), 2**22) // (rows * model.outputs), 1, 256))
     if model.code is not None and not model.code.solves:
-        return Effort(screened=128, scanned=512, lanes=min(lanes, 64), is_slow=rows > 10_000)
+        first = int(np.clip(_MOST_SCREENED // (rows * model.outputs), 32, 128))
+        return Effort((first, 128), scanned=512, lanes=min(lanes, 64), is_slow=rows > 10_000)
     # On a CPU, solves that run side by side all wait for the slowest.
-    return Effort(screened=128, scanned=64, lanes=1 if platform() == "cpu" else lanes, is_slow=True)
+    return Effort((64, 32), scanned=64, lanes=1 if platform() == "cpu" else lanes, is_slow=True)
 
 
 class Record(NamedTuple):

@@ -7,6 +7,7 @@ what no descent can: a frequency, the position of a step, a parameter of quite a
 The bookkeeping is in NumPy on the host, and the same code is traced inside `jit`.
 """
 
+import time
 from collections.abc import Callable
 from typing import Any, NamedTuple, Protocol
 
@@ -27,6 +28,7 @@ ROUNDS = 16  # the budget
 _RECURRENCES = 3  # the rounds that must reach the best optimum, once starts have disagreed
 _PATIENCE = 6  # one round is run for each local optimum seen, up to this many
 _MOST_SCANS, _RANKED = 12, 256
+_BRIEF = 0.03  # seconds
 
 
 class Screenable(Objective, Protocol):
@@ -37,7 +39,7 @@ class Screenable(Objective, Protocol):
 class Effort(NamedTuple):
     """How many points a simulator of this cost can be run at."""
 
-    screened: int  # for each start
+    screened: tuple[int, int]  # for each start: in the first round, and in later ones
     scanned: int  # along each coordinate
     lanes: int  # side by side
     is_slow: bool  # whether to come back to the host often, to show progress
@@ -60,11 +62,11 @@ class Territory(eqx.Module):
     @property
     def slots(self) -> int:
         """The rows of the array that is screened, which has one shape so as to compile once."""
-        return max(self.starts * self.effort.screened, len(self.first) * self.effort.scanned + 1)
+        return max(self.starts * max(self.effort.screened), len(self.first) * self.effort.scanned + 1)
 
     def spread(self, xp: Any, round_: Array) -> Array:
         """Sobol points, which in the first round begin with `first`."""
-        count = self.starts * self.effort.screened
+        count = self.starts * max(self.effort.screened)
         unit = (designs.sobol(count, len(self.first)) + self._shifted(round_)) % 1
         table = xp.where(round_ % 2 == 1, self.magnitudes, self.quantiles)
         is_first = (round_ == 0) & (np.arange(count) == 0)[:, None]
@@ -250,9 +252,8 @@ class _Explorer(NamedTuple):
             return xp.pad(points, ((0, territory.slots - len(points)), (0, 0)))
 
         def spread() -> tuple[Array, Array]:
-            points = territory.spread(xp, state.rounds)
-            is_sparing = territory.effort.is_slow & (state.rounds > 0)
-            return padded(points), xp.where(is_sparing, len(points) // 4, len(points))
+            count = territory.starts * xp.where(state.rounds == 0, *territory.effort.screened)
+            return padded(territory.spread(xp, state.rounds)), count
 
         def lines() -> tuple[Array, Array]:
             points = territory.lines(xp, centre, state.rounds * _MOST_SCANS + state.scans)
@@ -322,15 +323,17 @@ class _Explorer(NamedTuple):
         return ends
 
     def _spans(self, count: Array, stride: int, state: Any) -> Any:
-        """The rows for each compiled call."""
+        """The rows for each compiled call. Calls stay short, for progress bars and Ctrl-C."""
         if self.xp is jnp:
             yield np.array(0), jnp.asarray(count)
             return
-        stride = stride if self.territory.effort.is_slow else max(int(count), 1)
-        for first in range(0, int(count), stride):
+        first, stride = 0, stride if self.territory.effort.is_slow else int(count)
+        while first < count:
             if self.watch is not None:
                 self.watch(state)
-            yield np.array(first), np.array(min(first + stride, int(count)))
+            began, last = time.monotonic(), min(first + stride, int(count))
+            yield np.array(first), np.array(last)
+            first, stride = last, stride * (8 if time.monotonic() - began < _BRIEF else 1)
 
 
 def _unvisited(points: Array) -> Ends:

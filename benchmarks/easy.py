@@ -1,0 +1,47 @@
+"""Small fits with one optimum: what they cost, alone and on a busy machine."""
+
+import json
+import subprocess
+
+import jax.numpy as jnp
+import numpy as np
+from measuring import duration, program, seconds, side_by_side, size
+
+import jaxcal as jc
+
+
+def influenza():
+    flu = jc.datasets.boarding_school()
+    parameters = {"beta": (0.1, 5), "gamma": (0.05, 2), "N": 763, "I_init": 1}
+    simulator, derived = jc.models.sir().ode(observe="I"), {"R0": lambda p: p["beta"] / p["gamma"]}
+    stated = (simulator, flu["day"], flu["in_bed"], parameters)
+    return jc.Problem(*stated, noise="poisson", derived=derived)
+
+
+def decay(rows, noise="gaussian"):
+    """Synthetic."""
+    rng, x = np.random.default_rng(0), np.linspace(0, 5, rows)
+    mean = 50 * np.exp(-0.7 * x) + 5
+    y = rng.normal(mean, 1) if noise == "gaussian" else rng.poisson(rng.gamma(20, mean / 20))
+    box = {"a": (1, 200), "k": (0.01, 5), "c": (0.1, 30)}
+    return jc.Problem(lambda x, p: p["a"] * jnp.exp(-p["k"] * x) + p["c"], x, y, box, noise=noise)
+
+
+FITS = {
+    "influenza, `L2`": lambda: (influenza(), jc.L2()),
+    "influenza, `LeastSquares`": lambda: (influenza(), jc.LeastSquares()),
+    "a decay at 100 points, `L2`": lambda: (decay(100), jc.L2()),
+    "the same, `LeastSquares`": lambda: (decay(100), jc.LeastSquares()),
+    "as counts, `MaximumLikelihood`": lambda: (decay(100, "negative_binomial"), jc.MaximumLikelihood()),
+    "at 10,000 points, `LeastSquares`": lambda: (decay(10_000), jc.LeastSquares()),
+}
+
+
+def times(name):
+    """In a fresh process: the first call and the warm one, as JSON."""
+    stated = FITS[name]()
+
+    def fit():
+        jc.calibrate(*stated).summary()
+
+    print(json.dumps([seconds(fit), *side_by_side([fit], 15)]))
