@@ -1,11 +1,14 @@
 """Small fits with one optimum: what they cost, alone and on a busy machine."""
 
-import json
+import os
 import subprocess
+import time
+from contextlib import contextmanager
+from functools import partial
 
 import jax.numpy as jnp
 import numpy as np
-from measuring import duration, program, seconds, side_by_side, size
+from measuring import duration, program, side_by_side, size, some
 
 import jaxcal as jc
 
@@ -32,16 +35,41 @@ FITS = {
     "influenza, `LeastSquares`": lambda: (influenza(), jc.LeastSquares()),
     "a decay at 100 points, `L2`": lambda: (decay(100), jc.L2()),
     "the same, `LeastSquares`": lambda: (decay(100), jc.LeastSquares()),
-    "as counts, `MaximumLikelihood`": lambda: (decay(100, "negative_binomial"), jc.MaximumLikelihood()),
+    "as counts, `MaximumLikelihood`": lambda: (
+        decay(100, "negative_binomial"),
+        jc.MaximumLikelihood(),
+    ),
     "at 10,000 points, `LeastSquares`": lambda: (decay(10_000), jc.LeastSquares()),
 }
 
 
-def times(name):
-    """In a fresh process: the first call and the warm one, as JSON."""
-    stated = FITS[name]()
+@contextmanager
+def busy_cores():
+    spinning = [
+        subprocess.Popen(program("exec('while True: pass')")) for _ in range(os.cpu_count())
+    ]
+    try:
+        time.sleep(0.2)
+        yield
+    finally:
+        for process in spinning:
+            process.kill()
+            process.wait()
 
-    def fit():
-        jc.calibrate(*stated).summary()
 
-    print(json.dumps([seconds(fit), *side_by_side([fit], 15)]))
+def busy():
+    for name in some(FITS):
+        fit = partial(jc.calibrate, *FITS[name]())
+        fit()
+        times = []
+        for _ in range(size(5, 1)):
+            times.append(side_by_side([fit], 5))
+            with busy_cores():
+                times[-1] += side_by_side([fit], 5)
+        alone, crowded = np.median(times, axis=0)
+        yield {
+            "fit": name,
+            "alone": duration(alone),
+            "with a busy process on each core": duration(crowded),
+            "ratio": f"{crowded / alone:.1f}",
+        }

@@ -136,7 +136,7 @@ def negative_log_likelihood(stated, p):
     return float(np.nansum((gaps / sd) ** 2 / 2 + np.log(sd * np.sqrt(2 * np.pi))))
 
 
-MODELS = {"Boehm": (boehm, 12), "Bruno": (bruno, 3), "Crauste": (crauste, 3)}
+MODELS = {"Boehm": (boehm, 12), "Bruno": (bruno, 3), "Crauste": (crauste, 1)}
 
 
 def optima():
@@ -161,5 +161,5 @@ def optima():
             "that say they may have missed it": doubted,
             "starts": f"{np.median([fit.diagnostics['search']['starts'] for fit in fits]):.0f}",
             "first call": duration(times[0]),
-            "warm": duration(np.median(times[1:] or times)),
+            "warm": duration(np.median(times[1:])) if times[1:] else "",
         }

@@ -4,6 +4,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from cosine import cosine_problem
 from curves import BOX, X, decay, line, noisy, vector, warned
 from hypothesis import given
 from hypothesis import strategies as st
@@ -14,22 +15,6 @@ import jaxcal as jc
 LS = jc.LeastSquares()
 CLASSICAL = jc.LeastSquares(covariance="classical")
 FREE = {"a": jc.Parameter(), "b": jc.Parameter()}
-
-
-def cosine(x, p):
-    return p["height"] * jnp.cos(p["frequency"] * x + p["phase"]) + p["level"]
-
-
-def cosine_problem(seed, frequency=4.4, size=1.0):
-    x = np.linspace(8, 30, 150)
-    y = noisy(0.18 * np.cos(frequency * x + 1.33) + 0.02, 0.01, seed)
-    box = {
-        "height": (0, size),
-        "frequency": (0, 20),
-        "phase": (-np.pi, np.pi),
-        "level": (-size, size),
-    }
-    return jc.Problem(cosine, x, y, box)
 
 
 def step(x, p):

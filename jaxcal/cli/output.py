@@ -53,6 +53,8 @@ def show(fits: dict[str, Any], by: str | None, as_json: bool) -> None:
         objects = {label: _as_object(fit) for label, fit in fits.items()}
         click.echo(json.dumps(objects if by else objects[""], indent=2, allow_nan=False))
         return
+    for fit in fits.values():
+        fit.summary()  # a command cannot be asked later for the profiles that printing leaves out
     reports = [f"{by} = {label!r}\n" * bool(by) + str(fit) for label, fit in fits.items()]
     click.echo(printable("\n\n".join(reports)))
 

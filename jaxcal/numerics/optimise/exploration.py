@@ -62,7 +62,9 @@ class Territory(eqx.Module):
     @property
     def slots(self) -> int:
         """The rows of the array that is screened, which has one shape so as to compile once."""
-        return max(self.starts * max(self.effort.screened), len(self.first) * self.effort.scanned + 1)
+        return max(
+            self.starts * max(self.effort.screened), len(self.first) * self.effort.scanned + 1
+        )
 
     def spread(self, xp: Any, round_: Array) -> Array:
         """Sobol points, which in the first round begin with `first`."""
