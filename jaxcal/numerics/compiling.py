@@ -7,7 +7,7 @@ from typing import Any, TypeVar, cast
 
 import equinox as eqx
 import jax
-from jax.extend.core import get_opaque_trace_state, take_current_trace
+from jax.extend.core import get_opaque_trace_state
 
 from jaxcal.numerics.arrays import is_traced
 from jaxcal.numerics.settings import in_full_precision, platform
@@ -54,7 +54,7 @@ def is_inside_trace(args: tuple) -> bool:
 
 @functools.cache
 def _outside_any_trace() -> Any:
-    with take_current_trace():
+    with jax.core.eval_context():
         return get_opaque_trace_state()
 
 
