@@ -35,9 +35,7 @@ SIMULATORS = {
     "direct": own_solve(adjoint=diffrax.DirectAdjoint()),
     "backsolve": own_solve(adjoint=diffrax.BacksolveAdjoint()),
     "custom_vjp": by_rule,
-    "rule_in_an_ode": jc.ODE(
-        lambda t, y, p: -p["b"] * y * exponential(0 * t), lambda p: p["a"]
-    ),
+    "rule_in_an_ode": jc.ODE(lambda t, y, p: -p["b"] * y * exponential(0 * t), lambda p: p["a"]),
 }
 
 

@@ -115,7 +115,10 @@ class Doubts:
 
     def loss_unit(self, direction: np.ndarray) -> float:
         """As `Covariance.loss_unit`, but never below what rounding can resolve."""
-        floor = max(epsilon() ** 2 * 1e4, 1e-18) * self.optimum.signal + 1e-290
+        optimum = self.optimum
+        # Large terms may cancel, as those of a line against timestamps do.
+        terms = optimum.point**2 @ np.diag(optimum.gauss_newton.matrix)
+        floor = max(epsilon() ** 2 * 1e4, 1e-18) * optimum.signal + epsilon() ** 2 * terms + 1e-290
         return float(np.maximum(self.covariance.loss_unit(direction), floor))
 
     def _matters(self, k: int) -> bool:

@@ -52,6 +52,7 @@ class Record(NamedTuple):
     found: int  # how many of them reached the best optimum
     optima: int  # how many different ones they reached
     cut_short: int  # how many stopped where the simulator fails
+    is_out_of_steps: bool  # whether the best descent stopped at `max_steps`
     is_confirmed: bool  # whether the best was found again before the budget ended
     stopped_by: str
     simulations: int
@@ -69,6 +70,7 @@ class Record(NamedTuple):
             found=int(np.sum(ties)),
             optima=int(state.optima(territory)),
             cut_short=int(np.sum(np.isfinite(ends.loss) & ~ends.converged & (ends.rejected > 0))),
+            is_out_of_steps=bool(ends.evaluations[np.argmin(ends.loss)] >= territory.max_steps),
             is_confirmed=is_confirmed,
             stopped_by="its one start" if territory.starts == 1 else reason,
             simulations=int(state.screened + ends.evaluations.sum()),

@@ -39,12 +39,16 @@ def refuse_total_failure(criterion: Criterion) -> NoReturn:
 def failure_warnings(optimum: Optimum, search: Record) -> tuple[list[str], bool]:
     """How failed solves have shaped the fit, and whether that explains all its other doubts."""
     ends, model = optimum.found.ends, optimum.model
-    if not ends.converged[optimum.best] and ends.rejected[optimum.best]:
+    if (
+        not ends.converged[optimum.best]
+        and ends.rejected[optimum.best]
+        and not search.is_out_of_steps
+    ):
         point = _failure_nearby(optimum)
         if point is not None and (cause := failure_cause(model, optimum.x, point)):
             return [
                 f"The simulator fails right next to the estimate, so {listed(optimum.space.names)} "
-                f"are at the edge of what it can solve, not at an optimum. {cause.text}"
+                f"are at the edge of what it can solve, and a better optimum may exist. {cause.text}"
             ], True
     share = search.rejected / search.simulations
     if share >= MANY_FAILURES or (search.rejected and not search.is_confirmed):
