@@ -48,7 +48,8 @@ def failure_warnings(optimum: Optimum, search: Record) -> tuple[list[str], bool]
         if point is not None and (cause := failure_cause(model, optimum.x, point)):
             return [
                 f"The simulator fails right next to the estimate, so {listed(optimum.space.names)} "
-                f"are at the edge of what it can solve, and a better optimum may exist. {cause.text}"
+                f"are at the edge of what it can solve, and a better optimum may exist. "
+                + cause.text
             ], True
     share = search.rejected / search.simulations
     if share >= MANY_FAILURES or (search.rejected and not search.is_confirmed):

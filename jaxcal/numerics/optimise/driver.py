@@ -143,12 +143,17 @@ def descend(objective: Objective, descent: Descent, box: Box, start: Array, limi
         state = descent.advance(state, found, objective, box)
         return state, evaluations + 1, rejected + ~found.is_finite()
 
+    def unfinished(carry: tuple[Progress, Array, Array]) -> Array:
+        state, evaluations, rejected = carry
+        # It could creep for ever along the edge of what a solver can do, where each try is slowest.
+        return ~state.done & (evaluations < limit) & (rejected <= 16 + evaluations // 8)
+
     zero = jnp.zeros((), start.dtype)
     root = jnp.zeros((start.size, start.size)) if objective.has_curvature else None
     blank = Expansion(zero + jnp.inf, jnp.zeros_like(start), root, zero)
     state = Progress(start, blank, start, jnp.array(False), descent.remember(start))
     state, evaluations, rejected = jax.lax.while_loop(
-        lambda carry: ~carry[0].done & (carry[1] < limit), step, (state, jnp.array(0), jnp.array(0))
+        unfinished, step, (state, jnp.array(0), jnp.array(0))
     )
     converged = jnp.isfinite(state.at.loss) & is_stationary(state.point, state.at, box)
     return Ends(state.point, state.at.loss, state.at.size, converged, evaluations, rejected)
