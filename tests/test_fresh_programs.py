@@ -1,5 +1,6 @@
 """Whatever the user changes, the next fit sees it; and if nothing changed, nothing compiles."""
 
+import pickle
 import types
 
 import equinox as eqx
@@ -146,3 +147,17 @@ def test_traces_are_equal_just_when_the_functions_are(pair):
         return trace(lambda x: jax.lax.map(lambda row: operation(row, number), x), X).code
 
     assert (traced(*pair[0]) == traced(*pair[1])) == (pair[0] == pair[1])
+
+
+def test_a_pickle_keeps_the_fitted_table_and_owns_up_to_a_changed_number():
+    read = {"table": np.ones(2), "number": 1.0}
+
+    def simulator(x, p):
+        return p["a"] * x * jnp.mean(read["table"]) * read["number"]
+
+    fit = jc.calibrate(jc.Problem(simulator, X, 6 * X, {"a": (0, 20)}), LS)
+    read["table"] = np.full(2, 2.0)
+    assert pickle.loads(pickle.dumps(fit)).predict([1]).mean == pytest.approx([6])
+    read["number"] = 2.0
+    with pytest.warns(RuntimeWarning, match="has changed since this fit"):
+        pickle.dumps(fit)

@@ -103,7 +103,14 @@ def test_the_day_of_a_peak(influenza, method):
     assert fit.interval("peak") == pytest.approx(fit.interval("smooth"), abs=0.06)
     assert fit.diagnostics["from_draws"] == ("peak",)
     if isinstance(method, jc.MaximumLikelihood):
-        assert fit.interval("peak") == pytest.approx((5.95, 6.75), abs=0.06)
+        assert fit.interval("peak") == pytest.approx((5.95, 6.75), abs=0.11)  # two grid steps
+
+
+def test_a_steep_quantity_is_profiled_and_not_drawn():
+    box, derived = BOX | {"b": (0.01, 9)}, {"time": lambda p: 1 / p["b"]}
+    fit = jc.calibrate(line_problem(box, derived=derived, noise=jc.noise.Gaussian(2.5)), CLASSICAL)
+    assert "from_draws" not in fit.diagnostics
+    assert fit.interval("time") == pytest.approx(1 / np.array(fit.interval("b"))[::-1], rel=0.03)
 
 
 def test_a_rounded_quantity_is_no_surer_than_its_parameters():

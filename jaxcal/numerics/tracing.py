@@ -4,6 +4,7 @@ JAX finds a compiled program by the function's identity, so after `population = 
 reads that variable would silently keep the old value. Tracing it again finds all that it reads.
 """
 
+import warnings
 from collections.abc import Callable, Hashable
 from typing import Any
 
@@ -83,8 +84,16 @@ class Traced(eqx.Module):
         return self.code.run(self.constants, *arguments, as_given=True)
 
     def __reduce__(self) -> tuple[Any, ...]:
-        """A jaxpr cannot be pickled."""
-        return trace, (self.code.function, *self.code.arguments)
+        """A jaxpr cannot be pickled, so the function is, with the arrays that it first read."""
+        function, arguments = self.code.function, self.code.arguments
+        if trace(function, *arguments).code == self.code:
+            return _traced_again, (function, arguments, self.constants)
+        message = (
+            "The simulator, or something that it reads, has changed since this fit. The pickled "
+            "copy will predict and profile with the changed one: calibrate again before pickling."
+        )
+        warnings.warn(message, RuntimeWarning, stacklevel=2)
+        return trace, (function, *arguments)
 
     def __deepcopy__(self, memo: Any) -> "Traced":
         return self
@@ -101,6 +110,10 @@ def trace(function: Callable[..., Any], *arguments: Any, derivatives: bool = Tru
     if derivatives and code.operations & jaxprs.RULES:
         code.key = (code.key, _derivative_signature(code, constants))
     return Traced(code, constants)
+
+
+def _traced_again(function: Callable[..., Any], arguments: tuple, constants: list[Array]) -> Traced:
+    return Traced(trace(function, *arguments).code, constants)
 
 
 def _shape_of(value: Any) -> jax.ShapeDtypeStruct:

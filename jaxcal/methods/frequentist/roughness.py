@@ -16,7 +16,7 @@ from jaxcal.results.covariance import Covariance
 from jaxcal.results.intervals import t_quantile
 from jaxcal.results.profile import Profiler, Stop, Trails
 
-_DRAWS, _PIECES = 512, 16
+_DRAWS, _PIECES, _MAGNIFICATIONS = 512, 16, 4
 
 
 def plausible_steps(covariance: Covariance, freedom: float) -> np.ndarray:
@@ -47,17 +47,31 @@ def is_rough(optimum: Optimum, steps: np.ndarray, name: str, gradient: np.ndarra
 
 
 def _jumps_or_kinks(function: Callable[[float], float]) -> bool:
-    """Between 0 and 1. A smooth function's changes agree with its slopes, piece by piece."""
-    nudge = epsilon() ** (1 / 3)
-    grid = np.linspace(0, 1 - nudge, _PIECES + 1)
+    """Between 0 and 1. A jump or a kink is still there under a lens, and a steep curve is not."""
+    span: tuple[float, float] | None = (0.0, 1.0)
+    for _ in range(_MAGNIFICATIONS):
+        span = span and _suspect_piece(function, *span)
+    return span is not None
+
+
+def _suspect_piece(
+    function: Callable[[float], float], low: float, high: float
+) -> tuple[float, float] | None:
+    """A smooth function's changes agree with its slopes, piece by piece."""
+    nudge = epsilon() ** (1 / 3) * (high - low)
+    grid, width = np.linspace(low, high - nudge, _PIECES + 1, retstep=True)
     values, nudged = (np.array([function(at) for at in grid + shift]) for shift in (0, nudge))
     with np.errstate(all="ignore"):
-        changes, rises = np.diff(values), (nudged - values) / nudge / _PIECES
+        changes, rises = np.diff(values), (nudged - values) / nudge * width
         bends, steepest = np.abs(np.diff(rises)), np.maximum(abs(rises[1:]), abs(rises[:-1]))
         misses = np.abs(changes - (rises[1:] + rises[:-1]) / 2)
         is_pole = (changes * rises[1:] < 0) & (np.abs(changes) < 1.5 * steepest)
         jumps = (misses > bends + 0.05 * np.max(np.abs(changes))) & ~is_pole
-        return bool(np.any(jumps) or np.max(bends) > max(0.9 * np.sum(bends), steepest.max() / 2))
+        has_kink = np.max(bends) > max(0.9 * np.sum(bends), steepest.max() / 2)
+    if not (np.any(jumps) or has_kink):
+        return None
+    piece = np.argmax(np.where(jumps, misses, 0.0) if np.any(jumps) else bends)
+    return max(grid[piece] - width / 3, low), min(grid[piece + 1] + width / 4, high)
 
 
 def draws(optimum: Optimum, covariance: Covariance, freedom: float) -> np.ndarray:
