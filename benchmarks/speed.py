@@ -67,7 +67,7 @@ def countries():
     process = seconds(partial(python, "import speed; speed.fit_countries()"))
     run = partial(jc.calibrate_many, covid.problems(), jc.LeastSquares())
     run()
-    peer = "SciPy, as many screened points and starts, one core"
+    peer = "SciPy, from 256 screened points and 8 starts, one core"
     yield row("20 countries, least squares, warm", *side_by_side([run], 5), peer, float(printed))
     yield row("the same, whole process", process, "SciPy", peer_process)
 

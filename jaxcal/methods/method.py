@@ -3,7 +3,8 @@
 import equinox as eqx
 
 from jaxcal.numerics.arrays import Array
-from jaxcal.problem.model import HostSimulator, explained
+from jaxcal.problem.calls import explained
+from jaxcal.problem.model import HostSimulator
 from jaxcal.problem.parameter import describe
 from jaxcal.problem.problem import Problem
 from jaxcal.problem.stochastic import StochasticProblem

@@ -1,10 +1,7 @@
 """The simulator as compiled programs see it: a function of x and a point in search space."""
 
 import functools
-import inspect
-import re
-from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
-from contextlib import contextmanager
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -15,18 +12,11 @@ import numpy as np
 
 from jaxcal.numerics import autodiff
 from jaxcal.numerics.arrays import Array, float_type, in_blocks, to_host
-from jaxcal.numerics.checks import refuse_complex, suggestion
 from jaxcal.numerics.compiling import Callee, compiled, is_inside_trace
 from jaxcal.numerics.tracing import Code, Traced, trace
+from jaxcal.problem.calls import Call, explained, is_failure, shaped
 from jaxcal.problem.ordering import Ordering
 from jaxcal.problem.space import Space
-
-_UNTRACEABLE = (
-    jax.errors.ConcretizationTypeError,
-    jax.errors.TracerArrayConversionError,
-    jax.errors.TracerIntegerConversionError,
-    jax.errors.NonConcreteBooleanIndexError,
-)
 
 
 class HostSimulator(eqx.Module):
@@ -72,7 +62,7 @@ class Model(eqx.Module):
             return self
         if not isinstance(simulator, HostSimulator):
             rows = np.concatenate([x[:1], x]) if arranges else x
-            call = _Call(simulator, self.space.names, self.outputs)
+            call = Call(simulator, self.space.names, self.outputs)
             simulator = trace(call, rows, self.fixed, (np.zeros(()),) * len(self.space.names))
         return replace(self, simulator=simulator, ordering=ordering, arranges=arranges)
 
@@ -130,7 +120,7 @@ class Model(eqx.Module):
 
     def run(self, x: Array, p: dict[str, Array]) -> Array:
         """The user's own function, which can object to concrete arguments as a trace cannot."""
-        return _Call(self.user_simulator, self.space.names, self.outputs).run(x, p)
+        return Call(self.user_simulator, self.space.names, self.outputs).run(x, p)
 
     def at(self, x: np.ndarray, point: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """`linearise` for the host, at the rows that the model was traced for."""
@@ -166,44 +156,6 @@ def _has_finite_gradients(model: Model, x: Array, points: Array) -> Array:
     return jnp.all(jax.lax.map(is_sound, points))
 
 
-class _Call:
-    """One call of the user's simulator, with its mistakes explained."""
-
-    def __init__(self, simulator: Callable[..., Any], names: tuple[str, ...], outputs: int) -> None:
-        self.simulator, self.names, self.outputs = simulator, names, outputs
-
-    def __call__(self, x: Array, fixed: dict[str, Array], free: tuple[Array, ...]) -> Array:
-        return self.run(x, fixed | dict(zip(self.names, free, strict=True)))
-
-    def run(self, x: Array, p: dict[str, Array]) -> Array:
-        with explained("The simulator", p):
-            try:
-                return shaped(self.simulator(x, p), x, self.outputs)
-            except (AttributeError, KeyError, TypeError) as error:
-                # As from a function that reads p by position, or as attributes.
-                if re.search(r"'dict'|^\d+$", str(error)):
-                    error.add_note(f"A simulator takes (x, p), and reads p[{self.names[0]!r}].")
-                raise
-
-
-def shaped(values: Any, x: Array, outputs: int) -> Array:
-    """What a simulator returned, as `(n, q)` floats."""
-    if not isinstance(values, np.ndarray | jax.Array):
-        raise TypeError(
-            f"The simulator returned {type(values).__name__}, not an array. "
-            "Return one row per x; join several outputs with jnp.stack(outputs, axis=1)."
-        )
-    refuse_complex("The simulator's result", values)
-    wanted = (len(x), outputs)
-    if values.shape != wanted and not (outputs == 1 and values.shape == wanted[:1]):
-        raise ValueError(
-            f"For x of shape {x.shape} the simulator returned shape {values.shape}, but y "
-            f"needs {wanted if outputs > 1 else wanted[:1]}: a row per x and a column per "
-            "output. It must accept any x, and an ODE's outputs are chosen with observe=."
-        )
-    return values.reshape(wanted).astype(float_type())
-
-
 def _call_back(inputs: tuple[Model, Array], point: Array) -> Array:
     model, x = inputs
     # The callback outlives this trace, so it must not hold the model's tracers.
@@ -233,47 +185,3 @@ def _call_back(inputs: tuple[Model, Array], point: Array) -> Array:
     if model.arranges and model.ordering is not None:
         return model.ordering.in_order(simulate, x)
     return simulate(x)
-
-
-def is_failure(values: np.ndarray) -> bool:
-    """One NaN may stand for a whole result."""
-    return values.size == 1 and bool(np.isnan(values))
-
-
-@contextmanager
-def explained(who: str, p: Collection[str]) -> Iterator[None]:
-    """Turn the two commonest failures of a user's function of `p` into a sentence."""
-    try:
-        yield
-    except KeyError as error:
-        if not (error.args and isinstance(error.args[0], str)) or error.args[0] in p:
-            raise
-        name = error.args[0]
-        raise ValueError(
-            f"{who} asks for {name!r}, which is not in parameters. {suggestion(name, p)}"
-        ) from error
-    except _UNTRACEABLE:
-        other_way = ", or wrap it as jc.external(simulator)" if who == "The simulator" else ""
-        raise TypeError(
-            f"{who} uses NumPy, math, float() or a Python `if` on x or a parameter, which JAX "
-            f"cannot trace: write it with jax.numpy and jnp.where{other_way}."
-        ) from None
-
-
-def refuse_separate_parameters(simulator: Callable[..., Any]) -> None:
-    """A function written for SciPy's curve_fit, or for lmfit."""
-    try:
-        arguments = inspect.signature(simulator, follow_wrapped=False).parameters.values()
-    except (TypeError, ValueError):  # it does not say what it takes
-        return
-    needed = [
-        one.name
-        for one in arguments
-        if one.default is one.empty and one.kind in (one.POSITIONAL_ONLY, one.POSITIONAL_OR_KEYWORD)
-    ]
-    if len(needed) > 2:
-        reads = ", ".join(f"p[{name!r}]" for name in needed[1:])
-        raise TypeError(
-            f"A simulator takes (x, p), with p a dict of the parameters, but this one takes "
-            f"({', '.join(needed)}). Give lambda x, p: function(x, {reads})."
-        )

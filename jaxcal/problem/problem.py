@@ -9,9 +9,10 @@ import pandas as pd
 
 from jaxcal.numerics.arrays import Array, is_traced
 from jaxcal.numerics.families import Observations
+from jaxcal.problem.calls import refuse_separate_parameters
 from jaxcal.problem.columns import Inputs, read_outputs
 from jaxcal.problem.domain import read_domain
-from jaxcal.problem.model import Model, refuse_separate_parameters
+from jaxcal.problem.model import Model
 from jaxcal.problem.noise import Noise, read_noise
 from jaxcal.problem.statement import Statement
 

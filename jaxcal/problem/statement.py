@@ -10,7 +10,7 @@ import numpy as np
 
 from jaxcal.numerics.arrays import Array
 from jaxcal.numerics.checks import refuse_complex
-from jaxcal.problem.model import explained
+from jaxcal.problem.calls import explained
 from jaxcal.problem.parameter import Parameter, read_parameters
 from jaxcal.problem.space import Space
 

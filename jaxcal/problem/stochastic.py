@@ -10,7 +10,7 @@ import pandas as pd
 
 from jaxcal.numerics.arrays import Array, namespace
 from jaxcal.numerics.checks import refuse_complex
-from jaxcal.problem.model import explained
+from jaxcal.problem.calls import explained
 from jaxcal.problem.statement import Statement
 
 

@@ -19,7 +19,7 @@ from jaxcal.numerics.progress import progress_bar
 from jaxcal.numerics.rewriting import failing_softly
 from jaxcal.numerics.settings import devices, platform
 from jaxcal.numerics.tracing import Traced, trace
-from jaxcal.problem.model import explained, is_failure
+from jaxcal.problem.calls import explained, is_failure
 from jaxcal.simulators.outside.external import External
 from jaxcal.simulators.outside.runner import Job
 from jaxcal.simulators.outside.tasks import Task

@@ -16,7 +16,7 @@ from jaxcal.numerics.checks import one_of, positive_number, whole_number
 from jaxcal.numerics.compiling import Callee, compiled
 from jaxcal.numerics.streams import Stream, one_by_one, read_key
 from jaxcal.numerics.tracing import Traced, trace
-from jaxcal.problem.model import explained
+from jaxcal.problem.calls import explained
 from jaxcal.simulators import engines
 from jaxcal.simulators.flows import Flow, Initial, Observer, Sizes, initial_sizes
 from jaxcal.simulators.times import Jump, jump_times

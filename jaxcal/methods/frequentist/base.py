@@ -16,7 +16,8 @@ from jaxcal.methods.method import MeanMethod
 from jaxcal.methods.refusals import refuse_whole_numbers
 from jaxcal.numerics.arrays import Array, is_traced
 from jaxcal.numerics.checks import whole_number
-from jaxcal.numerics.optimise.exploration import ROUNDS, Territory
+from jaxcal.numerics.optimise.exploration import ROUNDS
+from jaxcal.numerics.optimise.territory import Territory
 from jaxcal.numerics.progress import progress_bar
 from jaxcal.numerics.settings import in_full_precision
 from jaxcal.problem.model import HostSimulator

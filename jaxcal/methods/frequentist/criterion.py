@@ -19,9 +19,9 @@ from jaxcal.numerics.families import NegativeBinomial, Normal, Observations, Poi
 from jaxcal.numerics.optimise import exploration
 from jaxcal.numerics.optimise.descent import Descent
 from jaxcal.numerics.optimise.driver import choose
-from jaxcal.numerics.optimise.exploration import Territory
 from jaxcal.numerics.optimise.levenberg_marquardt import LevenbergMarquardt
 from jaxcal.numerics.optimise.optax_descents import OptaxDescent
+from jaxcal.numerics.optimise.territory import Territory
 from jaxcal.numerics.parallel import compile_ahead
 from jaxcal.problem.model import Model
 from jaxcal.problem.problem import Problem

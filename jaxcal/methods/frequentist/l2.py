@@ -18,7 +18,7 @@ from jaxcal.numerics.arrays import Array, is_traced, to_host
 from jaxcal.numerics.checks import listed, one_of, whole_number
 from jaxcal.numerics.compiling import compiled
 from jaxcal.numerics.families import Binomial
-from jaxcal.numerics.optimise.exploration import Territory
+from jaxcal.numerics.optimise.territory import Territory
 from jaxcal.numerics.parallel import compile_ahead, in_turn
 from jaxcal.problem.domain import quadrature
 from jaxcal.problem.problem import Problem

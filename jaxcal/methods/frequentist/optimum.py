@@ -10,8 +10,9 @@ from jaxcal.methods.frequentist.objective import SimulatorLoss, Spring
 from jaxcal.numerics.arrays import epsilon
 from jaxcal.numerics.optimise.descent import Box
 from jaxcal.numerics.optimise.driver import Search
-from jaxcal.numerics.optimise.exploration import Territory, descend_once
+from jaxcal.numerics.optimise.exploration import descend_once
 from jaxcal.numerics.optimise.levenberg_marquardt import LevenbergMarquardt
+from jaxcal.numerics.optimise.territory import Territory
 from jaxcal.problem.model import Model
 from jaxcal.problem.problem import Problem
 from jaxcal.results.covariance import Covariance, Curvature

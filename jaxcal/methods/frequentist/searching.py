@@ -7,7 +7,8 @@ import numpy as np
 
 from jaxcal.methods.failures import failure_cause
 from jaxcal.numerics.arrays import Array, float_type
-from jaxcal.numerics.optimise.exploration import Effort, Exploration, Territory
+from jaxcal.numerics.optimise.exploration import Exploration
+from jaxcal.numerics.optimise.territory import Effort, Territory
 from jaxcal.numerics.settings import platform
 from jaxcal.problem.model import HostSimulator, Model
 

@@ -14,7 +14,7 @@ from jaxcal.methods.likelihood_free.sampling_prior import SamplingPrior
 from jaxcal.numerics.arrays import Array, in_blocks
 from jaxcal.numerics.checks import listed
 from jaxcal.numerics.compiling import compiled
-from jaxcal.problem.model import shaped
+from jaxcal.problem.calls import shaped
 from jaxcal.problem.parameter import Parameter, describe
 from jaxcal.problem.problem import Problem
 from jaxcal.problem.stochastic import StochasticProblem

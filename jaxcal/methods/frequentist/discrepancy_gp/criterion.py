@@ -26,8 +26,8 @@ from jaxcal.methods.frequentist.residuals import extrapolation_warnings
 from jaxcal.numerics.arrays import Array, float_type, is_traced, namespace, to_host
 from jaxcal.numerics.checks import listed
 from jaxcal.numerics.optimise.driver import Plan
-from jaxcal.numerics.optimise.exploration import Territory
 from jaxcal.numerics.optimise.optax_descents import LBFGS, OptaxDescent
+from jaxcal.numerics.optimise.territory import Territory
 from jaxcal.numerics.parallel import compile_ahead, in_turn
 from jaxcal.problem.problem import Problem
 from jaxcal.results.corrections import FittedDiscrepancy
