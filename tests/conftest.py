@@ -10,6 +10,7 @@ import matplotlib
 import pytest
 
 import jaxcal as jc
+from jaxcal.numerics.memory_maps import room
 
 # Test workers inherit this. With one worker per core, threads in BLAS only get in the way.
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
@@ -49,6 +50,7 @@ def influenza():
 @pytest.fixture
 def compilations():
     """A context manager that lists the programs compiled inside it."""
+    room.make(share=0.6)  # or programs might be dropped in the middle of the test
 
     @contextmanager
     def watch():

@@ -1,5 +1,7 @@
 """The user's settings, and those of machines that are not this one."""
 
+import sys
+
 import jax
 import jax.numpy as jnp
 import pytest
@@ -9,7 +11,7 @@ from jax.extend.core import Jaxpr
 from processes import fresh_python
 
 import jaxcal as jc
-from jaxcal.numerics import compiling, jaxprs
+from jaxcal.numerics import compiling, jaxprs, memory_maps
 from jaxcal.numerics.settings import platform
 
 CHAINS = {"draws": 200, "chains": 2, "warmup": 50}
@@ -56,6 +58,37 @@ def test_an_option_that_xla_has_dropped_takes_no_other_with_it(monkeypatch):
     known = {"xla_embed_ir_in_executable": False}
     monkeypatch.setattr(compiling, "_QUICK", {"xla_cpu_is_long_gone": False} | known)
     assert compiling.quick_options.__wrapped__() == known
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="only Linux limits memory maps")
+def test_model_after_model_stays_within_the_limit_on_memory_maps():
+    program = """
+import jaxcal as jc
+from curves import BOX, X, line
+from jaxcal.numerics import memory_maps
+
+def fit(power):
+    problem = jc.Problem(lambda x, p: line(x**power, p), X, 1 + 2 * X**power, BOX)
+    assert abs(jc.calibrate(problem, jc.LeastSquares()).estimate["b"] - 2) < 1e-6
+    return memory_maps.maps_in_use()
+
+first, second = fit(2), fit(3)
+limit = second + 3 * (second - first)
+memory_maps.maps_allowed, memory_maps._SECONDS_BETWEEN_COUNTS = lambda: limit, 0
+print(limit - max(fit(power) for power in range(4, 9)))
+"""
+    assert int(fresh_python(program)) > 0
+
+
+def test_programs_are_kept_if_dropping_them_would_not_help(monkeypatch):
+    used, drops, room = [740], [], memory_maps.Room()
+    monkeypatch.setattr(memory_maps, "maps_allowed", lambda: 1000)
+    monkeypatch.setattr(memory_maps, "maps_in_use", lambda: used[-1])
+    monkeypatch.setattr(jax, "clear_caches", lambda: drops.append(used[-1]))
+    for count in (740, 800, 900, 960, 100, 780):
+        used.append(count)
+        room.make()
+    assert drops == [800, 960, 780]
 
 
 def blas_threads():

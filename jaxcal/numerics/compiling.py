@@ -10,6 +10,7 @@ import jax
 from jax.extend.core import get_opaque_trace_state
 
 from jaxcal.numerics.arrays import is_traced
+from jaxcal.numerics.memory_maps import room
 from jaxcal.numerics.settings import in_full_precision, platform
 
 _Function = TypeVar("_Function", bound=Callable[..., Any])
@@ -40,7 +41,10 @@ def compiled(function: _Function) -> _Function:
 
     @functools.wraps(function)
     def call(*args: Any) -> Any:
-        return (nested if is_inside_trace(args) else on(platform()))(*args)
+        if is_inside_trace(args):
+            return nested(*args)
+        room.keep()
+        return on(platform())(*args)
 
     vars(call)["lower"] = lambda *args: on(platform()).lower(*args)  # for `compile_ahead`
     return cast(_Function, call)
