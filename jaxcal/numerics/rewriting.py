@@ -108,7 +108,8 @@ def _replacement(equation: JaxprEqn, within: Jaxpr) -> Jaxpr | None:
 
 
 def _raises(callback: Any) -> bool:
-    return getattr(getattr(callback, "callback_func", None), "__module__", "") == "equinox._errors"
+    function = getattr(callback, "callback_func", None)
+    return getattr(function, "__module__", "") == eqx.error_if.__module__
 
 
 def _failed(like: Any) -> jax.Array:
