@@ -13,21 +13,21 @@ _startup.compile_small_loops_whole()
 # Names load on first use: JAX takes seconds to import, and `jaxcal --help` does not need it.
 _MODULES = ("datasets", "emulators", "kernels", "models", "noise", "objectives", "priors", "random")
 _HOMES = {
-    "Bayes": "methods.bayesian.bayes",
+    "Bayes": "methods.bayesian.bayes.method",
     "Compartments": "simulators.compartments",
     "DiscrepancyGP": "methods.frequentist.discrepancy_gp.method",
     "Emulator": "emulators.emulator",
     "Fit": "results.fit",
     "IMIS": "methods.likelihood_free.imis",
     "ImportanceResampling": "methods.likelihood_free.resampling",
-    "L2": "methods.frequentist.l2",
+    "L2": "methods.frequentist.l2.method",
     "LeastSquares": "methods.frequentist.least_squares",
     "MaximumLikelihood": "methods.frequentist.maximum_likelihood",
-    "Method": "methods.method",
+    "Method": "inference.method",
     "ODE": "simulators.ode",
-    "Parameter": "problem.parameter",
+    "Parameter": "parameters.parameter",
     "PartialLeastSquaresABC": "methods.likelihood_free.partial_least_squares",
-    "PosteriorProjection": "methods.bayesian.posterior_projection",
+    "PosteriorProjection": "methods.bayesian.posterior_projection.method",
     "Prediction": "results.prediction",
     "Problem": "problem.problem",
     "Profile": "results.profile",
@@ -43,9 +43,9 @@ _HOMES = {
     "compare": "studies.comparison",
     "emulate": "emulators.building",
     "estimate": "calibration",
-    "external": "simulators.outside.external",
-    "fit_from_estimate": "methods.reporting",
-    "fit_from_samples": "methods.reporting",
+    "external": "simulators.external.wrapper",
+    "fit_from_estimate": "inference.reporting",
+    "fit_from_samples": "inference.reporting",
     "load": "loading",
     "log_density": "densities",
     "numpyro_model": "densities",
@@ -72,16 +72,19 @@ if _typing.TYPE_CHECKING:
     from jaxcal.emulators.design import run_design as run_design
     from jaxcal.emulators.emulator import Emulator as Emulator
     from jaxcal.emulators.runs import Runs as Runs
+    from jaxcal.inference.method import Method as Method
+    from jaxcal.inference.reporting import fit_from_estimate as fit_from_estimate
+    from jaxcal.inference.reporting import fit_from_samples as fit_from_samples
     from jaxcal.loading import load as load
-    from jaxcal.methods.bayesian.bayes import Bayes as Bayes
-    from jaxcal.methods.bayesian.posterior_projection import (
+    from jaxcal.methods.bayesian.bayes.method import Bayes as Bayes
+    from jaxcal.methods.bayesian.posterior_projection.method import (
         PosteriorProjection as PosteriorProjection,
     )
     from jaxcal.methods.bayesian.projected_calibration import (
         ProjectedCalibration as ProjectedCalibration,
     )
     from jaxcal.methods.frequentist.discrepancy_gp.method import DiscrepancyGP as DiscrepancyGP
-    from jaxcal.methods.frequentist.l2 import L2 as L2
+    from jaxcal.methods.frequentist.l2.method import L2 as L2
     from jaxcal.methods.frequentist.least_squares import LeastSquares as LeastSquares
     from jaxcal.methods.frequentist.maximum_likelihood import MaximumLikelihood as MaximumLikelihood
     from jaxcal.methods.likelihood_free.imis import IMIS as IMIS
@@ -94,10 +97,7 @@ if _typing.TYPE_CHECKING:
         ImportanceResampling as ImportanceResampling,
     )
     from jaxcal.methods.likelihood_free.sequential import SequentialABC as SequentialABC
-    from jaxcal.methods.method import Method as Method
-    from jaxcal.methods.reporting import fit_from_estimate as fit_from_estimate
-    from jaxcal.methods.reporting import fit_from_samples as fit_from_samples
-    from jaxcal.problem.parameter import Parameter as Parameter
+    from jaxcal.parameters.parameter import Parameter as Parameter
     from jaxcal.problem.problem import Problem as Problem
     from jaxcal.problem.stochastic import StochasticProblem as StochasticProblem
     from jaxcal.results.fit import Fit as Fit
@@ -105,8 +105,8 @@ if _typing.TYPE_CHECKING:
     from jaxcal.results.profile import Profile as Profile
     from jaxcal.results.region import Region as Region
     from jaxcal.simulators.compartments import Compartments as Compartments
+    from jaxcal.simulators.external.wrapper import external as external
     from jaxcal.simulators.ode import ODE as ODE
-    from jaxcal.simulators.outside.external import external as external
     from jaxcal.studies.comparison import calibrate_many as calibrate_many
     from jaxcal.studies.comparison import compare as compare
     from jaxcal.studies.replicates import replicate_study as replicate_study

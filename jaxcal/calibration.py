@@ -5,9 +5,9 @@ from typing import Any
 
 import jax
 
-from jaxcal.methods.failures import explain_timing
-from jaxcal.methods.frequentist.l2 import L2
-from jaxcal.methods.method import Method
+from jaxcal.inference.failures import explain_timing
+from jaxcal.inference.method import Method
+from jaxcal.methods.frequentist.l2.method import L2
 from jaxcal.numerics.arrays import is_traced
 from jaxcal.numerics.checks import whole_number
 from jaxcal.numerics.compiling import is_inside_trace

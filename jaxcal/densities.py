@@ -12,9 +12,9 @@ from numpyro import distributions
 
 from jaxcal.calibration import check_problem
 from jaxcal.gp.kernels import Matern52
-from jaxcal.methods.bayesian.target import Target, read_discrepancy, unknowns_and_target
+from jaxcal.methods.bayesian.bayes.target import Target, read_discrepancy, unknowns_and_target
 from jaxcal.numerics.checks import listed
-from jaxcal.problem.parameter import Parameter
+from jaxcal.parameters.parameter import Parameter
 from jaxcal.problem.problem import Problem
 
 

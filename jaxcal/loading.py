@@ -10,7 +10,7 @@ from jaxcal.emulators.runs import Runs
 from jaxcal.problem.problem import read_simulator
 from jaxcal.results.fit import Fit
 from jaxcal.results.prediction import Predictor
-from jaxcal.results.witness import mismatch
+from jaxcal.results.reference_outputs import mismatch
 from jaxcal.storage import files
 from jaxcal.storage.codec import Missing
 

@@ -4,6 +4,6 @@ A setting is `None` to estimate it; a number, one per output, or one per observa
 known; or a numpyro distribution, its prior.
 """
 
-from jaxcal.problem.noise import Binomial, Gaussian, LogNormal, NegativeBinomial, Poisson
+from jaxcal.observations.model import Binomial, Gaussian, LogNormal, NegativeBinomial, Poisson
 
 __all__ = ["Binomial", "Gaussian", "LogNormal", "NegativeBinomial", "Poisson"]

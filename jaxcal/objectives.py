@@ -15,16 +15,16 @@ from jax.flatten_util import ravel_pytree
 
 from jaxcal.gp.kernels import Kernel
 from jaxcal.gp.regression import Replicates
-from jaxcal.methods.frequentist.misfit import SumOfSquares
+from jaxcal.inference.misfit import SumOfSquares
 from jaxcal.methods.likelihood_free.quasi.scoring import Score
 from jaxcal.numerics.arrays import Array, as_floats, floats
 from jaxcal.numerics.autodiff import value_and_jacobian
 from jaxcal.numerics.checks import refuse_complex
-from jaxcal.numerics.families import Normal, Poisson
 from jaxcal.numerics.settings import in_full_precision
 from jaxcal.numerics.tracing import Traced, trace
+from jaxcal.observations.family import Normal, Poisson
+from jaxcal.observations.model import Scatter, per_observation
 from jaxcal.problem.columns import Inputs, read_outputs
-from jaxcal.problem.noise import Scatter, per_observation
 from jaxcal.problem.orthogonal import Orthogonal
 
 __all__ = ["gp", "kernel_poisson", "l2", "least_squares", "orthogonal_gp", "quasi_deviance"]

@@ -11,11 +11,11 @@ import numpy as np
 from jaxcal.emulators.runs import Runs
 from jaxcal.numerics.checks import flag, whole_number
 from jaxcal.numerics.designs import maximin_latin_hypercube
+from jaxcal.parameters.parameter import TABLE_GRID, Parameter, describe, read_parameters
 from jaxcal.problem.columns import Inputs
 from jaxcal.problem.domain import read_ranges
-from jaxcal.problem.parameter import TABLE_GRID, Parameter, describe, read_parameters
 from jaxcal.simulators.batches import batches
-from jaxcal.simulators.outside.tasks import digest
+from jaxcal.simulators.external.tasks import digest
 
 _RUNS_PER_INPUT = 20
 

@@ -12,12 +12,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxcal.emulators.bart import bartz, fit_bart
 from jaxcal.emulators.components import Components, principal_components
+from jaxcal.emulators.mrfa import fit_mrfa
+from jaxcal.emulators.series import Series
 from jaxcal.emulators.surface import Kind, Surface, Trainer
 from jaxcal.emulators.table import Table
-from jaxcal.nonparametric.bart import bartz, fit_bart
-from jaxcal.nonparametric.mrfa import fit_mrfa
-from jaxcal.nonparametric.series import Series
 from jaxcal.numerics.arrays import Array
 from jaxcal.numerics.checks import whole_number
 

@@ -138,5 +138,5 @@ class _Processes:
             row_weights=kept * np.exp(-of_rows),
             whiten=linalg.solve_triangular(root, np.eye(len(root)), lower=True),
             squares=np.asarray(informs @ cells.squares[:, output]),
-            freedom=np.asarray(informs @ cells.within_freedom[:, output]),
+            dof=np.asarray(informs @ cells.within_dof[:, output]),
         )

@@ -10,7 +10,7 @@ from jaxcal.emulators.region import Axes
 from jaxcal.emulators.runs import Runs
 from jaxcal.gp.regression import Replicates
 from jaxcal.numerics.arrays import Array, epsilon, namespace
-from jaxcal.numerics.families import Observations
+from jaxcal.observations.family import Observations
 
 
 class Units(eqx.Module):
@@ -77,7 +77,7 @@ class Table:
 
     def pooled_noise(self) -> np.ndarray:
         """Each output's variance between replicates; zero if there are none."""
-        return self.cells.squares.sum(axis=0) / np.maximum(self.cells.within_freedom.sum(axis=0), 1)
+        return self.cells.squares.sum(axis=0) / np.maximum(self.cells.within_dof.sum(axis=0), 1)
 
     def path_correlation(self, output: int) -> np.ndarray:
         """Between the noise at two sites of one run. A path that is high early stays high."""
@@ -174,10 +174,7 @@ def _standardise(y: np.ndarray, cell: np.ndarray, log: bool) -> tuple[Units, np.
         y = (y - means[cell]) / (means + offset)[cell]
         # A noisy mean's logarithm is too low, by about half its relative variance.
         relative = (
-            cells.squares
-            / np.maximum(cells.within_freedom, 1)
-            / cells.count
-            / (means + offset) ** 2
+            cells.squares / np.maximum(cells.within_dof, 1) / cells.count / (means + offset) ** 2
         )
         means = np.log(means + offset) + np.minimum(relative, 1.0) / 2
         y += means[cell]

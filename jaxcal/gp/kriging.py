@@ -101,7 +101,7 @@ class Evidence(eqx.Module):
     whiten: Array
     # What replicates say of the noise factor: a sum of squares, and its degrees of freedom.
     squares: Array
-    freedom: Array
+    dof: Array
 
     def fit(self, noise_factors: tuple[float, float], start: np.ndarray | None = None) -> Kriging:
         """Maximise the marginal likelihood, from `start` or from the best of a few guesses."""
@@ -131,7 +131,7 @@ class Evidence(eqx.Module):
     def loss(self, hyper: Array) -> Array:
         rows, columns, row_scale, factor = self._whitened(hyper)
         table = row_scale[:, None] * self.table @ self.whiten.T
-        count = jnp.sum(self.row_weights > 0) * len(columns) + self.freedom
+        count = jnp.sum(self.row_weights > 0) * len(columns) + self.dof
         of_noise = (count * jnp.log(factor) + self.squares / factor) / 2
         prior = jnp.sum(hyper[:-1] ** 2) / (2 * WEAK.sd**2)
         return kronecker.normal_loss(rows, columns, table) + of_noise + prior

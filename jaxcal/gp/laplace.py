@@ -12,7 +12,7 @@ from jax.scipy.linalg import cho_solve, solve_triangular
 
 from jaxcal.numerics.arrays import Array, epsilon
 from jaxcal.numerics.autodiff import frozen, implicit
-from jaxcal.numerics.families import Family, Normal, Observations
+from jaxcal.observations.family import Family, Normal, Observations
 
 _MAX_NEWTON_STEPS = 100
 
@@ -89,7 +89,7 @@ class Laplace(eqx.Module):
             solve_triangular(self.factor, self.model.features.T, lower=True) ** 2, axis=0
         )
 
-    def residual_freedom(self) -> Array:
+    def residual_dof(self) -> Array:
         """Observations less the smoother's effective degrees of freedom."""
         inverse = solve_triangular(self.factor, jnp.eye(len(self.factor)), lower=True)
         spent = len(self.factor) - jnp.sum(inverse**2)

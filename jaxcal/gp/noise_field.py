@@ -8,7 +8,7 @@ from jaxcal.gp.regression import Replicates
 from jaxcal.gp.smoother import Layout, Smooth, Smoother
 from jaxcal.numerics.arrays import Array, namespace
 from jaxcal.numerics.compiling import compiled
-from jaxcal.numerics.families import ChiSquare, Observations
+from jaxcal.observations.family import ChiSquare, Observations
 
 _RANK = 100
 
@@ -25,13 +25,13 @@ def sample_variances(replicates: Replicates, lone_squares: Array, least: Array) 
     negligible variance for each output.
     """
     xp = namespace(replicates, lone_squares)
-    observed, freedom = replicates.count > 0, xp.maximum(replicates.count - 1, 1)
-    variances = xp.where(replicates.count > 1, replicates.squares, lone_squares) / freedom
+    observed, dof = replicates.count > 0, xp.maximum(replicates.count - 1, 1)
+    variances = xp.where(replicates.count > 1, replicates.squares, lone_squares) / dof
     # Equal replicates come from rounding. Taken at their word, they would claim no noise at all.
     positive = observed & (variances > least)
     smallest = xp.min(xp.where(positive, variances, np.inf), axis=0)
     floor = xp.where(xp.any(positive, axis=0), smallest, least)
-    return Observations(xp.where(positive, variances, floor), observed, freedom)
+    return Observations(xp.where(positive, variances, floor), observed, dof)
 
 
 @compiled

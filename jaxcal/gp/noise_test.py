@@ -14,7 +14,7 @@ from jaxcal.gp.kernels import Matern52
 from jaxcal.gp.smoother import Layout
 from jaxcal.numerics.arrays import Array
 from jaxcal.numerics.compiling import compiled
-from jaxcal.numerics.families import Observations
+from jaxcal.observations.family import Observations
 
 _RESAMPLES = 999
 _LENGTH_SCALES, _AMPLITUDES = (0.15, 0.4, 1.0), (0.3, 1.0, 3.0)
@@ -22,14 +22,14 @@ _MOST_FEATURES, _SCORING_STEPS = 25, 12
 
 
 def resample(
-    rng: np.random.Generator, freedom: np.ndarray, lone: np.ndarray, root: np.ndarray | None
+    rng: np.random.Generator, dof: np.ndarray, lone: np.ndarray, root: np.ndarray | None
 ) -> np.ndarray:
     """Sample variances under constant noise of variance 1.
 
     A `lone` site has a squared leave-one-out residual instead. Those are correlated, so they are
     drawn together, given the Cholesky factor `root` of the site means' covariance.
     """
-    variances = rng.chisquare(freedom, (_RESAMPLES, *freedom.shape)) / freedom
+    variances = rng.chisquare(dof, (_RESAMPLES, *dof.shape)) / dof
     if root is None:
         return variances
     half = linalg.solve_triangular(root, np.eye(len(root)), lower=True)
@@ -61,11 +61,11 @@ def _features(with_knots: np.ndarray, among_knots: np.ndarray) -> np.ndarray:
     return with_knots @ axes[:, kept] / np.sqrt(sizes[kept])
 
 
-def _log_likelihood_ratio(variances: Array, freedom: Array, bases: list[np.ndarray]) -> np.ndarray:
+def _log_likelihood_ratio(variances: Array, dof: Array, bases: list[np.ndarray]) -> np.ndarray:
     """For each row of `variances`: varying against constant noise, up to a constant."""
-    relative = variances / (variances @ freedom / np.sum(freedom))[:, None]
+    relative = variances / (variances @ dof / np.sum(dof))[:, None]
     evidence = [
-        _evidence(relative, freedom / 2, np.column_stack([np.full(len(basis), 30), size * basis]))
+        _evidence(relative, dof / 2, np.column_stack([np.full(len(basis), 30), size * basis]))
         for basis in bases
         for size in _AMPLITUDES
     ]

@@ -8,7 +8,7 @@ import numpy as np
 from jax.scipy.linalg import cho_solve, solve_triangular
 
 from jaxcal.numerics.arrays import Array, epsilon, group_sums, namespace
-from jaxcal.numerics.families import Observations
+from jaxcal.observations.family import Observations
 
 
 class Replicates(NamedTuple):
@@ -28,7 +28,7 @@ class Replicates(NamedTuple):
         return cls(count, weight, mean, group_sums(sizes * (data.y - mean[site]) ** 2, site, sites))
 
     @property
-    def within_freedom(self) -> Array:
+    def within_dof(self) -> Array:
         return (self.count - 1) * (self.count > 0)
 
     def gaps(self, values: Array) -> Array:
@@ -47,7 +47,7 @@ class Replicates(NamedTuple):
 
         It is exact when every size is 1, and otherwise up to a constant.
         """
-        within = self.squares / noise + self.within_freedom * jnp.log(noise)
+        within = self.squares / noise + self.within_dof * jnp.log(noise)
         constant = jnp.log(self.weight) + self.count * np.log(2 * np.pi)
         between = normal_loss(self.covariance(prior, noise), self.gaps(values))
         return between + jnp.sum(within + constant) / 2

@@ -19,10 +19,10 @@ from jaxcal.gp.laplace import Laplace, LatentModel
 from jaxcal.numerics import designs
 from jaxcal.numerics.arrays import Array, epsilon, select
 from jaxcal.numerics.compiling import compiled
-from jaxcal.numerics.families import Family, NegativeBinomial, Normal, Observations
 from jaxcal.numerics.optimise.descent import Box, Expansion
 from jaxcal.numerics.optimise.driver import Plan, minimise
 from jaxcal.numerics.optimise.optax_descents import LBFGS
+from jaxcal.observations.family import Family, NegativeBinomial, Normal, Observations
 
 _INTERCEPT_SD, _TREND_SD = 30.0, 3.0  # in spreads of the data: as good as flat
 _LEAST_AMPLITUDE = 0.75
@@ -98,7 +98,7 @@ class Smooth(eqx.Module):
     coefficients: Array
     factor: Array
     scale: Array  # of the noise
-    freedom: Array  # residual degrees of freedom
+    dof: Array  # residual degrees of freedom
     at_sites: Array  # the latent function there
     converged: Array
 
@@ -171,7 +171,7 @@ class Smoother(eqx.Module):
             if rounds == 1:
                 return plan, fit
             eta = fit.at_sites[self.layout.site]
-            pearson = self.family.moment_scale(data, eta, jnp.maximum(fit.freedom, 1.0))
+            pearson = self.family.moment_scale(data, eta, jnp.maximum(fit.dof, 1.0))
             box = Box(*(bound.at[-1].set(jnp.log(pearson)) for bound in plan.box))
             candidates = plan.candidates.at[0].set(search.point)
             return plan._replace(box=box, candidates=candidates, screened=0, starts=1), fit
@@ -261,7 +261,7 @@ class _Tuning(eqx.Module):
             coefficients=coefficients,
             factor=laplace.factor,
             scale=model.scale,
-            freedom=laplace.residual_freedom(),
+            dof=laplace.residual_dof(),
             at_sites=model.latent(coefficients),
             converged=converged,
         )

@@ -6,8 +6,8 @@ import numpy as np
 
 from jaxcal.numerics import designs
 from jaxcal.numerics.arrays import Array, group_sums
-from jaxcal.numerics.families import Observations
 from jaxcal.numerics.optimise.descent import Box
+from jaxcal.observations.family import Observations
 from jaxcal.problem.columns import Inputs
 
 

@@ -14,9 +14,9 @@ from jaxcal.numerics import autodiff
 from jaxcal.numerics.arrays import Array, float_type, in_blocks, to_host
 from jaxcal.numerics.compiling import Callee, compiled, is_inside_trace
 from jaxcal.numerics.tracing import Code, Traced, trace
+from jaxcal.parameters.space import Space
 from jaxcal.problem.calls import Call, explained, is_failure, shaped
 from jaxcal.problem.ordering import Ordering
-from jaxcal.problem.space import Space
 
 
 class HostSimulator(eqx.Module):

@@ -8,13 +8,13 @@ import numpy as np
 import pandas as pd
 
 from jaxcal.numerics.arrays import Array, is_traced
-from jaxcal.numerics.families import Observations
+from jaxcal.observations.family import Observations
+from jaxcal.observations.model import Noise, read_noise
 from jaxcal.problem.calls import refuse_separate_parameters
 from jaxcal.problem.columns import Inputs, read_outputs
 from jaxcal.problem.domain import read_domain
 from jaxcal.problem.model import Model
-from jaxcal.problem.noise import Noise, read_noise
-from jaxcal.problem.statement import Statement
+from jaxcal.problem.spec import Statement
 
 
 class Problem(Statement):

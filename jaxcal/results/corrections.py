@@ -14,8 +14,8 @@ from jaxcal.gp.regression import Replicates
 from jaxcal.gp.smoother import Layout, Smooth
 from jaxcal.numerics.arrays import Array, in_blocks, is_traced
 from jaxcal.numerics.compiling import compiled
-from jaxcal.numerics.families import Family
 from jaxcal.numerics.parallel import in_turn
+from jaxcal.observations.family import Family
 from jaxcal.results.covariance import Covariance
 
 _BLOCK = 256

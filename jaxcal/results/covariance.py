@@ -9,7 +9,7 @@ class Curvature:
     """A positive semi-definite matrix, split into principal axes whatever its units.
 
     Attributes:
-        strengths: Eigenvalues of the matrix scaled to a unit diagonal, weakest first.
+        eigenvalues: Eigenvalues of the matrix scaled to a unit diagonal, weakest first.
         axes: The eigenvectors, as columns.
         unit: The scaling: `unit * axis` is a direction in search space.
         flat: Which axes have no curvature, to within rounding.
@@ -19,18 +19,18 @@ class Curvature:
         diagonal = np.diag(matrix)
         self.matrix = matrix
         self.unit = 1 / np.sqrt(np.where(diagonal > 1e-200, diagonal, 1.0))
-        self.strengths, self.axes = np.linalg.eigh(self.unit[:, None] * matrix * self.unit)
-        self.flat = self.strengths < _least_strength()
+        self.eigenvalues, self.axes = np.linalg.eigh(self.unit[:, None] * matrix * self.unit)
+        self.flat = self.eigenvalues < _least_eigenvalue()
 
     @classmethod
     def of_rows(cls, rows: np.ndarray) -> "Curvature":
         """Of rowsᵀ rows. Its weak axes keep the digits that forming the product would lose."""
         curvature, count = cls(rows.T @ rows), rows.shape[1]
-        if curvature.strengths[0] < 1e-6:
+        if curvature.eigenvalues[0] < 1e-6:
             padded = np.concatenate([rows * curvature.unit, np.zeros((count, count))])
             _, sizes, axes = np.linalg.svd(padded, full_matrices=False)
-            curvature.strengths, curvature.axes = sizes[::-1] ** 2, axes[::-1].T
-            curvature.flat = curvature.strengths < _least_strength()
+            curvature.eigenvalues, curvature.axes = sizes[::-1] ** 2, axes[::-1].T
+            curvature.flat = curvature.eigenvalues < _least_eigenvalue()
         return curvature
 
     def whitening(self) -> np.ndarray:
@@ -43,7 +43,7 @@ class Curvature:
 
     def along(self, step: np.ndarray) -> float:
         """stepᵀ matrix step."""
-        return float((step / self.unit @ self.axes) ** 2 @ np.maximum(self.strengths, 0.0))
+        return float((step / self.unit @ self.axes) ** 2 @ np.maximum(self.eigenvalues, 0.0))
 
     def inverse(self) -> np.ndarray:
         """The inverse on the axes that are not flat."""
@@ -51,7 +51,7 @@ class Curvature:
         return directions @ directions.T
 
     def _lengths(self) -> np.ndarray:
-        return np.sqrt(np.where(self.flat, 1.0, self.strengths))
+        return np.sqrt(np.where(self.flat, 1.0, self.eigenvalues))
 
     def leans_on_flat(self, gradients: np.ndarray) -> np.ndarray:
         scaled = gradients * self.unit
@@ -59,7 +59,7 @@ class Curvature:
         return along > max(1e-5, epsilon() ** 0.5) * np.linalg.norm(scaled, axis=-1)
 
 
-def _least_strength() -> float:
+def _least_eigenvalue() -> float:
     return max(1e-13, 1e3 * epsilon() ** 2)
 
 

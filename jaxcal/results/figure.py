@@ -52,8 +52,8 @@ def _decompose(
     assert isinstance(predictor.curve, PointCurve)
     mean, sd = gp.moments(grid, np.zeros(len(problem._free)), predictor.curve.covariance)
     gaps = np.where(replicates.count > 0, replicates.mean - at_sites, np.nan)
-    freedom = np.where(replicates.count > 1, replicates.count - 1, np.nan)
-    sample_sds = np.sqrt(replicates.squares / freedom * replicates.count / replicates.weight)
+    dof = np.where(replicates.count > 1, replicates.count - 1, np.nan)
+    sample_sds = np.sqrt(replicates.squares / dof * replicates.count / replicates.weight)
     for k, name in enumerate(problem._output_labels):
         sites = inputs.sites.ravel() if joined else at_sites[:, k]
         across = grid.ravel() if joined else _column(along.simulator, k)

@@ -21,10 +21,10 @@ from jaxcal.results.intervals import Intervals
 from jaxcal.results.posterior import Posterior
 from jaxcal.results.prediction import PredictedStatistics, Prediction, Predictor
 from jaxcal.results.profile import Profile
+from jaxcal.results.reference_outputs import reference_outputs
 from jaxcal.results.region import Region
 from jaxcal.results.report import Row, html_report, report
 from jaxcal.results.walking import Walker
-from jaxcal.results.witness import witness_of
 from jaxcal.storage import files
 
 if TYPE_CHECKING:
@@ -172,7 +172,9 @@ class Fit:
             "warnings": self.warnings,
             "diagnostics": dict(self.diagnostics),
             "criterion": self._criterion,
-            "witness": witness_of(self._predictor) if self._witness is None else self._witness,
+            "witness": reference_outputs(self._predictor)
+            if self._witness is None
+            else self._witness,
         }
         files.write(path, "fit", parts, self.to_datatree())
 

@@ -9,14 +9,14 @@ import numpy as np
 from scipy import special
 
 from jaxcal.numerics.checks import listed
-from jaxcal.problem.parameter import Parameter
+from jaxcal.parameters.parameter import Parameter
 from jaxcal.results.covariance import Covariance, Curvature
-from jaxcal.results.profile import Profile, Profiler, Trails, Watch
+from jaxcal.results.profile import Profile, ProfilePaths, Profiler, Watch
 from jaxcal.results.region import Region
 
 
-def t_quantile(level: float, freedom: float) -> float:
-    return float(special.stdtrit(freedom, (1 + level) / 2)) if freedom > 0 else np.inf
+def t_quantile(level: float, dof: float) -> float:
+    return float(special.stdtrit(dof, (1 + level) / 2)) if dof > 0 else np.inf
 
 
 @dataclass(frozen=True)
@@ -25,18 +25,18 @@ class Wald:
 
     estimate: float
     stderr: float
-    freedom: float
+    dof: float
     bounds: tuple[float, float] = (-np.inf, np.inf)
     log: bool = False
 
     @classmethod
-    def of(cls, parameter: Parameter | None, estimate: Any, stderr: Any, freedom: float) -> "Wald":
+    def of(cls, parameter: Parameter | None, estimate: Any, stderr: Any, dof: float) -> "Wald":
         """A derived quantity has no `parameter`."""
         limits = () if parameter is None else (parameter._bounds, parameter.log)
-        return cls(float(estimate), float(stderr), freedom, *limits)
+        return cls(float(estimate), float(stderr), dof, *limits)
 
     def interval(self, level: float) -> tuple[float, float]:
-        half = np.array([-1, 1]) * t_quantile(level, self.freedom) * self.stderr
+        half = np.array([-1, 1]) * t_quantile(level, self.dof) * self.stderr
         with np.errstate(all="ignore"):
             ends = (
                 self.estimate * np.exp(half / self.estimate) if self.log else self.estimate + half
@@ -50,11 +50,11 @@ class ScaleInterval(Wald):
     """The chi-square interval for a standard deviation."""
 
     def interval(self, level: float) -> tuple[float, float]:
-        if not self.freedom > 0:
+        if not self.dof > 0:
             return 0.0, np.inf
-        quantiles = special.chdtri(self.freedom, [(1 - level) / 2, (1 + level) / 2])
+        quantiles = special.chdtri(self.dof, [(1 - level) / 2, (1 + level) / 2])
         with np.errstate(divide="ignore"):
-            low, high = self.estimate * np.sqrt(self.freedom / quantiles)
+            low, high = self.estimate * np.sqrt(self.dof / quantiles)
         return float(low) if low < np.inf else 0.0, float(high)
 
 
@@ -68,7 +68,7 @@ class Intervals:
     gradients: Mapping[str, np.ndarray]
     irregular: bool
     profiled: set[str]  # the names whose interval is their profile's
-    trails: dict[tuple[str, float], Trails] = field(default_factory=dict)
+    paths: dict[tuple[str, float], ProfilePaths] = field(default_factory=dict)
 
     def moments(self) -> dict[str, tuple[float, float]]:
         return {name: (one.estimate, one.stderr) for name, one in self.walds.items()}
@@ -83,8 +83,8 @@ class Intervals:
         return name in self.profilers and not self._levels(name, level)
 
     def walk(self, name: str, level: float, watch: Watch) -> None:
-        quantile = t_quantile(level, self.walds[name].freedom)
-        self.trails[name, level] = self.profilers[name].trails(quantile, watch)
+        quantile = t_quantile(level, self.walds[name].dof)
+        self.paths[name, level] = self.profilers[name].trails(quantile, watch)
 
     def profile(self, name: str, level: float) -> Profile:
         if not (levels := self._levels(name, level)):
@@ -94,12 +94,12 @@ class Intervals:
                 "the noise level, without a finite standard error, or from simulations."
             )
         wald = self.walds[name]
-        profile = self.trails[name, min(levels)].profile(t_quantile(level, wald.freedom))
+        profile = self.paths[name, min(levels)].profile(t_quantile(level, wald.dof))
         low, high = np.clip(profile.interval, *wald.bounds)
         return replace(profile, interval=(float(low), float(high)))
 
     def _levels(self, name: str, level: float) -> list[float]:
-        return [kept for own, kept in self.trails if own == name and kept >= level]
+        return [kept for own, kept in self.paths if own == name and kept >= level]
 
     def region(self, names: tuple[str, ...], level: float) -> Region:
         if unfit := [n for n in names if n not in self.gradients or np.isinf(self.walds[n].stderr)]:
@@ -113,7 +113,7 @@ class Intervals:
         if self.irregular:
             message = "This fit is irregular (see its warnings), so an ellipsoid may mislead."
             warnings.warn(message, RuntimeWarning, stacklevel=3)
-        count, freedom = len(names), min(self.walds[name].freedom for name in names)
-        radius = np.sqrt(count * special.fdtri(count, min(freedom, 1e9), level))
+        count, dof = len(names), min(self.walds[name].dof for name in names)
+        radius = np.sqrt(count * special.fdtri(count, min(dof, 1e9), level))
         centre = np.array([self.walds[name].estimate for name in names])
         return Region(names, centre, covariance, float(radius))

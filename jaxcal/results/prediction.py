@@ -8,7 +8,7 @@ from jaxcal.gp.noise_field import expected_variance
 from jaxcal.gp.smoother import Layout, Smooth
 from jaxcal.numerics import designs
 from jaxcal.numerics.arrays import Array
-from jaxcal.numerics.families import Binomial, Family
+from jaxcal.observations.family import Binomial, Family
 from jaxcal.problem.columns import Inputs
 from jaxcal.results.corrections import smoothed_moments
 from jaxcal.results.curves import Curve
@@ -43,7 +43,7 @@ class NoiseLevel:
     family: Family
     size: Array  # (n, q)
     scale: Array  # (q,)
-    freedom: Array  # (q,) degrees of freedom behind the scale
+    dof: Array  # (q,) degrees of freedom behind the scale
     estimated: bool
     field: tuple[Layout, Smooth] | None = None  # of the log variance, if that varies with x
 
@@ -76,9 +76,9 @@ class Predictor:
         size = noise.sizes_at(x, self.inputs)
         simulator, mean, sd = self.curve(x, size)
         tails = np.array([(1 - level) / 2, (1 + level) / 2])[:, None, None]
-        freedom = noise.freedom if noise.estimated else np.inf
+        dof = noise.dof if noise.estimated else np.inf
         with np.errstate(all="ignore"):
-            lower, upper = noise.family.band(mean, sd, size, noise.scale, tails, freedom)
+            lower, upper = noise.family.band(mean, sd, size, noise.scale, tails, dof)
             noise_sd = noise.family.noise_sd(mean, size, noise.scale)
         if isinstance(noise.family, Binomial) and np.any(noise.size != noise.size[0]):
             # Trials that change from row to row are known at those rows alone.

@@ -55,7 +55,7 @@ class Landscape(Protocol):
 
 
 @dataclass(frozen=True, eq=False)
-class Trails:
+class ProfilePaths:
     """Values and losses, from each optimum out to beyond `quantile` standard errors.
 
     A walk that could not go on ends with an infinite value, whose loss is NaN.
@@ -98,7 +98,7 @@ def _in_standard_errors(rise: float | np.ndarray, loss_unit: float) -> np.ndarra
 class Profiler:
     """Walks outwards from each optimum, until the data reject the quantity's value.
 
-    A spring, not a constraint, holds the quantity. Wherever the point settles it has the lowest
+    A penalty, not a constraint, holds the quantity. Wherever the point settles it has the lowest
     loss for the value it has there, so one compiled search serves derived quantities too.
     """
 
@@ -107,11 +107,11 @@ class Profiler:
     optima: Sequence[Stop]  # the best first
     loss_unit: float
     stderr: float
-    is_stepwise: bool = False  # whether the loss moves in jumps, which no spring can pull it over
+    is_stepwise: bool = False  # whether the loss moves in jumps, which no penalty can pull it over
 
-    def trails(self, quantile: float, watch: Watch) -> Trails:
+    def trails(self, quantile: float, watch: Watch) -> ProfilePaths:
         """`watch` is shown every point that is visited."""
-        found = Trails([], self.optima[0].loss, self.loss_unit, quantile)
+        found = ProfilePaths([], self.optima[0].loss, self.loss_unit, quantile)
         for optimum in self.optima:
             value = self._value(optimum)
             covered = any(low <= value <= high for low, high in found.spans(quantile))

@@ -20,9 +20,9 @@ from jaxcal.numerics.rewriting import failing_softly
 from jaxcal.numerics.settings import devices, platform
 from jaxcal.numerics.tracing import Traced, trace
 from jaxcal.problem.calls import explained, is_failure
-from jaxcal.simulators.outside.external import External
-from jaxcal.simulators.outside.runner import Job
-from jaxcal.simulators.outside.tasks import Task
+from jaxcal.simulators.external.runner import Job
+from jaxcal.simulators.external.tasks import Task
+from jaxcal.simulators.external.wrapper import External
 
 _MOST_NUMBERS = 2**22  # in one array of a block of calls
 _MOST_CALLS, _CPU_LANES = 4096, 32

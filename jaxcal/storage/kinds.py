@@ -9,20 +9,20 @@ import functools
 import importlib
 
 _PLACES = {
-    "numerics.families": "Binomial ChiSquare LogNormal NegativeBinomial Normal Observations "
+    "observations.family": "Binomial ChiSquare LogNormal NegativeBinomial Normal Observations "
     "Poisson",
     "numerics.optimise.descent": "Box",
     "gp.kernels": "Gaussian Matern12 Matern32 Matern52",
     "gp.smoother": "Basis Layout Smooth",
     "gp.discrepancy": "DiscrepancyPrior",
     "gp.regression": "Replicates",
-    "nonparametric.bart": "Trees",
-    "nonparametric.bmars": "Data Slots State",
+    "emulators.bart": "Trees",
+    "emulators.bmars": "Data Slots State",
     "problem.columns": "Inputs",
     "problem.model": "Model",
-    "problem.parameter": "Parameter",
+    "parameters.parameter": "Parameter",
     "problem.problem": "Problem",
-    "problem.space": "Space",
+    "parameters.space": "Space",
     "problem.stochastic": "StochasticProblem",
     "results.corrections": "FittedDiscrepancy SmoothedMean",
     "results.covariance": "Covariance Curvature",
@@ -32,9 +32,9 @@ _PLACES = {
     "results.posterior": "Posterior",
     "results.prediction": "NoiseLevel PredictedStatistics Predictor",
     "results.profile": "Trails",
-    "methods.bayesian.gp_likelihood": "Conditioned GPLikelihood",
-    "methods.bayesian.posterior_projection": "DrawnError",
-    "methods.bayesian.priors": "BART BMARS Factors GP Scaling",
+    "methods.bayesian.bayes.gp_likelihood": "Conditioned GPLikelihood",
+    "methods.bayesian.posterior_projection.method": "DrawnError",
+    "methods.bayesian.posterior_projection.priors": "BART BMARS Factors GP Scaling",
 }
 _MODULES = {tag: f"jaxcal.{place}" for place, tags in _PLACES.items() for tag in tags.split()}
 

@@ -5,7 +5,7 @@ from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import Any
 
 from jaxcal.calibration import read_method
-from jaxcal.methods.method import Method
+from jaxcal.inference.method import Method
 from jaxcal.numerics.parallel import cores, threads
 from jaxcal.numerics.progress import progress_bar
 from jaxcal.problem.model import HostSimulator

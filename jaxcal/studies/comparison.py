@@ -6,7 +6,7 @@ from typing import Any
 import pandas as pd
 
 from jaxcal.calibration import calibrate, check_problem, read_method
-from jaxcal.methods.method import Method
+from jaxcal.inference.method import Method
 from jaxcal.numerics.checks import listed
 from jaxcal.problem.problem import Problem
 from jaxcal.results.fit import Fit

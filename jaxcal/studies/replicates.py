@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from jaxcal.calibration import calibrate, check_problem
-from jaxcal.methods.method import Method
+from jaxcal.inference.method import Method
 from jaxcal.numerics.checks import listed, one_of, probability_level, whole_number
 from jaxcal.problem.problem import Problem
 from jaxcal.results.fit import Fit

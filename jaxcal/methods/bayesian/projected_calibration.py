@@ -10,12 +10,12 @@ from scipy import linalg
 
 from jaxcal.gp.kernels import Kernel
 from jaxcal.gp.smoother import Smooth
-from jaxcal.methods.bayesian.anchoring import scattered
-from jaxcal.methods.bayesian.base import Drawn, Sampler, noise_prior_warnings, variance_draws
-from jaxcal.methods.frequentist.analysis import Analysis
-from jaxcal.methods.frequentist.criterion import named_sds
-from jaxcal.methods.frequentist.l2 import L2, Distance
-from jaxcal.methods.frequentist.objective import SimulatorLoss
+from jaxcal.inference.analysis import Analysis
+from jaxcal.inference.criterion import named_sds
+from jaxcal.inference.objective import SimulatorLoss
+from jaxcal.inference.sampling.pilot import scattered
+from jaxcal.inference.sampling.sampler import Drawn, Sampler, noise_prior_warnings, variance_draws
+from jaxcal.methods.frequentist.l2.method import L2, Distance
 from jaxcal.numerics.arrays import Array, group_sums, in_blocks, to_host
 from jaxcal.numerics.checks import listed, whole_number
 from jaxcal.numerics.compiling import compiled
@@ -56,38 +56,38 @@ class ProjectedCalibration(Sampler):
         self._l2 = L2(kernel=kernel, rank=rank, nodes=nodes)
 
     def _draw(
-        self, problem: Problem, seed: int, progress: bool | None, anchor: Analysis | None
+        self, problem: Problem, seed: int, progress: bool | None, pilot: Analysis | None
     ) -> Drawn:
         l2 = self._l2
         if l2.nodes is None and problem._domain is not None and problem._inputs.dimension > 2:
             l2 = L2(kernel=l2.kernel, rank=l2.rank, nodes=1024)  # their covariance is factorised
         l2._refuse_unfit(problem)
-        anchor = anchor or l2._analyse(problem, seed, progress)
+        pilot = pilot or l2._analyse(problem, seed, progress)
         shape = (_CHAINS, -(-self.draws // _CHAINS))
-        variances = variance_draws(anchor.noise, shape, seed)
-        points, converged = _project(anchor, variances.reshape(len(variances), -1), seed, progress)
-        warnings = [*anchor.spread.warnings, *_own_warnings(problem, converged)]
+        variances = variance_draws(pilot.noise, shape, seed)
+        points, converged = _project(pilot, variances.reshape(len(variances), -1), seed, progress)
+        warnings = [*pilot.spread.warnings, *_own_warnings(problem, converged)]
         return Drawn(
-            anchor=anchor,
+            pilot=pilot,
             points=points.reshape(*shape, -1),
-            noise_sds=named_sds(variances) if anchor.criterion.reports_sds else {},
-            predictor=anchor.predictor(points.mean(axis=0)),
-            rivals=[end.point for end in anchor.doubts.rivals],
+            noise_sds=named_sds(variances) if pilot.criterion.reports_sds else {},
+            predictor=pilot.predictor(points.mean(axis=0)),
+            rivals=[end.point for end in pilot.doubts.rivals],
             warnings=warnings,
         )
 
 
 def _project(
-    anchor: Analysis, variances: np.ndarray, seed: int, progress: bool | None
+    pilot: Analysis, variances: np.ndarray, seed: int, progress: bool | None
 ) -> tuple[np.ndarray, np.ndarray]:
     """Each draw's point, and whether its descent converged."""
-    distance: Any = anchor.criterion
+    distance: Any = pilot.criterion
     draw_latent, rng = _latent_sampler(distance), np.random.default_rng(seed)
     # An uncertain noise level makes the draws Student's t.
     stretch = (
-        np.sqrt(variances.T / anchor.noise.scale) if anchor.noise.estimated else 1 + 0 * variances.T
+        np.sqrt(variances.T / pilot.noise.scale) if pilot.noise.estimated else 1 + 0 * variances.T
     )
-    objective, starts = distance.objective, _distinct_starts(anchor)
+    objective, starts = distance.objective, _distinct_starts(pilot)
     with progress_bar(progress, len(stretch), "draws") as bar:
 
         def block(stretch: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -100,14 +100,14 @@ def _project(
             return points[best].astype(float), converged[best]
 
         points, converged = in_blocks(block, stretch, _BLOCK)
-    assert anchor.spread.flattening is not None
-    return scattered(points, anchor.spread.flattening, anchor.optimum.space.box, rng), converged
+    assert pilot.spread.flattening is not None
+    return scattered(points, pilot.spread.flattening, pilot.optimum.space.box, rng), converged
 
 
-def _distinct_starts(anchor: Analysis) -> list[np.ndarray]:
+def _distinct_starts(pilot: Analysis) -> list[np.ndarray]:
     """The best end, and any other that a draw might prefer."""
-    starts = [anchor.optimum.point]
-    for end in anchor.doubts.others:
+    starts = [pilot.optimum.point]
+    for end in pilot.doubts.others:
         if min(np.linalg.norm(end.point - start) for start in starts) > 1e-3:
             starts.append(end.point)
     return starts[:_MOST_STARTS]

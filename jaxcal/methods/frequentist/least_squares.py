@@ -6,26 +6,26 @@ from typing import Any, ClassVar
 
 import numpy as np
 
-from jaxcal.methods.frequentist.base import MAX_STEPS, STARTS, Frequentist
-from jaxcal.methods.frequentist.criterion import (
+from jaxcal.inference.criterion import (
     Criterion,
-    Spread,
+    ScoreCovariance,
     noise_from_residuals,
     per_output,
 )
-from jaxcal.methods.frequentist.misfit import SumOfSquares
-from jaxcal.methods.frequentist.optimum import MisfitOptimum
-from jaxcal.methods.frequentist.residuals import (
+from jaxcal.inference.frequentist import MAX_STEPS, STARTS, Frequentist
+from jaxcal.inference.misfit import SumOfSquares
+from jaxcal.inference.optimum import MisfitOptimum
+from jaxcal.inference.residuals import (
     sandwich,
     trusting_warnings,
-    unless_starved,
+    unless_interpolated,
     unused_noise_warnings,
 )
 from jaxcal.numerics.arrays import Array, epsilon, group_sums, is_traced, namespace
 from jaxcal.numerics.checks import listed, one_of
-from jaxcal.numerics.families import LogNormal, Normal
+from jaxcal.observations.family import LogNormal, Normal
+from jaxcal.observations.model import per_observation
 from jaxcal.problem.columns import refuse_rows
-from jaxcal.problem.noise import per_observation
 from jaxcal.problem.problem import Problem
 from jaxcal.results.prediction import NoiseLevel
 
@@ -95,12 +95,12 @@ class _Squares(Criterion):
             values = np.maximum(values, np.minimum(self.data.y, 1.0))
         return noise_from_residuals(self.problem, self.data, values)
 
-    def spread(self, optimum: MisfitOptimum, noise: NoiseLevel, seed: int) -> Spread:
-        freedom = float(np.sum(self.misfit.weights > 0) - len(optimum.point))
+    def spread(self, optimum: MisfitOptimum, noise: NoiseLevel, seed: int) -> ScoreCovariance:
+        dof = float(np.sum(self.misfit.weights > 0) - len(optimum.point))
         if self.covariance == "sandwich":
-            spread = sandwich(optimum, freedom)
+            spread = sandwich(optimum, dof)
         else:
-            spread = self._classical(optimum, noise, freedom)
+            spread = self._classical(optimum, noise, dof)
         spread.warnings.extend(self._unused_noise_warnings(optimum, spread))
         squares = np.where(self.data.observed, optimum.values - self.data.y, 0.0) ** 2
         rmse = np.sqrt(squares.sum(axis=0) / self.data.observed.sum(axis=0))
@@ -109,7 +109,7 @@ class _Squares(Criterion):
             warnings += _few_replicates_warning(self.problem)
         return replace(spread, warnings=warnings, diagnostics={"rmse": per_output(rmse)})
 
-    def _unused_noise_warnings(self, optimum: MisfitOptimum, spread: Spread) -> list[str]:
+    def _unused_noise_warnings(self, optimum: MisfitOptimum, spread: ScoreCovariance) -> list[str]:
         family, size, estimated, _ = self.problem._scatter
         is_normal, users = type(family) is Normal, "jc.MaximumLikelihood() and jc.L2()"
         if is_normal and not estimated and not self.is_weighted:
@@ -124,20 +124,20 @@ class _Squares(Criterion):
         users = f"covariance='classical', {users}" if is_normal else users
         return unused_noise_warnings(optimum, spread, f"It is used by {users}.")
 
-    def _classical(self, optimum: MisfitOptimum, noise: NoiseLevel, freedom: float) -> Spread:
+    def _classical(self, optimum: MisfitOptimum, noise: NoiseLevel, dof: float) -> ScoreCovariance:
         terms, scatter = optimum.whitened, self.problem._scatter
         if type(scatter.family) is Normal and not scatter.estimated:
-            expected, freedom = terms.weight / scatter.size, np.inf
+            expected, dof = terms.weight / scatter.size, np.inf
         else:
             squares = terms.slope**2 / np.where(terms.weight > 0, terms.weight, np.inf)
-            expected = squares.sum(axis=0) / np.where(noise.freedom > 0, noise.freedom, np.nan)
+            expected = squares.sum(axis=0) / np.where(noise.dof > 0, noise.dof, np.nan)
         variance = terms.gram(expected * terms.weight)
         if scatter.covariance is not None:
             pulls = terms.weight[..., None] * terms.jacobian
             variance = np.einsum("nki,kl,nlj->ij", pulls, scatter.covariance, pulls)
         warnings = trusting_warnings(optimum, expected, "Use covariance='sandwich', or jc.L2().")
-        spread = Spread(variance, freedom, observed_curvature=False, warnings=warnings)
-        return spread if freedom == np.inf else unless_starved(spread, optimum)
+        spread = ScoreCovariance(variance, dof, observed_curvature=False, warnings=warnings)
+        return spread if dof == np.inf else unless_interpolated(spread, optimum)
 
 
 def _median_warning(optimum: MisfitOptimum, noise: NoiseLevel) -> list[str]:

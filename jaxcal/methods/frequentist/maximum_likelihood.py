@@ -6,19 +6,19 @@ from typing import Any, ClassVar
 
 import numpy as np
 
-from jaxcal.methods.frequentist.base import MAX_STEPS, STARTS, Frequentist
-from jaxcal.methods.frequentist.criterion import Criterion, Spread, noise_from_residuals
-from jaxcal.methods.frequentist.misfit import CorrelatedSquares, Likelihood
-from jaxcal.methods.frequentist.optimum import MisfitOptimum
-from jaxcal.methods.frequentist.residuals import (
+from jaxcal.inference.criterion import Criterion, ScoreCovariance, noise_from_residuals
+from jaxcal.inference.frequentist import MAX_STEPS, STARTS, Frequentist
+from jaxcal.inference.misfit import CorrelatedSquares, Likelihood
+from jaxcal.inference.optimum import MisfitOptimum
+from jaxcal.inference.residuals import (
     sandwich,
     trusting_warnings,
-    unless_starved,
+    unless_interpolated,
     unused_noise_warnings,
 )
 from jaxcal.numerics.arrays import Array
 from jaxcal.numerics.checks import listed, one_of
-from jaxcal.numerics.families import NegativeBinomial
+from jaxcal.observations.family import NegativeBinomial
 from jaxcal.problem.problem import Problem
 from jaxcal.results.prediction import NoiseLevel
 
@@ -65,24 +65,24 @@ class _Likelihood(Criterion):
             return replace(noise, scale=np.asarray(self.likelihood.scale(values)))
         return noise
 
-    def spread(self, optimum: MisfitOptimum, noise: NoiseLevel, seed: int) -> Spread:
-        freedom = float(np.sum(self.data.observed) - len(optimum.point))
+    def spread(self, optimum: MisfitOptimum, noise: NoiseLevel, seed: int) -> ScoreCovariance:
+        dof = float(np.sum(self.data.observed) - len(optimum.point))
         if self.covariance == "sandwich":
-            spread = sandwich(optimum, freedom)
+            spread = sandwich(optimum, dof)
             remedy = "It is used by covariance='classical'."
             spread.warnings.extend(unused_noise_warnings(optimum, spread, remedy))
         else:
             inflation = noise.scale / np.asarray(self.likelihood.scale(optimum.values))
-            spread = Spread(
+            spread = ScoreCovariance(
                 optimum.whitened.gram(inflation * optimum.terms.weight),
-                freedom if noise.estimated else np.inf,
+                dof if noise.estimated else np.inf,
                 observed_curvature=False,
                 warnings=trusting_warnings(
                     optimum, inflation, "Use jc.L2(), or covariance='sandwich'."
                 ),
             )
             if noise.estimated and not noise.family.counts:
-                spread = unless_starved(spread, optimum)
+                spread = unless_interpolated(spread, optimum)
         if np.ptp(self.problem._output_weights) > 0:
             spread.warnings.append(
                 "The likelihood weighs outputs by their noise, so output_weights played no part "

@@ -7,9 +7,9 @@ import numpy as np
 from scipy import special
 from scipy.spatial.distance import cdist
 
-from jaxcal.methods.likelihood_free.base import ParticleMethod
-from jaxcal.methods.likelihood_free.experiment import Experiment
-from jaxcal.methods.likelihood_free.population import Mixture, Population
+from jaxcal.inference.particles.experiment import Experiment
+from jaxcal.inference.particles.method import ParticleMethod
+from jaxcal.inference.particles.population import Mixture, Population
 
 _STEP_PER_PARAMETER, _FIRST_STEPS = 100, 10
 _MANY_PARTS = 120  # the cost of the weights grows with the square of their number

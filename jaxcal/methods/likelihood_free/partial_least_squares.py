@@ -6,9 +6,9 @@ from typing import ClassVar
 
 import numpy as np
 
-from jaxcal.methods.likelihood_free.base import ParticleMethod
-from jaxcal.methods.likelihood_free.experiment import Experiment
-from jaxcal.methods.likelihood_free.population import (
+from jaxcal.inference.particles.experiment import Experiment
+from jaxcal.inference.particles.method import ParticleMethod
+from jaxcal.inference.particles.population import (
     PROPOSALS,
     Population,
     ScaledDistance,
@@ -139,9 +139,9 @@ def _directions(x: np.ndarray, y: np.ndarray) -> np.ndarray:
     cross, size = x.T @ y / len(x), np.linalg.norm(x.T @ y / len(x))
     directions, basis = np.zeros((x.shape[1], 0)), np.zeros((x.shape[1], 0))
     for _ in range(min(_MOST_COMPONENTS, x.shape[1], len(x) - 1)):
-        axes, strengths, _ = np.linalg.svd(cross, full_matrices=False)
+        axes, eigenvalues, _ = np.linalg.svd(cross, full_matrices=False)
         scores = x @ axes[:, 0]
-        if not strengths[0] > 1e-8 * size + 1e-14:
+        if not eigenvalues[0] > 1e-8 * size + 1e-14:
             break
         loading = x.T @ scores
         loading -= basis @ (basis.T @ loading)

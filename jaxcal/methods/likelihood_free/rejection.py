@@ -5,9 +5,9 @@ from typing import ClassVar
 
 import numpy as np
 
-from jaxcal.methods.likelihood_free.base import ParticleMethod
-from jaxcal.methods.likelihood_free.experiment import Experiment
-from jaxcal.methods.likelihood_free.population import Population, ScaledDistance
+from jaxcal.inference.particles.experiment import Experiment
+from jaxcal.inference.particles.method import ParticleMethod
+from jaxcal.inference.particles.population import Population, ScaledDistance
 from jaxcal.numerics.checks import positive_number
 
 

@@ -6,9 +6,9 @@ from typing import ClassVar, NamedTuple
 import numpy as np
 from scipy import special
 
-from jaxcal.methods.likelihood_free.base import ParticleMethod
-from jaxcal.methods.likelihood_free.experiment import Experiment
-from jaxcal.methods.likelihood_free.population import (
+from jaxcal.inference.particles.experiment import Experiment
+from jaxcal.inference.particles.method import ParticleMethod
+from jaxcal.inference.particles.population import (
     PROPOSALS,
     Population,
     ScaledDistance,

@@ -11,7 +11,10 @@ from jaxcal.gp.kernels import Kernel
 from jaxcal.gp.noise_field import sample_variances, variance_smoother
 from jaxcal.gp.regression import Replicates
 from jaxcal.gp.smoother import Layout
-from jaxcal.methods.frequentist.criterion import Criterion, Spread, named_sds, per_output
+from jaxcal.inference.criterion import Criterion, ScoreCovariance, named_sds, per_output
+from jaxcal.inference.emulation import Sensitivity
+from jaxcal.inference.misfit import SumOfSquares
+from jaxcal.inference.residuals import extrapolation_warnings
 from jaxcal.methods.frequentist.discrepancy_gp import fitting
 from jaxcal.methods.frequentist.discrepancy_gp.likelihood import DiscrepancyLoss, natural_units
 from jaxcal.methods.frequentist.discrepancy_gp.optimum import DiscrepancyOptimum
@@ -20,9 +23,6 @@ from jaxcal.methods.frequentist.discrepancy_gp.uncertainty import (
     expand_locally,
     log_noise_roots,
 )
-from jaxcal.methods.frequentist.emulation import Sensitivity
-from jaxcal.methods.frequentist.misfit import SumOfSquares
-from jaxcal.methods.frequentist.residuals import extrapolation_warnings
 from jaxcal.numerics.arrays import Array, float_type, is_traced, namespace, to_host
 from jaxcal.numerics.checks import listed
 from jaxcal.numerics.optimise.driver import Plan
@@ -112,7 +112,7 @@ class DiscrepancyCriterion(Criterion):
             spread=spread,
             noise=np.ones(self.replicates.count.shape) * (spread**2 if estimated else 1.0),
             stretch=stretch,
-            spring=squares.spring,
+            penalty=squares.penalty,
         )
         return fitting.Fitter(
             objective=objective,
@@ -152,24 +152,24 @@ class DiscrepancyCriterion(Criterion):
     def noise_level(self, simulate: Callable[[], Array]) -> NoiseLevel:
         family, size, estimated, _ = self.problem._scatter
         if self.last.field is None:
-            freedom = self.uncertainty.noise_freedom()
-            return NoiseLevel(family, size, self._noise_scale(), freedom, estimated)
-        field, freedom = (self.noise_smoother.layout, self.last.field), self.replicates.count.sum(0)
-        return NoiseLevel(family, size, np.ones(size.shape[1]), freedom, estimated, field)
+            dof = self.uncertainty.noise_dof()
+            return NoiseLevel(family, size, self._noise_scale(), dof, estimated)
+        field, dof = (self.noise_smoother.layout, self.last.field), self.replicates.count.sum(0)
+        return NoiseLevel(family, size, np.ones(size.shape[1]), dof, estimated, field)
 
     def _noise_scale(self) -> Array:
         objective, joint = self.last.objective, self.last.found.point
         return objective.noise[0] * namespace(joint).exp(objective.split(joint)[1][:, -1])
 
-    def spread(self, optimum: DiscrepancyOptimum, noise: NoiseLevel, seed: int) -> Spread:
+    def spread(self, optimum: DiscrepancyOptimum, noise: NoiseLevel, seed: int) -> ScoreCovariance:
         local = self.uncertainty.local
         diagnostics: dict[str, Any] = {"discrepancy_sd": per_output(local.prior.sds)}
         if self.test_noise:
             diagnostics["heteroscedasticity_p"] = self._test(np.random.default_rng(seed))
-        return Spread(
+        return ScoreCovariance(
             optimum.axes.T @ self.uncertainty.score_variance() @ optimum.axes,
-            float(np.min(local.freedom)) if noise.estimated else np.inf,
-            self.uncertainty.freedom_along,
+            float(np.min(local.dof)) if noise.estimated else np.inf,
+            self.uncertainty.dof_along,
             warnings=self._warnings(diagnostics.get("heteroscedasticity_p", 1.0)),
             diagnostics=diagnostics,
         )
@@ -208,7 +208,7 @@ class DiscrepancyCriterion(Criterion):
             )
         else:
             warnings += extrapolation_warnings(self.problem)
-        left, counts = self.uncertainty.local.freedom, self.replicates.count.sum(axis=0)
+        left, counts = self.uncertainty.local.dof, self.replicates.count.sum(axis=0)
         if self.problem._scatter.estimated and np.any(left < np.clip(counts / 2, 3, 8)):
             warnings.append(
                 f"The data can hardly tell noise from discrepancy, so the noise level, and with it "

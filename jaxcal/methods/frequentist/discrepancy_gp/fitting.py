@@ -17,10 +17,10 @@ from jaxcal.numerics import designs
 from jaxcal.numerics.arrays import Array, epsilon, namespace, select
 from jaxcal.numerics.autodiff import frozen
 from jaxcal.numerics.compiling import compiled
-from jaxcal.numerics.families import Observations
 from jaxcal.numerics.optimise.descent import Box, Descent
 from jaxcal.numerics.optimise.driver import Plan, Search, choose, minimise
 from jaxcal.numerics.parallel import compile_ahead, in_turn
+from jaxcal.observations.family import Observations
 
 _SCREENED, _MOST_STARTS = 32, 4
 _CONSTANT = (True, False, False, False)  # whether each round has constant noise

@@ -11,7 +11,7 @@ from jaxcal.gp.discrepancy import DiscrepancyPrior
 from jaxcal.gp.hyperprior import WEAK
 from jaxcal.gp.kernels import Kernel
 from jaxcal.gp.regression import Replicates, cholesky
-from jaxcal.methods.frequentist.objective import Spring
+from jaxcal.inference.objective import QuadraticPenalty
 from jaxcal.numerics.arrays import Array, epsilon, namespace
 from jaxcal.numerics.autodiff import frozen
 from jaxcal.numerics.optimise.descent import Expansion
@@ -35,7 +35,7 @@ class DiscrepancyLoss(eqx.Module):
     spread: Array  # the unit of each output's amplitude
     noise: Array  # (sites, q) variances at a noise factor of 1
     stretch: Array
-    spring: Spring
+    penalty: QuadraticPenalty
 
     @property
     def sites(self) -> Array:
@@ -67,9 +67,9 @@ class DiscrepancyLoss(eqx.Module):
         point, hyper = self.split(joint)
         fit = self.replicates.loss(values, prior(self.sites), noise)
         # Without replicates, zero noise fits about as well as some, but is a false claim.
-        unreplicated = jnp.sum(self.replicates.within_freedom, axis=0) < 3
+        unreplicated = jnp.sum(self.replicates.within_dof, axis=0) < 3
         fit += jnp.sum(unreplicated * (hyper[:, -1] / 2 / WEAK.sd) ** 2) / 2
-        return fit + WEAK.loss(hyper) + self.spring.energy(point)
+        return fit + WEAK.loss(hyper) + self.penalty.energy(point)
 
     def is_beaten(self, joint: Array, others: Array) -> Array:
         """Whether the simulator comes closer to the corrected mean at or towards other points.

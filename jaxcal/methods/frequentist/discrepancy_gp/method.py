@@ -3,10 +3,10 @@
 from typing import Any, ClassVar
 
 from jaxcal.gp.kernels import Kernel, read_kernel
-from jaxcal.methods.frequentist.base import MAX_STEPS, STARTS, Frequentist
-from jaxcal.methods.frequentist.criterion import Criterion
+from jaxcal.inference.criterion import Criterion
+from jaxcal.inference.frequentist import MAX_STEPS, STARTS, Frequentist
+from jaxcal.inference.refusals import refuse_other_noise, refuse_unsuited_to_a_gp
 from jaxcal.methods.frequentist.discrepancy_gp.criterion import DiscrepancyCriterion
-from jaxcal.methods.refusals import refuse_other_noise, refuse_unsuited_to_a_gp
 from jaxcal.numerics.checks import flag, whole_number
 from jaxcal.problem.domain import quadrature
 from jaxcal.problem.problem import Problem

@@ -4,10 +4,10 @@ from dataclasses import replace
 
 import numpy as np
 
+from jaxcal.inference.objective import QuadraticPenalty, descend_from
+from jaxcal.inference.optimum import Optimum
 from jaxcal.methods.frequentist.discrepancy_gp.fitting import Round
 from jaxcal.methods.frequentist.discrepancy_gp.uncertainty import Uncertainty
-from jaxcal.methods.frequentist.objective import Spring, descend_from
-from jaxcal.methods.frequentist.optimum import Optimum
 from jaxcal.numerics.optimise.optax_descents import LBFGS
 from jaxcal.problem.model import Model
 from jaxcal.problem.problem import Problem
@@ -31,20 +31,20 @@ class DiscrepancyOptimum(Optimum):
         self.signal = float(np.sum(replicates.mean**2 / objective.spread**2))
 
     def loss_at(self, point: np.ndarray) -> float:
-        return self._descend(point, self.last.objective.spring, hold=True).loss
+        return self._descend(point, self.last.objective.penalty, hold=True).loss
 
     def descend_near(
         self, start: np.ndarray, normal: np.ndarray, level: float, pull: float
     ) -> Stop:
-        return self._descend(start, Spring.of(normal, level, pull), hold=False)
+        return self._descend(start, QuadraticPenalty.of(normal, level, pull), hold=False)
 
-    def _descend(self, start: np.ndarray, spring: Spring, hold: bool) -> Stop:
+    def _descend(self, start: np.ndarray, penalty: QuadraticPenalty, hold: bool) -> Stop:
         """Fit the hyperparameters again; and the simulator's point too, unless it is held."""
-        objective, plan = replace(self.last.objective, spring=spring), self.last.plan
+        objective, plan = replace(self.last.objective, penalty=penalty), self.last.plan
         joint, count = np.concatenate([start / self.stretch, self.hyper]), len(start)
         if hold:
             box = [np.concatenate([joint[:count], side[count:]]) for side in plan.box]
             plan = plan._replace(box=type(plan.box)(*box))
         joint, loss = descend_from(joint, objective, plan, LBFGS())
         point = joint[:count] * self.stretch
-        return Stop(point, loss - spring.energy(point))
+        return Stop(point, loss - penalty.energy(point))

@@ -29,7 +29,7 @@ class Local(NamedTuple):
     pull: Array  # Σ⁻¹ (means − simulator)
     response: Array  # Σ⁻¹ J
     information: Array  # Fisher's, on the joint point
-    freedom: Array  # per output, the observations that are left to show the noise
+    dof: Array  # per output, the observations that are left to show the noise
     sensitivity: Array  # Jᵀ Σ⁻¹ (∂Σ/∂joint) Σ⁻¹ J, with the joint point's axis first
 
 
@@ -49,15 +49,15 @@ def expand_locally(objective: DiscrepancyLoss, joint: Array) -> Local:
     information = (
         d_gaps.T @ precision @ d_gaps
         + jnp.einsum("aij,bji->ab", products, products) / 2
-        + d_log_noise.T * replicates.within_freedom.ravel() @ d_log_noise / 2
+        + d_log_noise.T * replicates.within_dof.ravel() @ d_log_noise / 2
     )
     response = -cho_solve((root, True), d_gaps[:, :count]) / objective.stretch
     sensitivity = response.T @ d_covariance @ response
     pull = cho_solve((root, True), gaps)
     _, prior, noise = objective.parts(joint)
     unexplained = jnp.diag(precision).reshape(noise.shape[::-1]).T * noise / replicates.weight
-    freedom = jnp.sum(replicates.within_freedom + unexplained * (replicates.count > 0), axis=0)
-    return Local(prior, noise, root, pull, response, information, freedom, sensitivity)
+    dof = jnp.sum(replicates.within_dof + unexplained * (replicates.count > 0), axis=0)
+    return Local(prior, noise, root, pull, response, information, dof, sensitivity)
 
 
 @compiled
@@ -98,7 +98,7 @@ class Uncertainty:
         shifts = self._through_field(self.local.response * self.local.pull[:, None])
         return self.information + shifts.T @ shifts
 
-    def freedom_along(self, direction: np.ndarray) -> float:
+    def dof_along(self, direction: np.ndarray) -> float:
         """Satterthwaite's degrees of freedom, from the uncertainty of the variance itself."""
         variance = direction @ self.information @ direction
         by_hyper = direction @ self.local.sensitivity @ direction
@@ -106,7 +106,7 @@ class Uncertainty:
         wobble = by_hyper @ self.hyper_covariance @ by_hyper + np.sum(by_field**2)
         return max(1.0, float(2 * variance**2 / wobble)) if wobble > 0 else np.inf
 
-    def noise_freedom(self) -> np.ndarray:
+    def noise_dof(self) -> np.ndarray:
         """The degrees of freedom behind each output's constant noise level."""
         variances = self.objective.split(np.diag(self.hyper_covariance))[1][:, -1]
         with np.errstate(divide="ignore"):

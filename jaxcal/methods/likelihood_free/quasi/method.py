@@ -7,15 +7,15 @@ from typing import ClassVar
 
 import numpy as np
 
-from jaxcal.methods.likelihood_free.experiment import experiment
+from jaxcal.inference.method import Method
+from jaxcal.inference.particles.experiment import experiment
+from jaxcal.inference.refusals import refuse_whole_numbers
 from jaxcal.methods.likelihood_free.quasi.report import report
 from jaxcal.methods.likelihood_free.quasi.search import Search, refuse_too_few
 from jaxcal.methods.likelihood_free.quasi.variance import VARIANCES
-from jaxcal.methods.method import Method
-from jaxcal.methods.refusals import refuse_whole_numbers
 from jaxcal.numerics.checks import one_of, positive_number, whole_number
-from jaxcal.problem.noise import Binomial, Poisson
-from jaxcal.problem.parameter import Parameter
+from jaxcal.observations.model import Binomial, Poisson
+from jaxcal.parameters.parameter import Parameter
 from jaxcal.problem.problem import Problem
 from jaxcal.problem.stochastic import StochasticProblem
 from jaxcal.results.fit import Fit

@@ -9,11 +9,11 @@ import pandas as pd
 from scipy import special
 
 from jaxcal.emulators.emulator import Emulator
-from jaxcal.methods.bayesian.anchoring import emulator_covariance
+from jaxcal.inference.reporting import normal_intervals
+from jaxcal.inference.sampling.pilot import emulator_covariance
 from jaxcal.methods.frequentist.maximum_likelihood import MaximumLikelihood
 from jaxcal.methods.likelihood_free.quasi.roots import criterion, inconsistency
 from jaxcal.methods.likelihood_free.quasi.search import Search
-from jaxcal.methods.reporting import normal_intervals
 from jaxcal.numerics.checks import listed
 from jaxcal.problem.problem import Problem
 from jaxcal.results.covariance import Covariance
@@ -90,9 +90,9 @@ def _information(search: Search) -> tuple[np.ndarray, bool, list[str]]:
         return 0 * information, False, [warning]
     if not (isinstance(problem, Problem) and isinstance(problem.simulator, Emulator)):
         return information, True, []
-    anchor = MaximumLikelihood()._analyse(problem, 0)
-    growth = np.eye(len(width)) + information @ emulator_covariance(anchor)
-    return np.linalg.solve(growth, information), True, anchor.simulator_warnings()
+    pilot = MaximumLikelihood()._analyse(problem, 0)
+    growth = np.eye(len(width)) + information @ emulator_covariance(pilot)
+    return np.linalg.solve(growth, information), True, pilot.simulator_warnings()
 
 
 def _is_contradicted(search: Search) -> bool:

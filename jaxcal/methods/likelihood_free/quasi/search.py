@@ -5,14 +5,14 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxcal.methods.likelihood_free.experiment import Experiment
+from jaxcal.inference.particles.experiment import Experiment
 from jaxcal.methods.likelihood_free.quasi.design import Design, usable_statistics
 from jaxcal.methods.likelihood_free.quasi.roots import Root, find_roots, most_consistent_first
 from jaxcal.methods.likelihood_free.quasi.scoring import Surrogate
 from jaxcal.methods.likelihood_free.quasi.selection import Selector
 from jaxcal.numerics.checks import listed
 from jaxcal.numerics.designs import maximin_latin_hypercube
-from jaxcal.problem.space import Space
+from jaxcal.parameters.space import Space
 
 _POINTS, _MOST_TESTS, _FEWEST_TESTS = 32, 999, 19
 

@@ -12,20 +12,20 @@ VARIANCES = ("weighted_cholesky", "weighted_log", "cholesky", "log", "kriging")
 _FEWEST_NEIGHBOURS = 3
 
 
-def _freedom(counts: np.ndarray, size: int) -> np.ndarray:
+def _dof(counts: np.ndarray, size: int) -> np.ndarray:
     """Of each diagonal entry of each point's Cholesky factor, by Bartlett's decomposition."""
     return np.maximum(counts[:, None] - 1 - np.arange(size), 1)
 
 
 def unbiased_roots(covariances: np.ndarray, counts: np.ndarray) -> np.ndarray:
     """Cholesky factors of few replicates are far too small in their last columns."""
-    freedom = _freedom(counts, covariances.shape[-1])
-    expected = np.sqrt(2 / (counts[:, None] - 1)) * special.poch(freedom / 2, 0.5)
+    dof = _dof(counts, covariances.shape[-1])
+    expected = np.sqrt(2 / (counts[:, None] - 1)) * special.poch(dof / 2, 0.5)
     return np.linalg.cholesky(covariances) / expected[:, None]
 
 
 def _log_bias(counts: np.ndarray, size: int) -> np.ndarray:
-    return special.digamma(_freedom(counts, size) / 2) + np.log(2 / (counts[:, None] - 1))
+    return special.digamma(_dof(counts, size) / 2) + np.log(2 / (counts[:, None] - 1))
 
 
 def average(
@@ -60,13 +60,11 @@ def to_responses(covariances: np.ndarray, counts: np.ndarray) -> tuple[np.ndarra
     """
     size = covariances.shape[-1]
     roots, (rows, columns) = np.linalg.cholesky(covariances), np.tril_indices(size, -1)
-    diagonal, freedom = np.einsum("nii->ni", roots), _freedom(counts, size)
+    diagonal, dof = np.einsum("nii->ni", roots), _dof(counts, size)
     logs = np.log(diagonal) - _log_bias(counts, size) / 2
     ratios = unbiased_roots(covariances, counts)[:, rows, columns] / np.exp(logs[:, rows])
-    spreads = (1 + np.median(ratios**2, axis=0)) / freedom[:, rows]
-    return np.hstack([logs, ratios]).T, np.hstack(
-        [special.polygamma(1, freedom / 2) / 4, spreads]
-    ).T
+    spreads = (1 + np.median(ratios**2, axis=0)) / dof[:, rows]
+    return np.hstack([logs, ratios]).T, np.hstack([special.polygamma(1, dof / 2) / 4, spreads]).T
 
 
 def from_responses(responses: Array, size: int) -> Array:

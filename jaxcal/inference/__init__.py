@@ -1,0 +1,1 @@
+"""What the methods share: the search, covariances, diagnostics and sampling. Private."""

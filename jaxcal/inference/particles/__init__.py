@@ -1,0 +1,1 @@
+"""What the methods that weigh simulations share. Private."""

@@ -1,0 +1,1 @@
+"""Bayesian calibration by the No-U-Turn sampler. Private."""

@@ -1,0 +1,140 @@
+"""The likelihood with a Gaussian process for the simulator's error integrated out."""
+
+from dataclasses import replace
+from typing import Any
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jax.scipy.linalg import cho_solve, solve_triangular
+from numpyro import distributions
+
+from jaxcal.gp.discrepancy import DiscrepancyPrior, ScaledPrior
+from jaxcal.gp.hyperprior import FLEXIBLE
+from jaxcal.gp.kernels import Kernel
+from jaxcal.gp.regression import Replicates, cholesky
+from jaxcal.gp.smoother import Layout
+from jaxcal.inference.refusals import refuse_other_noise, refuse_unsuited_to_a_gp
+from jaxcal.inference.sampling.noise_likelihood import data_spreads, noise_unknowns, numbered
+from jaxcal.numerics.arrays import Array
+from jaxcal.observations.model import per_observation
+from jaxcal.parameters.parameter import Parameter
+from jaxcal.problem.domain import quadrature
+from jaxcal.problem.model import Model
+from jaxcal.problem.problem import Problem
+
+_MOST_SITES = 1000
+
+
+class GPLikelihood(eqx.Module):
+    """Its unknowns are those not given of: the noise sds, the process's sds, its length scales."""
+
+    kind: str
+    model: Model
+    x: Array  # the sites, then any quadrature nodes
+    node_weights: Array | None
+    replicates: Replicates
+    kernel: Kernel
+    width: Array  # of the sites
+    estimates_noise: bool
+    sds: Array | None
+
+    @classmethod
+    def of(
+        cls, problem: Problem, kind: str, kernel: Kernel, sd: Any
+    ) -> tuple[dict[str, Parameter], "GPLikelihood"]:
+        who = f"The discrepancy {kind!r}"
+        instead = "jc.ProjectedCalibration(); or discrepancy=None, if the simulator is right"
+        refuse_other_noise(who, problem, instead)
+        refuse_unsuited_to_a_gp(who, problem, _MOST_SITES, "jc.PosteriorProjection()")
+        inputs, outputs = problem._inputs, problem._y.shape[1]
+        x, weights, sites = inputs.sites, None, len(inputs.sites)
+        if kind == "orthogonal":
+            nodes, weights = quadrature(
+                problem._domain, inputs, problem._observations, None, (32, 144, 256)
+            )
+            x, weights = np.concatenate([x, nodes]), weights * problem._output_weights
+        model = problem._model_at(x)
+        width = Layout(kernel, inputs.sites, inputs.site, 2).width
+        likelihood = cls(
+            kind=kind,
+            model=model.for_gradients(x) if weights is None else model,
+            x=x,
+            node_weights=weights,
+            replicates=Replicates.of(problem._observations, inputs.site, sites),
+            kernel=kernel,
+            width=width,
+            estimates_noise=problem._scatter.estimated,
+            sds=None if sd is None else per_observation("discrepancy_sd", sd, (1, outputs))[0],
+        )
+        unknowns = noise_unknowns(problem)
+        for k, spread in enumerate(data_spreads(problem) if sd is None else ()):
+            prior = distributions.HalfCauchy(spread)
+            unknowns[numbered("discrepancy_sd", k, outputs)] = Parameter(prior=prior)
+        for k, size in enumerate(np.tile(width, outputs) if kernel.length_scale is None else ()):
+            prior = distributions.LogNormal(np.log(FLEXIBLE.length * size), FLEXIBLE.sd)
+            name = numbered("length_scale", k, outputs * len(width))
+            unknowns[name] = Parameter(prior=prior, start=FLEXIBLE.length * size)
+        return unknowns, likelihood
+
+    def __call__(self, point: Array, unknown: Array) -> Array:
+        values, prior, noise = self._parts(point, unknown)
+        return -self.replicates.loss(values, prior(self._sites), noise)
+
+    def scale(self, unknown: Array) -> Array:
+        """Each output's noise variance, in the terms of `numerics.families`."""
+        outputs = self.replicates.count.shape[1]
+        known = np.ones((*unknown.shape[:-1], outputs))
+        return unknown[..., :outputs] ** 2 if self.estimates_noise else known
+
+    def discrepancy(self, x: Array, draw: tuple[Array, Array]) -> tuple[Array, Array]:
+        """Its `(n, q)` mean and variance, given the data and one draw of the point and unknowns."""
+        values, prior, noise = self._parts(*draw)
+        root = cholesky(self.replicates.covariance(prior(self._sites), noise))
+        cross = prior(x, self._sites) * (self.replicates.count > 0).T.ravel()
+        mean = cross @ cho_solve((root, True), self.replicates.gaps(values))
+        variance = prior.variance(x) - jnp.sum(solve_triangular(root, cross.T, lower=True) ** 2, 0)
+        return mean.reshape(-1, len(x)).T, variance.reshape(-1, len(x)).T
+
+    @property
+    def _sites(self) -> Array:
+        return self.x[: len(self.replicates.count)]
+
+    def _parts(self, point: Array, unknown: Array) -> tuple[Array, Any, Array]:
+        """The simulator at the sites, the error's prior, and the `(sites, q)` noise variances."""
+        count, outputs = self.replicates.count.shape
+        noise, rest = self.scale(unknown), unknown[outputs * self.estimates_noise :]
+        sds, rest = (rest[:outputs], rest[outputs:]) if self.sds is None else (self.sds, rest)
+        kernels = [self.kernel] * outputs
+        if self.kernel.length_scale is None:
+            kernels = [type(self.kernel)(row) for row in rest.reshape(outputs, -1)]
+        prior: Any = DiscrepancyPrior(kernels, sds)
+        if self.node_weights is None:
+            values = self.model(self.x, point)
+        else:
+            values, jacobian = self.model.linearise(self.x, point)
+            weighted = self.node_weights[..., None] * jacobian[count:]
+            prior = DiscrepancyPrior(kernels, sds, self.x[count:], weighted)
+        if self.kind == "scaled":
+            prior = ScaledPrior(prior, self.x, self._lambdas(kernels, sds, noise))
+        return values[:count], prior, noise * jnp.ones((count, 1))
+
+    def _lambdas(self, kernels: list[Kernel], sds: Array, noise: Array) -> Array:
+        """Gu and Wang's λ = √(N ‖range / length scale‖ / η), with η the noise over the error."""
+        rows, weight = self.replicates.count, self.replicates.weight
+        average_noise = noise * jnp.sum(rows**2 / weight, axis=0) / jnp.sum(rows, axis=0)
+        roughness = jnp.array([jnp.linalg.norm(self.width / one.length_scale) for one in kernels])
+        return jnp.sqrt(jnp.sum(rows, axis=0) * roughness / average_noise) * sds
+
+
+class Conditioned(eqx.Module):
+    """The error in one draw, as `DrawnCurve` asks for it."""
+
+    likelihood: GPLikelihood
+
+    def __call__(self, x: Array, draw: tuple[Array, Array]) -> tuple[Array, Array]:
+        return self.likelihood.discrepancy(x, draw)
+
+    def traced(self, data: np.ndarray) -> "Conditioned":
+        model = self.likelihood.model.traced(self.likelihood.x, data)
+        return Conditioned(replace(self.likelihood, model=model))

@@ -1,0 +1,1 @@
+"""Posterior projection. Private."""

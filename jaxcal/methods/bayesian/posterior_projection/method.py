@@ -1,0 +1,283 @@
+"""Posterior projection (Chakraborty, Walsh, Strigari, Mallick and Bhattacharya)."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any, ClassVar
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxcal.emulators import bart
+from jaxcal.inference.analysis import Analysis
+from jaxcal.inference.criterion import named_sds
+from jaxcal.inference.refusals import refuse_other_noise
+from jaxcal.inference.residuals import extrapolation_warnings
+from jaxcal.inference.sampling.pilot import (
+    point_covariance,
+    prior_precision,
+    range_precision,
+    reflected,
+)
+from jaxcal.inference.sampling.sampler import (
+    Drawn,
+    Sampler,
+    by_draw,
+    chunks,
+    noise_prior_warnings,
+    read_lengths,
+    run_chains,
+    thinned,
+    variance_draws,
+)
+from jaxcal.methods.bayesian.posterior_projection.plug_in import PlugIn, plug_in_noise
+from jaxcal.methods.bayesian.posterior_projection.priors import BART, BMARS, GP, Prior
+from jaxcal.methods.bayesian.posterior_projection.sweeps import Chain, Sweeper
+from jaxcal.methods.frequentist.l2.method import L2
+from jaxcal.numerics.arrays import Array, stacked, to_host
+from jaxcal.numerics.checks import listed, one_of
+from jaxcal.numerics.streams import key_data
+from jaxcal.numerics.tracing import trace
+from jaxcal.parameters.prior import Marginal
+from jaxcal.problem.domain import quadrature
+from jaxcal.problem.problem import Problem
+from jaxcal.results.covariance import Curvature
+from jaxcal.results.curves import DrawnCurve
+from jaxcal.results.prediction import Predictor
+
+_NODES = (64, 256, 256)  # for one, two, and more inputs
+_PILOT_SWEEPS = 1000
+
+
+class PosteriorProjection(Sampler):
+    """Draw the simulator's error under any prior, and project it so that the parameters are θ*.
+
+    It needs Gaussian noise, which may be correlated between outputs.
+
+    Args:
+        prior: Of the error: `GP()`, the default, `BART()` or `BMARS()` from `jaxcal.priors`; or
+            your own `jaxcal.priors.Prior`.
+        projection: `"functional"`, for θ* over the domain; or `"finite"`, for the best fit at the
+            observed sites, which goes with `domain="design"`.
+        draws: How many to keep, over all chains.
+        chains: How many chains. They start near the L2 estimate, and run one per core.
+        warmup: The sweeps that each chain discards.
+    """
+
+    _title: ClassVar[str] = "Posterior projection"
+    prior: Any
+    projection: str
+    chains: int
+    warmup: int
+
+    def __init__(
+        self,
+        prior: Prior | None = None,
+        projection: str = "functional",
+        draws: int = 4000,
+        *,
+        chains: int = 4,
+        warmup: int = 200,
+    ) -> None:
+        if prior is not None and (isinstance(prior, type) or not isinstance(prior, Prior)):
+            raise TypeError(
+                "prior must be an object such as jc.priors.GP(), or one with the methods prepare, "
+                f"update and evaluate; got {prior!r}."
+            )
+        self.prior = GP() if prior is None else prior
+        self.projection = one_of("projection", projection, ["functional", "finite"])
+        self.draws, self.chains, self.warmup = read_lengths(draws, chains, warmup)
+
+    def _draw(
+        self, problem: Problem, seed: int, progress: bool | None, pilot: Analysis | None
+    ) -> Drawn:
+        refuse_other_noise("PosteriorProjection", problem, "jc.ProjectedCalibration()")
+        finite = self.projection == "finite"
+        aimed = problem._at_its_sites() if finite else problem
+        L2()._refuse_unfit(problem)
+        pilot = pilot or L2()._analyse(aimed, seed, progress)
+        noise = plug_in_noise(pilot)
+        sweeper, chains = self._prepare(aimed, pilot, noise, np.random.default_rng(seed))
+        if finite:
+            sweeper = self._conditioning(sweeper, chains[0])
+        warmup = chunks(self.warmup)
+
+        def advance(chain: Chain, chunk: int) -> tuple[Chain, Any]:
+            gain = np.array(0.5 / (1 + chunk) if chunk < warmup else 0.0)
+            chain, (outputs, last) = sweeper.advance(chain, gain, np.array(1))
+            if isinstance(self.prior, BART):  # predictions need only the trees
+                last = (last[0], bart.trees_of(last[1]))
+            return chain, (outputs[:2], last)
+
+        kept = chunks(self.draws / self.chains)
+        outputs, last = run_chains(advance, chains, warmup, kept, progress)
+        (points, rates), (before, states) = by_draw(outputs, self.draws), thinned(last)
+        curve = DrawnCurve(sweeper.model, before, DrawnError(self.prior, sweeper.fixed), states)
+        points, cautions = _with_curvature(pilot, points.astype(float), sweeper)
+        variances = variance_draws(noise.level, rates.shape, seed)
+        return Drawn(
+            pilot=pilot,
+            points=points,
+            noise_sds=named_sds(variances) if noise.level.estimated else {},
+            predictor=Predictor(problem._inputs, curve, noise.level),
+            rivals=[end.point for end in pilot.doubts.rivals],
+            warnings=[*noise.warnings, *cautions, *self._warnings(problem, pilot, rates)],
+            diagnostics={"acceptance": float(np.mean(rates)), "noise_cov": noise.covariance},
+            statistics={"acceptance_rate": rates},
+        )
+
+    def _prepare(
+        self, problem: Problem, pilot: Analysis, noise: PlugIn, rng: np.random.Generator
+    ) -> tuple[Sweeper, list[Chain]]:
+        inputs, point = problem._inputs, pilot.optimum.point
+        nodes, weights = quadrature(problem._domain, inputs, problem._observations, None, _NODES)
+        x = inputs.sites if problem._domain is None else np.concatenate([inputs.sites, nodes])
+        model = problem._model_at(x)
+        values, jacobian = model.at(x, point)
+
+        def everywhere(at_sites: np.ndarray) -> np.ndarray:
+            return np.pad(at_sites, ((0, len(x) - len(at_sites)), (0, 0))).T
+
+        precision = everywhere(np.einsum("ikk->ik", noise.precision))
+        residuals = np.where(precision > 0, everywhere(noise.means) - values.T, 0.0)
+        pairs = zip(residuals, precision, strict=True)
+        fixed, states = stacked(
+            [self.prior.prepare(x.reshape(len(x), -1), *pair) for pair in pairs]
+        )
+        weights = everywhere((weights * problem._output_weights)[::-1])[:, ::-1, None]
+        gradient = np.nan_to_num(jacobian).swapaxes(0, 1)
+        sweeper = Sweeper(
+            model=model,
+            marginals=tuple(map(Marginal.of, problem._free.values())),
+            range_precision=range_precision(pilot),
+            x=x,
+            means=noise.means,
+            precision=noise.precision,
+            update=self._update(*jax.tree.map(lambda part: part[0], (fixed, states, residuals))),
+            fixed=fixed,
+            directions=_dual(gradient, weights * gradient),
+            constraints=weights * gradient,
+        )
+        keys = [key_data(rng) for _ in range(self.chains)]
+        positions = [_start(sweeper, point, rng) for _ in keys]
+        pairs = zip(keys, positions, strict=True)
+        return sweeper, [Chain(*pair, 0 * residuals, states, np.ones(())) for pair in pairs]
+
+    def _update(self, fixed: Any, state: Any, residuals: np.ndarray) -> Callable[..., Any]:
+        """A user's own prior is traced afresh, as a simulator is."""
+        if isinstance(self.prior, GP | BART | BMARS):
+            return jax.tree_util.Partial(type(self.prior).update, self.prior)
+        key = jax.eval_shape(jax.random.key, 0)
+        return trace(self.prior.update, key, fixed, state, residuals, derivatives=False)
+
+    def _conditioning(self, sweeper: Sweeper, chain: Chain) -> Sweeper:
+        """Project along Σ A, with Σ the error's covariance given the point: that conditions it."""
+        constraints = sweeper.constraints
+        if isinstance(self.prior, GP):
+            roots = self.prior._covariance_root(sweeper.fixed)
+            along = roots @ (roots.swapaxes(1, 2) @ constraints)
+            return replace(sweeper, directions=_dual(along, constraints))
+        parts = []
+        for _ in range(chunks(self.warmup) + chunks(_PILOT_SWEEPS)):
+            chain, (outputs, _) = sweeper.advance(chain, np.zeros(()), np.array(0))
+            parts.append(np.asarray(outputs[2], float))
+        errors = np.concatenate(parts[chunks(self.warmup) :])
+        errors -= errors.mean(axis=0)
+        sample = np.einsum("ski,sp->kip", errors, np.einsum("ski,kip->sp", errors, constraints))
+        shrink = errors[0].size / (errors[0].size + len(errors))
+        along = (1 - shrink) * sample + shrink * np.sum(errors**2, axis=0)[..., None] * constraints
+        return replace(sweeper, directions=_dual(along, constraints))
+
+    def _warnings(self, problem: Problem, pilot: Any, rates: np.ndarray) -> list[str]:
+        names, warnings = listed(problem._free), noise_prior_warnings(problem)
+        warnings += pilot.criterion.gross_error_warnings(pilot.optimum, pilot.noise)
+        if self.projection == "functional":
+            warnings += extrapolation_warnings(problem)
+        elif problem._domain is not None:
+            warnings.append(
+                f"The finite projection finds the {names} that fit best at the observed sites, not "
+                "over the domain. Say so with domain='design', or use projection='functional'."
+            )
+        if np.mean(rates) < 0.2:
+            warnings.append(
+                f"Only {np.mean(rates):.0%} of the moves of {names} were accepted, so the "
+                "posterior may be too narrow. Use jc.ProjectedCalibration() or jc.Bayes()."
+            )
+        return warnings
+
+
+class DrawnError(eqx.Module):
+    """One state's error at any x, as `DrawnCurve` asks for it."""
+
+    prior: Any
+    fixed: Any
+
+    def __call__(self, x: Array, states: Any) -> tuple[Array, Array]:
+        x = x.reshape(len(x), -1)
+
+        def one_output(pair: tuple[Any, Any]) -> tuple[Array, Array]:
+            is_gp = isinstance(self.prior, GP)
+            variance = self.prior._unseen_variance(pair[0], x) if is_gp else jnp.zeros(len(x))
+            return self.prior.evaluate(*pair, x), variance
+
+        mean, variance = jax.lax.map(one_output, (self.fixed, states))
+        return mean.T, variance.T
+
+
+def _with_curvature(
+    pilot: Analysis, points: np.ndarray, sweeper: Sweeper
+) -> tuple[np.ndarray, list[str]]:
+    """The draws, rescaled for what a fixed gradient misses; and doubts on how priors were weighed.
+
+    The sweep moves θ* by Q⁻¹ times a change in reality. A curved simulator that is wrong makes that
+    H⁻¹, with H the distance's full Hessian.
+    """
+    optimum, variances = pilot.optimum, np.diag(point_covariance(pilot))
+    stretch = np.eye(len(variances))
+    if optimum.hessian is not None and _is_plainly_wrong(pilot):
+        stretch = optimum.hessian.inverse() @ optimum.gauss_newton.matrix
+    is_held = prior_precision(pilot) * variances > 0.25
+    if not np.any(is_held):
+        return reflected(
+            optimum.point + (points - optimum.point) @ stretch.T, optimum.space.box
+        ), []
+    # The update weighs a prior against the data as if the error were known.
+    at = to_host(sweeper.at(optimum.point)).jacobian
+    given_error = Curvature(np.einsum("ikp,ikl,ilr->pr", at, sweeper.precision, at)).inverse()
+    is_curved = np.max(np.abs(np.log(np.abs(np.linalg.eigvals(stretch)) + 1e-300))) > 0.3
+    if not is_curved and np.all((np.diag(given_error) > variances / 3) | ~is_held):
+        return points, []
+    return points, [
+        f"The prior of {listed(np.array(optimum.space.names)[is_held])} matters here, and this "
+        "sampler does not weigh it rightly against these data. Use jc.Bayes()."
+    ]
+
+
+def _is_plainly_wrong(pilot: Analysis) -> bool:
+    """Whether the simulator is much further from the smooth than noise alone would leave it."""
+    problem, noise = pilot.optimum.problem, pilot.noise
+    spent = 1 - noise.dof / np.sum(~np.isnan(problem._y), axis=0)
+    expected = problem._output_weights @ (np.mean(noise.scale / noise.size, axis=0) * spent)
+    return bool(pilot.optimum.loss > 3 * expected)
+
+
+def _dual(directions: np.ndarray, constraints: np.ndarray) -> np.ndarray:
+    """Combinations of the directions, of which each changes one constraint by 1."""
+    gram = np.einsum("kip,kir->pr", constraints, directions)
+    return directions @ Curvature((gram + gram.T) / 2).inverse()
+
+
+def _start(sweeper: Sweeper, point: np.ndarray, rng: np.random.Generator) -> Any:
+    """About two posterior sds from the pilot, so that R-hat can tell if the chains are slow."""
+    space, centre = sweeper.model.space, to_host(sweeper.at(point))
+    for reach in (2.0, 2.0, 1.0, 1.0, 0.1, 0.1, 0.1):
+        step = reach * np.linalg.solve(
+            np.nan_to_num(centre.root).T + 1e-9 * np.eye(len(point)),
+            rng.standard_normal(len(point)),
+        )
+        outside = (point + step < space.box.low) | (point + step > space.box.high)
+        position = to_host(sweeper.at(np.where(outside, point - step, point + step)))
+        if all(np.all(np.isfinite(part)) for part in position):
+            return position
+    return centre

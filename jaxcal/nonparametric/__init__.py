@@ -1,1 +1,0 @@
-"""Regressions on trees and local basis functions, over the unit cube. Private."""

@@ -1,0 +1,1 @@
+"""Noise models, one to a file. Private."""

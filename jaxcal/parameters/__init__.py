@@ -1,0 +1,1 @@
+"""The parameters: their names, shapes, transforms and joint prior. Private."""
