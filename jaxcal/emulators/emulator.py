@@ -18,7 +18,7 @@ from jaxcal.emulators.table import Units
 from jaxcal.numerics.arrays import Array, floats, in_blocks, is_traced, namespace
 from jaxcal.numerics.checks import listed
 from jaxcal.numerics.compiling import Callee, compiled
-from jaxcal.problem.calls import explained
+from jaxcal.numerics.mistakes import explained
 
 _POOR, _BLOCK = 0.2, 256
 

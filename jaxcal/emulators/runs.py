@@ -8,7 +8,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxcal.problem.columns import read_numbers, refuse_rows
+from jaxcal.numerics.checks import refuse_rows
+from jaxcal.problem.columns import read_numbers
 from jaxcal.storage import files
 
 

@@ -12,7 +12,7 @@ from jax.scipy.linalg import cho_solve, solve_triangular
 
 from jaxcal.numerics.arrays import Array, epsilon
 from jaxcal.numerics.autodiff import frozen, implicit
-from jaxcal.observations.family import Family, Normal, Observations
+from jaxcal.observations.family import Family, Observations
 
 _MAX_NEWTON_STEPS = 100
 
@@ -62,7 +62,7 @@ class Laplace(eqx.Module):
 
     def __init__(self, model: LatentModel) -> None:
         self.model = model
-        if isinstance(model.family, Normal):  # the loss is quadratic, so one step is exact
+        if model.family.is_gaussian:  # the loss is quadratic, so one step is exact
             flat = jnp.full(len(model.features), model.offset)
             self.coefficients, self.factor = model.newton(flat)
         else:

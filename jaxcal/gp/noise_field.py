@@ -8,14 +8,15 @@ from jaxcal.gp.regression import Replicates
 from jaxcal.gp.smoother import Layout, Smooth, Smoother
 from jaxcal.numerics.arrays import Array, namespace
 from jaxcal.numerics.compiling import compiled
-from jaxcal.observations.family import ChiSquare, Observations
+from jaxcal.observations.chi_square import ChiSquareFamily
+from jaxcal.observations.family import Observations
 
 _RANK = 100
 
 
 def variance_smoother(sites: np.ndarray) -> Smoother:
     layout = Layout(Matern52(), sites, np.arange(len(sites)), _RANK)
-    return Smoother(layout, ChiSquare(), estimates_scale=False, shrinks=True)
+    return Smoother(layout, ChiSquareFamily(), estimates_scale=False, shrinks=True)
 
 
 def sample_variances(replicates: Replicates, lone_squares: Array, least: Array) -> Observations:

@@ -22,7 +22,7 @@ from jaxcal.numerics.compiling import compiled
 from jaxcal.numerics.optimise.descent import Box, Expansion
 from jaxcal.numerics.optimise.driver import Plan, minimise
 from jaxcal.numerics.optimise.optax_descents import LBFGS
-from jaxcal.observations.family import Family, NegativeBinomial, Normal, Observations
+from jaxcal.observations.family import Family, Observations
 
 _INTERCEPT_SD, _TREND_SD = 30.0, 3.0  # in spreads of the data: as good as flat
 _LEAST_AMPLITUDE = 0.75
@@ -149,7 +149,7 @@ class Smoother(eqx.Module):
     def __post_init__(self) -> None:
         # Flags that are arrays are traced, so that a method which smooths twice compiles once.
         self.shrinks = np.asarray(self.shrinks)
-        if isinstance(self.family, Normal):
+        if self.family.is_gaussian:
             self.estimates_scale = np.asarray(self.estimates_scale)
 
     @compiled
@@ -162,8 +162,7 @@ class Smoother(eqx.Module):
         plan = tuning.plan()
         # The first round takes the noise scale from the marginal likelihood. For quasi-likelihoods
         # that is biased at small counts, so later rounds tune again at Pearson's estimate.
-        quasi = self.family.counts and not isinstance(self.family, NegativeBinomial)
-        rounds = 1 + _PEARSON_ROUNDS * (quasi and self.estimates_scale)
+        rounds = 1 + _PEARSON_ROUNDS * (self.family.is_quasi and self.estimates_scale)
 
         def tune(plan: Plan, _: None) -> tuple[Plan, Smooth]:
             search = minimise(tuning, plan, LBFGS())
@@ -195,15 +194,15 @@ def _units(family: Family, data: Observations, estimates_scale: Any) -> _Units:
     centre = share @ guess
     variance = share @ (guess - centre) ** 2
     of_mean = 1 / jnp.sum(data.observed * family.information(guess, data.size, 1.0))
-    variance += jnp.where(isinstance(family, Normal) & estimates_scale, 0.0, of_mean)
+    variance += jnp.where(family.is_gaussian & estimates_scale, 0.0, of_mean)
     variance = jnp.where(variance > 0, variance, jnp.where(centre == 0, 1.0, epsilon() * centre**2))
 
     scale, low, high = 1.0, 1.0, 1.0
-    if isinstance(family, Normal):
+    if family.is_gaussian:
         estimated = (variance * (share @ data.size), 1e-2 * epsilon() ** 0.5, 4.0)
         scale, low, high = select(estimates_scale, estimated, (scale, low, high))
-    elif estimates_scale and isinstance(family, NegativeBinomial):
-        low, high = family.scale_range()
+    elif estimates_scale and (scales := family.scale_range()):
+        low, high = scales
     elif estimates_scale:
         high = 4 * family.moment_scale(data, jnp.full_like(guess, centre), count)
     return _Units(centre, jnp.sqrt(variance), scale, Box(jnp.log(low), jnp.log(high)))

@@ -31,9 +31,25 @@ def epsilon() -> float:
     return float(np.finfo(float_type()).eps)
 
 
-def as_floats(p: Mapping[str, Any]) -> dict[str, Array]:
-    """Parameters as arrays, which `filter_jit` traces, so that new values compile nothing."""
-    return {name: floats(value) for name, value in p.items()}
+def as_floats(p: Mapping[str, Any], keeps_indices: bool = False) -> dict[str, Any]:
+    """Parameters as arrays, which `filter_jit` traces, so that new values compile nothing.
+
+    A pytree stays as it is. So does an array of integers, if it `keeps_indices`.
+    """
+
+    def read(value: Any) -> Any:
+        if isinstance(value, np.ndarray | jax.Array) and value.ndim and value.dtype.kind in "biu":
+            return value if keeps_indices else floats(value)
+        return floats(value) if is_array_like(value) else value
+
+    return {name: read(value) for name, value in p.items()}
+
+
+def is_array_like(value: Any) -> bool:
+    """A list of numbers is an array, but a list of arrays is a pytree."""
+    if type(value) in (list, tuple):
+        return all(is_array_like(one) and not getattr(one, "ndim", 0) for one in value)
+    return np.isscalar(value) or hasattr(value, "__array__") or isinstance(value, jax.Array)
 
 
 def floats(value: Any) -> Array:

@@ -46,6 +46,16 @@ def refuse_complex(what: str, values: Any) -> None:
         )
 
 
+def refuse_rows(name: str, values: Any, wrong: Any, remedy: str) -> None:
+    """Raise an error that names the first wrong entry of an `(n, q)` array, if there is one."""
+    if not wrong.any():
+        return
+    row, column = divmod(int(wrong.argmax()), wrong.shape[1])
+    place = f"row {row}" + (f", column {column}" if values.shape[1] > 1 else "")
+    others = f", and {wrong.sum() - 1} more like it" if wrong.sum() > 1 else ""
+    raise ValueError(f"{name} is {values[row, column]:.10g} in {place} (from 0){others}. {remedy}")
+
+
 def suggestion(wrong: Any, choices: Iterable[str]) -> str:
     choices = list(choices)
     close = difflib.get_close_matches(str(wrong), choices, n=1)

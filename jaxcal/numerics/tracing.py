@@ -4,6 +4,7 @@ JAX finds a compiled program by the function's identity, so after `population = 
 reads that variable would silently keep the old value. Tracing it again finds all that it reads.
 """
 
+import itertools
 import warnings
 from collections.abc import Callable, Hashable
 from typing import Any
@@ -37,7 +38,8 @@ class Code:
         self.can_fail = (
             self.solves or self.jaxpr is not self.given or LINEAR_SOLVE in self.operations
         )
-        trees = jax.tree.structure((arguments, shapes))
+        self.is_input = [_is_array(leaf) for leaf in jax.tree.leaves(arguments)]
+        trees = jax.tree.structure((arguments, shapes)), tuple(self.is_input)
         self.key: Hashable = (trees, jaxprs.signature(self.jaxpr))
 
     @property
@@ -50,7 +52,8 @@ class Code:
 
     def run(self, constants: list[Array], *arguments: Any, as_given: bool = False) -> Any:
         jaxpr = self.given if as_given else self.jaxpr
-        results = jax.core.eval_jaxpr(jaxpr, constants, *jax.tree.leaves(arguments))
+        inputs = itertools.compress(jax.tree.leaves(arguments), self.is_input)
+        results = jax.core.eval_jaxpr(jaxpr, constants, *inputs)
         return jax.tree.unflatten(jax.tree.structure(self.shapes), results)
 
     def __hash__(self) -> int:
@@ -100,10 +103,15 @@ class Traced(eqx.Module):
 
 
 def trace(function: Callable[..., Any], *arguments: Any, derivatives: bool = True) -> Traced:
-    """Trace `function` afresh, for arguments like these. It may be differentiated in the last."""
+    """Trace `function` afresh, for arguments like these. It may be differentiated in the last.
+
+    Their leaves that are not arrays, such as a network's activation, become part of the code.
+    """
     arguments = jax.tree.map(_shape_of, arguments)
+    inputs, rest = eqx.partition(arguments, _is_array)
     # Through a new function, or JAX would answer from its cache.
-    closed, shapes = jax.make_jaxpr(lambda *a: function(*a), return_shape=True)(*arguments)
+    call = jax.make_jaxpr(lambda *a: function(*eqx.combine(a, rest)), return_shape=True)
+    closed, shapes = call(*inputs)
     code = Code(function, arguments, closed, shapes)
     # Copies, since the user may change an array in place.
     constants = [one if isinstance(one, jax.Array) else np.array(one) for one in closed.consts]
@@ -116,26 +124,35 @@ def _traced_again(function: Callable[..., Any], arguments: tuple, constants: lis
     return Traced(trace(function, *arguments).code, constants)
 
 
-def _shape_of(value: Any) -> jax.ShapeDtypeStruct:
-    return jax.ShapeDtypeStruct(
-        np.shape(value), jax.dtypes.canonicalize_dtype(value.dtype, allow_extended_dtype=True)
-    )
+def _is_array(value: Any) -> bool:
+    return hasattr(value, "dtype") and hasattr(value, "shape")
+
+
+def _shape_of(value: Any) -> Any:
+    if not _is_array(value):
+        return value
+    kind = jax.dtypes.canonicalize_dtype(value.dtype, allow_extended_dtype=True)
+    return jax.ShapeDtypeStruct(value.shape, kind)
 
 
 def _derivative_signature(code: Code, constants: list[Array]) -> Hashable:
     """A custom derivative rule is Python that runs later, and may read things of its own."""
 
     def derivative(constants: list[Array], *arguments: Any) -> Any:
-        def function(last: Any) -> Any:
-            return code.run(constants, *arguments[:-1], last)
+        *others, last = eqx.combine(arguments, rest)
+        moving, held = eqx.partition(last, eqx.is_inexact_array)
+
+        def function(moving: Any) -> Any:
+            return code.run(constants, *others, eqx.combine(moving, held))
 
         if not code.has_reverse_mode_only:
-            return jax.jvp(function, arguments[-1:], arguments[-1:])
-        values, pull_back = jax.vjp(function, arguments[-1])
+            return jax.jvp(function, (moving,), (moving,))
+        values, pull_back = jax.vjp(function, moving)
         return pull_back(jax.tree.map(jnp.ones_like, values))
 
+    inputs, rest = eqx.partition(code.arguments, _is_array)
     try:
-        closed = jax.make_jaxpr(derivative)(jax.tree.map(_shape_of, constants), *code.arguments)
+        closed = jax.make_jaxpr(derivative)(jax.tree.map(_shape_of, constants), *inputs)
     except (TypeError, ValueError, NotImplementedError):  # for whoever needs a derivative to raise
         return None
     return jaxprs.signature(rewritten(closed.jaxpr)), jaxprs.describe(closed.consts)

@@ -1,180 +1,200 @@
-"""Noise models: how observations scatter about the simulator."""
+"""Noise models: how the observations scatter about the simulator.
 
-from dataclasses import dataclass
-from typing import Any, NamedTuple
+A `Noise` is what the user states. Laid over a data set, it gives an `ObservationModel`, which is
+what methods use. They ask it, and its family, what they offer, and never test their class.
+"""
 
+from typing import Any, ClassVar, NamedTuple
+
+import equinox as eqx
+import jax.numpy as jnp
 import numpy as np
 import pandas as pd
+from jax.scipy.special import logsumexp
+from jaxtyping import Float
 
 from jaxcal.numerics.arrays import Array, is_traced, namespace
-from jaxcal.numerics.checks import one_of
-from jaxcal.observations import family as families
+from jaxcal.numerics.checks import refuse_rows
+from jaxcal.observations.family import Family, Observations
 from jaxcal.parameters.parameter import is_distribution
-from jaxcal.problem.columns import refuse_rows
+
+Table = Float[Array, "n q"]
+Setting = Float[Array, " q"] | None  # each output's sd, say; None if the noise is known
 
 
-class Scatter(NamedTuple):
-    """A noise model laid over data of shape `(n, q)`, in the terms of `numerics.families`."""
+class Batch(NamedTuple):
+    """The parameters of many simulations. The arrays of `free` have a leading axis."""
 
-    family: families.Family
-    size: np.ndarray  # (n, q)
-    estimated: bool  # whether the scale is unknown
-    covariance: np.ndarray | None = None  # between outputs, if known
+    fixed: dict[str, Any]
+    free: dict[str, Any]
 
-    def observations(self, y: Array) -> families.Observations:
-        xp = namespace(y)
-        observed = ~xp.isnan(y)
-        return families.Observations(xp.where(observed, y, 1.0), observed, self.size)
 
-    def beside(self, y: Array) -> "Scatter":
-        """A setting may be NaN where y is missing. It then takes a neighbour's, for predictions."""
-        unset = np.isnan(self.size)
-        if not np.any(unset):
-            return self
-        if not is_traced(y):
-            remedy = "The noise's setting there is NaN: give it, or write NaN for this y too."
-            refuse_rows("y", y, unset & ~np.isnan(y), remedy)
-        return self._replace(size=pd.DataFrame(self.size).ffill().bfill().fillna(1.0).to_numpy())
+class ObservationModel(eqx.Module):
+    """A noise model and its data.
 
-    def draw(self, rng: np.random.Generator, mean: np.ndarray) -> np.ndarray:
-        """Synthetic data. An unknown dispersion counts as 1; other noise levels must be known."""
-        if self.estimated and not isinstance(self.family, families.Poisson | families.Binomial):
-            raise ValueError(
-                "Simulating data needs a known noise level, such as "
-                "noise=jc.noise.Gaussian(sd=0.2). Give one, or make the data yourself with "
-                "generate=."
-            )
-        if self.covariance is not None:
-            return mean + rng.standard_normal(mean.shape) @ np.linalg.cholesky(self.covariance).T
-        return self.family.draw(rng, mean, self.size)
+    Attributes:
+        data: What the density is of. For running totals, these are their increments.
+        estimated: Whether the family's setting is unknown.
+        covariance: Between the outputs of one row, if it is known.
+    """
 
-    def check(self, y: np.ndarray, whole_counts: bool) -> None:
-        if isinstance(self.family, families.LogNormal):
-            refuse_rows("y", y, y <= 0, "Log-normal noise needs positive data.")
+    is_cumulative: ClassVar[bool] = False
+    family: Family
+    data: Observations
+    estimated: bool
+    covariance: Float[Array, "q q"] | None
+
+    @property
+    def has_link(self) -> bool:
+        """Whether the family's link and variance function describe `data` in full."""
+        return self.family.has_link
+
+    @property
+    def censored(self) -> Array | None:
+        """−1 at or below a limit, 1 at or above one, and else 0; None if there are no limits."""
+        return None
+
+    @property
+    def function(self) -> Any:
+        """The user's own `noise(mean, p)`, if that is the model."""
+        return None
+
+    def compared(self, values: Float[Array, "n q *rest"]) -> Float[Array, "n q *rest"]:
+        """The linear map from the simulator's values, or their Jacobian, to the means of `data`."""
+        return values
+
+    def traced(self, p: dict[str, Any], most: int | None = None) -> "ObservationModel":
+        """With any code of the user's traced afresh; for `log_tails` too, if `most` is given."""
+        return self
+
+    def log_density(self, means: Table, setting: Setting, p: dict[str, Any]) -> Table:
+        """Of each observation, with all constants; zero for a missing one."""
+        y, observed, size = self.data
+        means = jnp.where(observed, means, y)
+        return jnp.where(observed, self.family.log_density(y, means, size, setting), 0.0)
+
+    def log_tails(self, means: Table, setting: Setting, p: dict[str, Any], most: int) -> Any:
+        """log P(Y ≤ y) and log P(Y ≥ y). Counts are summed, and are exact up to `most`."""
         if self.family.counts:
-            remedy = "Correct it, write NaN to leave it out, or use noise='gaussian'."
-            refuse_rows("y", y, y < 0, f"Counts cannot be negative. {remedy}")
-            if whole_counts:
-                refuse_rows(
-                    "y", y, np.abs(y - np.round(y)) > 1e-6, f"Counts must be whole. {remedy}"
-                )
-        if isinstance(self.family, families.Binomial):
-            refuse_rows("y", y, y > self.size, "A binomial count cannot exceed its trials.")
+            return self._summed_tails(means, setting, p, most)
+        (y, _, size), family = self.data, self.family
+        scale = 1.0 if setting is None else family.scale(setting)
+        z = family.residual(y, family.link(means, size), size) * jnp.sqrt(size / scale)
+        return family.standard_log_cdf(z), family.standard_log_cdf(-z)
+
+    def draw(
+        self, rng: np.random.Generator, means: np.ndarray, settings: Any, p: Batch
+    ) -> Float[np.ndarray, "batch n q"]:
+        """Synthetic `data` for each of a batch of means; NaN where a mean is unusable."""
+        usable = np.isfinite(means) & (np.abs(means) < 1e15 if self.family.counts else True)
+        scale = 1.0 if settings is None else self.family.scale(settings)[:, None]
+        with np.errstate(over="ignore"):
+            drawn = self.family.draw(rng, np.where(usable, means, 1.0), self.data.size / scale)
+        return np.where(usable, drawn, np.nan)
+
+    def as_given(self, drawn: np.ndarray) -> np.ndarray:
+        """Synthetic `data` in the form of the user's y."""
+        return np.where(self.data.observed, drawn, np.nan)
+
+    def check(self, whole_counts: bool) -> None:
+        y, observed, size = self.data
+        self.family.check(np.where(observed, y, np.nan), size, whole_counts)
+
+    def with_known_setting(self) -> "ObservationModel":
+        """With a dispersion of 1."""
+        return eqx.tree_at(lambda model: model.estimated, self, False)
+
+    def _summed_tails(self, means: Table, setting: Setting, p: dict[str, Any], most: int) -> Any:
+        y, counts = self.data.y, jnp.arange(most + 65.0)[:, None, None]
+
+        def at(count: Array) -> Array:
+            moved = eqx.tree_at(lambda model: model.data.y, self, count + 0 * y)
+            return moved.log_density(means, setting, p)
+
+        masses = jnp.maximum(eqx.filter_vmap(at)(counts), -1e30)
+
+        def total(where: Array) -> Array:
+            return logsumexp(jnp.where(where, masses, -1e30), axis=0)
+
+        # Far out, one less the rest is all rounding error, and the first terms are all the tail.
+        rest = -jnp.expm1(total(counts < y))
+        is_far = rest < 1e4 * jnp.finfo(rest.dtype).eps
+        upper = jnp.where(is_far, total(counts >= y), jnp.log(jnp.where(is_far, 1.0, rest)))
+        return total(counts <= y), upper
+
+
+class Wrapper(ObservationModel):
+    """An observation model that changes another, its `base`."""
+
+    base: ObservationModel
+
+    @classmethod
+    def around(cls, base: ObservationModel, *own: Any) -> Any:
+        return cls(base.family, base.data, base.estimated, base.covariance, base, *own)
+
+    @property
+    def has_link(self) -> bool:
+        return self.base.has_link
+
+    @property
+    def censored(self) -> Array | None:
+        return self.base.censored
+
+    @property
+    def function(self) -> Any:
+        return self.base.function
+
+    def traced(self, p: dict[str, Any], most: int | None = None) -> ObservationModel:
+        return eqx.tree_at(lambda model: model.base, self, self.base.traced(p))
+
+    def log_density(self, means: Table, setting: Setting, p: dict[str, Any]) -> Table:
+        return self.base.log_density(means, setting, p)
+
+    def draw(self, rng: np.random.Generator, means: np.ndarray, settings: Any, p: Batch) -> Any:
+        return self.base.draw(rng, means, settings, p)
 
 
 class Noise:
     """Base of the noise models in `jaxcal.noise`."""
 
-    def _over(self, shape: tuple[int, int]) -> Scatter:
+    def _over(self, x: np.ndarray, y: Table) -> ObservationModel:
         raise NotImplementedError
 
+    @property
+    def _name(self) -> str:
+        return type(self).__name__
 
-@dataclass(frozen=True, eq=False)
-class Gaussian(Noise):
-    """Additive noise with standard deviation `sd`, or known covariance `cov` between outputs."""
-
-    sd: Any = None
-    cov: Any = None
-
-    def __post_init__(self) -> None:
-        _check_positive("sd", self.sd)
-        if self.cov is None:
-            return
-        if self.sd is not None:
-            raise ValueError("Give sd or cov, not both: the diagonal of cov already sets the sds.")
-        if is_distribution(self.cov):
-            return
-        cov = np.atleast_2d(np.asarray(self.cov, dtype=float))
-        square = cov.shape == (len(cov),) * 2 and np.all(np.isfinite(cov))
-        if square and np.all(np.diag(cov) > 0):
-            correlation = cov / np.sqrt(np.outer(np.diag(cov), np.diag(cov)))
-            if np.allclose(correlation, correlation.T) and np.linalg.eigvalsh(correlation)[0] > 0:
-                return
-        raise ValueError("cov must be a symmetric positive definite matrix, one row per output.")
-
-    def _over(self, shape: tuple[int, int]) -> Scatter:
-        if not _is_known(self.cov):
-            return _scatter(families.Normal(), "sd", self.sd, -2, shape)
-        cov = np.atleast_2d(np.asarray(self.cov, dtype=float))
-        if len(cov) != shape[1]:
-            raise ValueError(f"cov has shape {cov.shape}, but y has {shape[1]} output(s).")
-        return Scatter(families.Normal(), np.ones(shape) / np.diag(cov), False, cov)
-
-
-@dataclass(frozen=True, eq=False)
-class LogNormal(Noise):
-    """Multiplicative noise: the simulator gives the median, and log y has this `sd`."""
-
-    sd: Any = None
-
-    def __post_init__(self) -> None:
-        _check_positive("sd", self.sd)
-
-    def _over(self, shape: tuple[int, int]) -> Scatter:
-        return _scatter(families.LogNormal(), "sd", self.sd, -2, shape)
-
-
-@dataclass(frozen=True, eq=False)
-class Poisson(Noise):
-    """Counts with variance `dispersion` × mean. An estimated dispersion is never below 1."""
-
-    dispersion: Any = None
-
-    def __post_init__(self) -> None:
-        _check_positive("dispersion", self.dispersion)
-
-    def _over(self, shape: tuple[int, int]) -> Scatter:
-        return _scatter(families.Poisson(), "dispersion", self.dispersion, -1, shape)
-
-
-@dataclass(frozen=True, eq=False)
-class NegativeBinomial(Noise):
-    """Counts with variance mean + mean² / `concentration`."""
-
-    concentration: Any = None
-
-    def __post_init__(self) -> None:
-        _check_positive("concentration", self.concentration)
-
-    def _over(self, shape: tuple[int, int]) -> Scatter:
-        return _scatter(families.NegativeBinomial(), "concentration", self.concentration, 1, shape)
-
-
-@dataclass(frozen=True, eq=False)
-class Binomial(Noise):
-    """Successes in `trials` trials. The simulator gives the mean count, not the probability."""
-
-    trials: Any
-
-    def __post_init__(self) -> None:
-        _check_positive("trials", self.trials)
-        if not _is_known(self.trials) or np.any(np.asarray(self.trials) % 1 > 0):
-            raise ValueError(f"trials must be known whole numbers; got {self.trials!r}.")
-
-    def _over(self, shape: tuple[int, int]) -> Scatter:
-        scatter = _scatter(families.Binomial(), "trials", self.trials, 1, shape)
-        # Overdispersion is estimated, except for single trials, which cannot have any.
-        return scatter._replace(estimated=bool(np.any(scatter.size > 1)))
-
-
-_BY_NAME: dict[str, type[Noise]] = {
-    "gaussian": Gaussian,
-    "poisson": Poisson,
-    "negative_binomial": NegativeBinomial,
-    "lognormal": LogNormal,
-}
-
-
-def read_noise(noise: Any) -> Noise:
-    if isinstance(noise, Noise):
-        return noise
-    if isinstance(noise, type) and issubclass(noise, Noise):
-        raise TypeError(
-            f"noise needs an object, not a class: write jc.noise.{noise.__name__}(...)."
+    @property
+    def _has_prior(self) -> bool:
+        return any(
+            is_distribution(v) or getattr(v, "_has_prior", False) for v in vars(self).values()
         )
-    if isinstance(noise, str) and noise == "binomial":
-        raise ValueError("Binomial noise needs its trials: write noise=jc.noise.Binomial(trials).")
-    return _BY_NAME[one_of("noise", noise, _BY_NAME)]()
+
+    @property
+    def _prior(self) -> Any:
+        """The distribution that the user gave in place of a setting, if any."""
+        return next(filter(is_distribution, vars(self).values()), None)
+
+
+def laid_over(y: Table, family: Family, name: str, setting: Any) -> ObservationModel:
+    """For a setting that is None, a prior, or known numbers, which become the sizes."""
+    size = np.ones(y.shape)
+    if is_known(setting):
+        size = per_observation(name, setting, y.shape) ** (
+            1 if family.has_trials else -family.power
+        )
+    return ObservationModel(family, observations(y, size), not is_known(setting), None)
+
+
+def observations(y: Table, size: Array) -> Observations:
+    """A size may be NaN where y is missing. It then takes a neighbour's, for predictions."""
+    if np.any(unset := np.isnan(size)):
+        if not is_traced(y):
+            remedy = "The noise's setting there is NaN: give it, or write NaN for this y too."
+            refuse_rows("y", y, unset & ~np.isnan(y), remedy)
+        size = pd.DataFrame(size).ffill().bfill().fillna(1.0).to_numpy()
+    observed = ~namespace(y).isnan(y)
+    return Observations(namespace(y).where(observed, y, 1.0), observed, size)
 
 
 def per_observation(name: str, values: Any, shape: tuple[int, int]) -> Array:
@@ -190,20 +210,12 @@ def per_observation(name: str, values: Any, shape: tuple[int, int]) -> Array:
     return array * np.ones(shape)
 
 
-def _scatter(
-    family: families.Family, name: str, setting: Any, power: int, shape: tuple[int, int]
-) -> Scatter:
-    if not _is_known(setting):
-        return Scatter(family, np.ones(shape), True)
-    return Scatter(family, per_observation(name, setting, shape) ** power, False)
-
-
-def _is_known(setting: Any) -> bool:
+def is_known(setting: Any) -> bool:
     return setting is not None and not is_distribution(setting)
 
 
-def _check_positive(name: str, setting: Any) -> None:
-    if _is_known(setting):
+def check_positive(name: str, setting: Any) -> None:
+    if is_known(setting):
         if isinstance(setting, list | tuple) and any(map(is_distribution, setting)):
             raise ValueError(
                 f"For a prior on each output's {name}, give one distribution with an array of "

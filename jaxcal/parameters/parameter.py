@@ -1,19 +1,20 @@
-"""One parameter, in each of the forms a user may write it."""
+"""One parameter, free or fixed, in each of the forms that a user may write it."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Sequence
 from dataclasses import KW_ONLY, dataclass
-from functools import cached_property
-from numbers import Real
+from numbers import Integral, Real
 from typing import Any
 
+import equinox as eqx
 import jax
 import numpy as np
 
-from jaxcal.numerics.arrays import Array, is_traced
+from jaxcal.numerics.arrays import is_array_like, is_traced
+from jaxcal.numerics.checks import refuse_complex
+from jaxcal.parameters.shapes import Labels, Shape
 
-# The probabilities at which `Parameter._search_table` is tabulated.
-TABLE_GRID = np.linspace(0, 1, 65)
+_BOXES = ("Real", "Boolean", "Positive", "Nonnegative", "Than", "Interval", "Circular")
 
 
 def is_distribution(value: Any) -> bool:
@@ -23,159 +24,193 @@ def is_distribution(value: Any) -> bool:
 
 @dataclass(frozen=True)
 class Parameter:
-    """A parameter to estimate, between `low` and `high`.
+    """A number, an array or a pytree to estimate, between `low` and `high`.
 
     Args:
-        low, high: The bounds; either may be infinite.
+        low, high: The bounds; either may be infinite. For an array, they broadcast.
         start: A first guess. It is always one of the optimiser's starts, and it sets the scale of
-            the search where a bound is infinite.
+            the search where a bound is infinite. It may be any pytree, such as an Equinox network,
+            whose float arrays are then free, and are searched from this start alone.
         log: Search on the log scale, for a positive parameter of unknown magnitude.
-        prior: A numpyro distribution. Its support narrows the bounds.
+        prior: A numpyro distribution, whose support narrows the bounds. A prior of one number
+            applies to each element. A function `prior(p)` that returns one makes a random effect.
+        shape: Of an array. By default it is that of the bounds, the start, the prior or the labels.
+        labels: Names for an array's elements; with several axes, a list of names for each.
     """
 
-    low: float = -math.inf
-    high: float = math.inf
+    low: Any = -math.inf
+    high: Any = math.inf
     _: KW_ONLY
-    start: float | None = None
+    start: Any = None
     log: bool = False
     prior: Any = None
+    shape: Any = None
+    labels: Any = None
 
     def __post_init__(self) -> None:
-        low, high = _number("low", self.low), _number("high", self.high)
-        if self.log and low == -math.inf:
-            low = 0.0
-        if self.prior is not None:
-            least, most = _support(self.prior)
-            low, high = max(low, least), min(high, most)
-        if not low < high:
-            raise ValueError(
-                f"low must be below high; got ({low:g}, {high:g}). To fix a parameter, give a "
-                "number."
-            )
-        if self.log and low < 0:
-            raise ValueError(f"log=True needs a positive parameter, but low is {low:g}.")
-        start = None if self.start is None else _number("start", self.start)
-        if start is not None and not (low <= start <= high and math.isfinite(start)):
-            raise ValueError(
-                f"start must lie inside the bounds ({low:g}, {high:g}); got {start:g}."
-            )
-        if start == 0 and self.log:
-            raise ValueError("log=True needs a start above 0.")
+        low, high = _numbers("low", self.low), _numbers("high", self.high)
+        start = None if self.start is None or is_tree(self) else _numbers("start", self.start)
+        if self.log:
+            low = np.where(low == -math.inf, 0.0, low)
+        if self.prior is not None and not is_random_effect(self):
+            least, most = support_of(self.prior)
+            _common_shape(self, None, low, high)
+            low, high = np.maximum(low, least), np.minimum(high, most)
+        labels = _read_labels(self.labels)
+        shape = _common_shape(self, labels, low, high, start)
+        _check_range(self, low, high, _tree_values(self.start) if is_tree(self) else start)
         for name, value in (("low", low), ("high", high), ("start", start)):
-            object.__setattr__(self, name, value)
-
-    @property
-    def _bounds(self) -> tuple[float, float]:
-        return self.low, self.high
-
-    @property
-    def _is_whole(self) -> bool:
-        return self.prior is not None and self.prior.support.is_discrete
-
-    def _to_search_scale(self, value: Array) -> Array:
-        with np.errstate(divide="ignore"):
-            return np.log(value) if self.log else value
-
-    @cached_property
-    def _search_table(self) -> np.ndarray:
-        """Quantiles, on the search scale, of the points worth screening."""
-        low, high = self._to_search_scale(np.array([self.low, self.high]))
-        start = None if self.start is None else self._to_search_scale(self.start)
-        if math.isfinite(low) and math.isfinite(high):
-            return np.linspace(low, high, len(TABLE_GRID))
-        table = self._prior_quantiles()
-        if table is None:
-            table = (_open_log_range if self.log else _open_range)(low, high, start)
-        return np.clip(table, low, high)
-
-    def _prior_quantiles(self) -> np.ndarray | None:
-        if self.prior is None:
-            return None
-        try:
-            with jax.ensure_compile_time_eval():
-                draws = np.asarray(self.prior.sample(jax.random.key(0), (2000,)), dtype=float)
-        except NotImplementedError:  # an improper prior
-            return None
-        draws = draws[(draws > self.low) & (draws < self.high)]
-        return np.quantile(self._to_search_scale(draws), TABLE_GRID) if len(draws) > 20 else None
+            if value is not None:
+                object.__setattr__(self, name, value if value.ndim else float(value))
+        object.__setattr__(self, "shape", shape)
+        object.__setattr__(self, "labels", labels)
 
 
-def _open_log_range(low: float, high: float, start: float | None) -> np.ndarray:
-    reach = np.log(1e4 if start is None else 1e2)
-    centre = np.clip(0.0, low + reach, high - reach) if start is None else start
-    return np.linspace(max(low, centre - reach), min(high, centre + reach), len(TABLE_GRID))
+@dataclass(frozen=True, eq=False)
+class Fixed:
+    """An array or any pytree that the simulator reads from `p`, and that is not estimated.
+
+    Its arrays are traced, so a new value of the same shape compiles nothing. Arrays of integers
+    stay so, and can be used as indices.
+    """
+
+    value: Any
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "value", _fixed_value(self.value))
 
 
-def _open_range(low: float, high: float, start: float | None) -> np.ndarray:
-    """Points at many magnitudes: away from the one finite bound, or both ways from the start."""
-    steps = 2 * TABLE_GRID - 1
-    if math.isinf(low) and math.isinf(high):
-        return start + abs(start) * np.sinh(3 * steps) if start else (np.sinh(10 * steps) / 20)
-    bound, side = (low, 1) if math.isfinite(low) else (high, -1)
-    gap = 0.0 if start is None else abs(start - bound)
-    return bound + side * (gap * 1e2 ** (side * steps) if gap else 1e4 ** (side * steps))
+def is_random_effect(parameter: Parameter) -> bool:
+    return callable(parameter.prior) and not is_distribution(parameter.prior)
 
 
-def _number(name: str, value: Any) -> float:
-    array = np.asarray(value)
-    if array.ndim or array.dtype.kind not in "iuf" or np.isnan(array):
-        raise ValueError(f"{name} must be one number; got {value!r}.")
-    return float(array)
+def is_tree(parameter: Parameter) -> bool:
+    return parameter.start is not None and not is_array_like(parameter.start)
 
 
-def _support(prior: Any) -> tuple[float, float]:
-    if not is_distribution(prior) or prior.shape() != ():
-        raise ValueError(f"a prior must be a numpyro distribution of one number; got {prior!r}.")
+def is_whole(parameter: Parameter) -> bool:
+    return is_distribution(parameter.prior) and parameter.prior.support.is_discrete
+
+
+def support_of(prior: Any) -> tuple[Any, Any]:
+    """The least and the greatest value of each element."""
+    if not is_distribution(prior):
+        raise ValueError(
+            f"a prior must be a numpyro distribution, or a function of p that gives one; got "
+            f"{prior!r}."
+        )
     support = prior.support
-    if type(support).__name__ == "_Boolean":
+    while hasattr(support, "base_constraint"):
+        support = support.base_constraint
+    kind = type(support).__name__
+    if support.event_dim or not any(word in kind for word in (*_BOXES, "Integer")):
+        raise ValueError(
+            f"{type(prior).__name__} ties its elements together ({support}), but each must have "
+            "bounds of its own. Estimate free numbers, and transform them in the simulator: "
+            "shares are Gamma variables over their sum, for example."
+        )
+    if kind == "_Boolean":
         return 0.0, 1.0
-    low = getattr(support, "lower_bound", -math.inf)
-    return float(low), float(getattr(support, "upper_bound", math.inf))
+    return getattr(support, "lower_bound", -math.inf), getattr(support, "upper_bound", math.inf)
 
 
-def read_parameter(name: str, given: Any) -> Parameter | Array:
-    """A `Parameter`, or the value of a fixed one."""
+def _numbers(name: str, value: Any) -> np.ndarray:
+    array = np.array(value)
+    if array.dtype.kind not in "iuf" or not array.size or np.any(np.isnan(array)):
+        raise ValueError(f"{name} must be one number, or an array of numbers; got {value!r}.")
+    return array.astype(float)
+
+
+def _tree_values(tree: Any) -> np.ndarray:
+    arrays = jax.tree.leaves(eqx.filter(tree, eqx.is_inexact_array))
+    if not arrays:
+        raise ValueError(
+            f"start must be numbers, or a pytree that holds arrays of floats; got {tree!r}."
+        )
+    for array in arrays:
+        refuse_complex("start", array)
+    return np.concatenate([np.ravel(array) for array in arrays])
+
+
+def _read_labels(labels: Any) -> Labels | None:
+    if labels is None:
+        return None
+    if isinstance(labels, str) or not hasattr(labels, "__len__") or not len(labels):
+        raise ValueError(f"labels must be a list of names, or one for each axis; got {labels!r}.")
+    axes = labels if np.ndim(next(iter(labels))) else [labels]
+    read = tuple(tuple(map(str, axis)) for axis in axes)
+    if any(len(set(axis)) < len(axis) for axis in read):
+        raise ValueError(f"The labels along an axis must differ; got {labels!r}.")
+    return read
+
+
+def _common_shape(parameter: Parameter, labels: Labels | None, *arrays: Any) -> Shape | None:
+    """None for a random effect that leaves it to its prior."""
+    stated, shapes = parameter.shape, [np.shape(one) for one in arrays]
+    shapes += [parameter.prior.shape()] if is_distribution(parameter.prior) else []
+    if stated is not None:
+        stated = tuple(stated) if isinstance(stated, Sequence) else (stated,)
+        if not all(isinstance(n, Integral) and int(n) > 0 for n in stated):
+            raise ValueError(f"shape must hold positive whole numbers; got {parameter.shape!r}.")
+    if labels is not None:
+        if stated not in (None, own := tuple(map(len, labels))):
+            raise ValueError(f"The labels have shape {own}, but shape is {stated}.")
+        stated = own
+    if is_tree(parameter) and (stated or any(shapes) or is_random_effect(parameter)):
+        raise ValueError("A pytree takes bounds and a prior of one number each, and no shape.")
     try:
-        if isinstance(given, Parameter):
-            return given
-        if is_distribution(given):
-            return Parameter(prior=given)
-        if is_traced(given) and np.ndim(given) == 0:
-            return given * 1.0
-        if isinstance(given, tuple | list | np.ndarray | jax.Array) and np.shape(given) == (2,):
-            return Parameter(*given)
-        if isinstance(given, Real | np.ndarray | jax.Array):
-            value = _number("a fixed value", given * 1.0)
-            if math.isfinite(value):
-                return np.asarray(value)
-    except ValueError as error:
-        raise ValueError(f"Parameter {name!r}: {error}") from None
-    raise ValueError(
-        f"Parameter {name!r} is {given!r}. Give bounds (low, high), a finite number to fix it, "
-        "a numpyro distribution, or a jc.Parameter."
-    )
+        shape = np.broadcast_shapes(*shapes, stated or ())
+    except ValueError:
+        shape = None
+    if shape is None or stated not in (None, shape):
+        raise ValueError(
+            f"The bounds, start and prior have shapes {shapes}, which do not broadcast"
+            + f" to {stated}" * (stated is not None)
+            + ". Give each as one number, or one per element."
+        )
+    return None if stated is None and is_random_effect(parameter) and not shape else shape
 
 
-def read_parameters(given: Any) -> dict[str, Any]:
-    if not isinstance(given, Mapping) or not all(isinstance(name, str) for name in given):
-        raise TypeError("parameters must be a dict by name, such as {'beta': (0.1, 5), 'N': 763}.")
-    parameters = {name: read_parameter(name, one) for name, one in given.items()}
-    if not any(isinstance(one, Parameter) for one in parameters.values()):
-        raise ValueError("No parameter is left to estimate. Give at least one bounds (low, high).")
-    return parameters
+def _check_range(parameter: Parameter, low: Any, high: Any, start: Any) -> None:
+    def first(wrong: np.ndarray) -> list[float]:
+        at, given = np.argmax(wrong), (low, high, 0.0 if start is None else start)
+        return [np.broadcast_to(one, wrong.shape).flat[at] for one in given]
+
+    zero = np.zeros(np.broadcast_shapes(np.shape(low), np.shape(high), np.shape(start)))
+    if np.any(wrong := ~(low + zero < high)):
+        raise ValueError(
+            "low must be below high; got ({:g}, {:g}). To fix a parameter, give a number.".format(
+                *first(wrong)
+            )
+        )
+    if parameter.log and np.any(low < 0):
+        raise ValueError(f"log=True needs a positive parameter, but low is {np.min(low):g}.")
+    if start is None:
+        return
+    if np.any(wrong := ~((low <= start) & (start <= high) & np.isfinite(start))):
+        message = "start must lie inside the bounds ({:g}, {:g}); got {:g}."
+        raise ValueError(message.format(*first(wrong)))
+    if parameter.log and np.any(start == 0):
+        raise ValueError("log=True needs a start above 0.")
 
 
-def describe(parameters: Mapping[str, Any]) -> dict[str, Any]:
-    """As plain data, for a store to compare: fixed values, and each range that is searched."""
+def _fixed_value(value: Any) -> Any:
+    """With arrays copied, since the user may change one in place."""
+    if isinstance(value, Fixed):
+        return value.value
+    if isinstance(value, eqx.Module):  # its plain numbers may be sizes or switches
+        return jax.tree.map(lambda a: a.copy() if isinstance(a, np.ndarray) else a, value)
+    if is_traced(value) and hasattr(value, "shape"):
+        return value if value.ndim else value * 1.0
+    if is_array_like(value):
+        array = np.array(value)
+        if array.dtype.kind not in "biuf":
+            refuse_complex("A fixed value", array)
+            raise ValueError(f"A fixed value must hold numbers; got {value!r}.")
+        return array if array.ndim and array.dtype.kind != "f" else array.astype(float)
 
-    def of_free(one: Parameter) -> list[Any]:
-        ends = [one.low, one.high, *["log"] * bool(one.log)]
-        if one.prior is None:
-            return ends
-        numbers = [np.asarray(leaf).tolist() for leaf in jax.tree.leaves(one.prior)]
-        return [*ends, type(one.prior).__name__, numbers]
+    def leaf(part: Any) -> Any:
+        is_numeric = isinstance(part, Real | eqx.Module) or hasattr(part, "__array__")
+        return _fixed_value(part) if is_numeric else part
 
-    return {
-        name: of_free(one) if isinstance(one, Parameter) else float(one)
-        for name, one in parameters.items()
-    }
+    return jax.tree.map(leaf, value, is_leaf=lambda part: isinstance(part, eqx.Module))

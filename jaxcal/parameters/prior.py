@@ -1,75 +1,77 @@
-"""Priors on the parameters, as samplers use them."""
+"""The joint prior of the free parameters."""
 
-import math
+from collections.abc import Mapping
 from typing import Any
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Float
 
-from jaxcal.numerics.arrays import Array, epsilon
-from jaxcal.parameters.parameter import Parameter
+from jaxcal.numerics.arrays import Array
+from jaxcal.numerics.tracing import Traced, trace
+from jaxcal.parameters.effects import Hierarchy
+from jaxcal.parameters.parameter import Parameter, is_distribution
+from jaxcal.parameters.space import Space
+
+Values = Float[Array, " p"]
 
 
-class Marginal(eqx.Module):
-    """One number's prior: a distribution cut to the bounds, or else flat on the search scale."""
+class Prior(eqx.Module):
+    """Each parameter has a distribution cut to its bounds, or is flat on its search scale.
 
-    distribution: Any
-    low: Array
-    high: Array
-    log: bool
-    finite: tuple[bool, bool]  # which ends are, on the search scale
+    A *mixed* vector holds the values, but with each random effect in its standardised form.
+    Densities are up to a constant.
+    """
+
+    space: Space
+    distributions: dict[str, Any]
+    fixed: dict[str, Any]
+    standardised: Traced | None = None  # `Hierarchy.from_standard`, if there are random effects
 
     @classmethod
-    def of(cls, parameter: Parameter) -> "Marginal":
-        ends = parameter._to_search_scale(np.array([parameter.low, parameter.high]))
+    def of(cls, free: Mapping[str, Parameter], space: Space, fixed: dict[str, Any]) -> "Prior":
+        priors = {name: one.prior for name, one in free.items() if is_distribution(one.prior)}
         # As arrays, a prior's numbers are traced, so that new values compile nothing.
-        distribution = jax.tree.map(
-            lambda leaf: np.asarray(leaf) if isinstance(leaf, float) else leaf, parameter.prior
+        priors = jax.tree.map(lambda a: np.asarray(a) if isinstance(a, float) else a, priors)
+        if not space.effects:
+            return cls(space, priors, {})
+        hierarchy = Hierarchy({name: free[name] for name in space.effects}, space.shapes)
+        return cls(
+            space, priors, fixed, trace(hierarchy.from_standard, fixed, np.zeros(len(space.log)))
         )
-        low, high = np.asarray(parameter.low), np.asarray(parameter.high)
-        finite = (math.isfinite(ends[0]), math.isfinite(ends[1]))
-        return cls(distribution, low, high, bool(parameter.log), finite)
 
-    def log_density(self, value: Array) -> Array:
-        """Up to a constant."""
-        inside = (value >= self.low) & (value <= self.high)
-        value = jnp.where(inside, value, jnp.clip(1.0, self.low, self.high))
-        if self.distribution is not None:
-            support = self.distribution.support
-            value = jnp.round(value).astype(int) if support.is_discrete else value
-            return jnp.where(inside & support(value), self.distribution.log_prob(value), -np.inf)
-        return jnp.where(inside, -jnp.log(value) if self.log else 0.0, -np.inf)
+    def from_mixed(self, mixed: Values) -> tuple[Values, Array]:
+        """The values, and the log density of the standardised effects given the rest."""
+        return (mixed, 0.0) if self.standardised is None else self.standardised(self.fixed, mixed)
 
-    def constrain(self, free: Array) -> tuple[Array, Array]:
-        """The value for any real number, and the logarithm of that map's slope."""
-        low, high = self._ends()
-        if all(self.finite):
-            log_slope = jnp.log(high - low) - jax.nn.softplus(free) - jax.nn.softplus(-free)
-            scaled = low + (high - low) * jax.nn.sigmoid(free)
-        elif any(self.finite):
-            scaled = low + jnp.exp(free) if self.finite[0] else high - jnp.exp(free)
-            log_slope = free
-        else:
-            scaled, log_slope = free, 0 * free
-        value = jnp.clip(jnp.exp(scaled) if self.log else scaled, self.low, self.high)
-        return value, log_slope + (scaled if self.log else 0.0)
+    def log_stated(self, values: Values) -> Array:
+        """The sum of the log densities that the user stated, random effects aside."""
+        total, places = jnp.zeros(()), self.space.shapes.slices
+        for name, prior in self.distributions.items():
+            value = values[places[name]].reshape(self.space.shapes[name].shape)
+            value = jnp.round(value).astype(int) if prior.support.is_discrete else value
+            total += jnp.sum(jnp.where(prior.support(value), prior.log_prob(value), -np.inf))
+        return total
 
-    def unconstrain(self, scaled: np.ndarray, margin: float) -> tuple[np.ndarray, np.ndarray]:
-        """The inverse, and its slope, for a value on the search scale, `margin` from the ends."""
-        with np.errstate(divide="ignore"):
-            low, high = np.log([self.low, self.high]) if self.log else (self.low, self.high)
-        margin = min(margin, (high - low) / 4) + epsilon() * np.abs(scaled)
-        scaled = np.clip(scaled, low + margin, high - margin)
-        if all(self.finite):
-            return np.log((scaled - low) / (high - scaled)), 1 / (scaled - low) + 1 / (
-                high - scaled
-            )
-        if any(self.finite):
-            gap = scaled - low if self.finite[0] else scaled - high
-            return np.log(np.abs(gap)), 1 / gap
-        return scaled, np.ones_like(scaled)
+    def log_density(self, values: Values) -> Array:
+        """Of all but the random effects, which are ignored. It is −∞ outside the bounds."""
+        space, (low, high) = self.space, self.space.bounds
+        inside = (values >= low) & (values <= high) | space.is_effect
+        values = jnp.where(inside, values, jnp.clip(1.0, low, high))
+        is_log_uniform = np.array(space.log) & ~space.shapes.mask(self.distributions)
+        total = self.log_stated(values) - jnp.sum(jnp.log(values[is_log_uniform]))
+        return jnp.where(jnp.all(inside), total, -np.inf)
 
-    def _ends(self) -> tuple[Array, Array]:
-        return (jnp.log(self.low), jnp.log(self.high)) if self.log else (self.low, self.high)
+    def log_density_of_point(self, point: Values) -> Array:
+        """Of a point whose values are mixed."""
+        mixed = self.space.values(point)
+        volume = jnp.sum(jnp.log(mixed[np.array(self.space.log)]))
+        return self.log_density(mixed) + self.from_mixed(mixed)[1] + volume
+
+    def constrain(self, unbounded: Values) -> tuple[Values, Array]:
+        """The values, and the log density of the unbounded vector."""
+        mixed, volume = self.space.constrain(unbounded)
+        values, of_effects = self.from_mixed(mixed)
+        return values, self.log_density(mixed) + of_effects + volume

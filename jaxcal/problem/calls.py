@@ -2,22 +2,15 @@
 
 import inspect
 import re
-from collections.abc import Callable, Collection, Iterator
-from contextlib import contextmanager
+from collections.abc import Callable
 from typing import Any
 
 import jax
 import numpy as np
 
 from jaxcal.numerics.arrays import Array, float_type
-from jaxcal.numerics.checks import refuse_complex, suggestion
-
-_UNTRACEABLE = (
-    jax.errors.ConcretizationTypeError,
-    jax.errors.TracerArrayConversionError,
-    jax.errors.TracerIntegerConversionError,
-    jax.errors.NonConcreteBooleanIndexError,
-)
+from jaxcal.numerics.checks import refuse_complex
+from jaxcal.numerics.mistakes import explained
 
 
 class Call:
@@ -61,26 +54,6 @@ def shaped(values: Any, x: Array, outputs: int) -> Array:
 def is_failure(values: np.ndarray) -> bool:
     """One NaN may stand for a whole result."""
     return values.size == 1 and bool(np.isnan(values))
-
-
-@contextmanager
-def explained(who: str, p: Collection[str]) -> Iterator[None]:
-    """Turn the two commonest failures of a user's function of `p` into a sentence."""
-    try:
-        yield
-    except KeyError as error:
-        if not (error.args and isinstance(error.args[0], str)) or error.args[0] in p:
-            raise
-        name = error.args[0]
-        raise ValueError(
-            f"{who} asks for {name!r}, which is not in parameters. {suggestion(name, p)}"
-        ) from error
-    except _UNTRACEABLE:
-        other_way = ", or wrap it as jc.external(simulator)" if who == "The simulator" else ""
-        raise TypeError(
-            f"{who} uses NumPy, math, float() or a Python `if` on x or a parameter, which JAX "
-            f"cannot trace: write it with jax.numpy and jnp.where{other_way}."
-        ) from None
 
 
 def refuse_separate_parameters(simulator: Callable[..., Any]) -> None:

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from jaxcal.numerics.arrays import Array, is_traced
-from jaxcal.numerics.checks import refuse_complex
+from jaxcal.numerics.checks import refuse_complex, refuse_rows
 
 _DAY = pd.Timedelta(days=1)
 _IN_DAYS = " in days"
@@ -110,16 +110,6 @@ def read_numbers(name: str, values: Any) -> tuple[np.ndarray, tuple[str, ...]]:
     """Any numbers as an `(n, columns)` array, and a label per column."""
     table = _as_table(name, values)
     return _to_numbers(name, table, None), _labels(name, table)
-
-
-def refuse_rows(name: str, values: np.ndarray, wrong: np.ndarray, remedy: str) -> None:
-    """Raise an error that names the first wrong entry of an `(n, q)` array, if there is one."""
-    if not np.any(wrong):
-        return
-    row, column = np.argwhere(wrong)[0]
-    place = f"row {row}" + (f", column {column}" if values.shape[1] > 1 else "")
-    others = f", and {np.sum(wrong) - 1} more like it" if np.sum(wrong) > 1 else ""
-    raise ValueError(f"{name} is {values[row, column]:.10g} in {place} (from 0){others}. {remedy}")
 
 
 def _as_table(name: str, values: Any) -> pd.DataFrame:

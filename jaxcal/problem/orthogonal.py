@@ -16,7 +16,7 @@ from jaxcal.numerics.compiling import compiled
 from jaxcal.numerics.optimise.descent import Box
 from jaxcal.numerics.settings import in_full_precision
 from jaxcal.numerics.tracing import Traced, trace
-from jaxcal.problem.calls import explained
+from jaxcal.numerics.mistakes import explained
 from jaxcal.problem.domain import box_quadrature, read_ranges
 
 

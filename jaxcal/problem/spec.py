@@ -12,7 +12,7 @@ from jaxcal.numerics.arrays import Array
 from jaxcal.numerics.checks import refuse_complex
 from jaxcal.parameters.parameter import Parameter, read_parameters
 from jaxcal.parameters.space import Space
-from jaxcal.problem.calls import explained
+from jaxcal.numerics.mistakes import explained
 
 
 class Statement:

@@ -10,7 +10,7 @@ import pandas as pd
 
 from jaxcal.numerics.arrays import Array, namespace
 from jaxcal.numerics.checks import refuse_complex
-from jaxcal.problem.calls import explained
+from jaxcal.numerics.mistakes import explained
 from jaxcal.problem.spec import Statement
 
 

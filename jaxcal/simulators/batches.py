@@ -19,7 +19,8 @@ from jaxcal.numerics.progress import progress_bar
 from jaxcal.numerics.rewriting import failing_softly
 from jaxcal.numerics.settings import devices, platform
 from jaxcal.numerics.tracing import Traced, trace
-from jaxcal.problem.calls import explained, is_failure
+from jaxcal.numerics.mistakes import explained
+from jaxcal.problem.calls import is_failure
 from jaxcal.simulators.external.runner import Job
 from jaxcal.simulators.external.tasks import Task
 from jaxcal.simulators.external.wrapper import External

@@ -46,7 +46,7 @@ class Deterministic(eqx.Module):
         self.ode = ODE(system.vector_field, system.initial, **options)
 
     def __call__(self, x: Any, p: Mapping[str, Any]) -> Array:
-        times, p = read_times(x, 0.0), as_floats(p)
+        times, p = read_times(x, 0.0), as_floats(p, keeps_indices=True)
         wanted = self.observer.with_earlier(times, namespace(times))
         start = self.ode.initial(p)
         order = [name for name in start if name not in self.observer.counted]

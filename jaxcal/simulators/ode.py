@@ -77,7 +77,7 @@ class ODE(eqx.Module):
         self.rtol, self.atol, self.max_steps = rtol, atol, whole_number("max_steps", max_steps)
 
     def __call__(self, x: Any, p: Mapping[str, Any]) -> Array:
-        p = as_floats(p)
+        p = as_floats(p, keeps_indices=True)
         start = self.initial(p)
 
         def at_one_time(state: Any) -> Array:

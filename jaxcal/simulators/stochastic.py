@@ -16,7 +16,7 @@ from jaxcal.numerics.checks import one_of, positive_number, whole_number
 from jaxcal.numerics.compiling import Callee, compiled
 from jaxcal.numerics.streams import Stream, one_by_one, read_key
 from jaxcal.numerics.tracing import Traced, trace
-from jaxcal.problem.calls import explained
+from jaxcal.numerics.mistakes import explained
 from jaxcal.simulators import engines
 from jaxcal.simulators.flows import Flow, Initial, Observer, Sizes, initial_sizes
 from jaxcal.simulators.times import Jump, jump_times
@@ -82,7 +82,7 @@ class Stochastic(Callee):
             raise ValueError("max_events must be below 2³¹ − 1. Use method='binomial' instead.")
 
     def __call__(self, key: Array, p: Mapping[str, Any]) -> Array:
-        key, p = read_key(key), as_floats(p)
+        key, p = read_key(key), as_floats(p, keeps_indices=True)
         with explained("The model", p):
             start = initial_sizes(self.flows, self.initial, p)
             sizes = [floats(size) for size in start.values()]

@@ -14,7 +14,8 @@ from jaxcal.gp.smoother import Basis, Layout, Smoother
 from jaxcal.numerics.arrays import Array, to_host
 from jaxcal.numerics.checks import positive_number, whole_number
 from jaxcal.numerics.compiling import compiled
-from jaxcal.observations.family import Normal, Observations
+from jaxcal.observations.family import Observations
+from jaxcal.observations.gaussian import NormalFamily
 
 _TUNING_RANK, _RANK = 200, 500
 
@@ -117,7 +118,7 @@ class GP(eqx.Module):
         points, seen = points[rows], precision[rows, None] > 0
         layout = Layout(self.kernel, points, np.arange(len(points)), _TUNING_RANK)
         data = Observations(residuals[rows, None], seen, np.where(seen, precision[rows, None], 1.0))
-        smoother = Smoother(layout, Normal(), estimates_scale=False)
+        smoother = Smoother(layout, NormalFamily(), estimates_scale=False)
         basis = to_host(smoother.each(data)).basis
         return basis.kernel.length_scale[0] * layout.width, float(basis.amplitude[0])
 

@@ -1,0 +1,110 @@
+"""Values beyond a limit of detection."""
+
+from dataclasses import KW_ONLY, dataclass
+from typing import Any
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+
+from jaxcal.numerics.arrays import Array, namespace
+from jaxcal.numerics.checks import refuse_rows
+from jaxcal.observations.model import (
+    Batch,
+    Noise,
+    ObservationModel,
+    Setting,
+    Table,
+    Wrapper,
+    per_observation,
+)
+from jaxcal.observations.reading import read_noise
+
+_MOST_COUNT = 10_000
+
+
+@dataclass(frozen=True, eq=False)
+class Censored(Noise):
+    """`noise`, where a y at or past a limit means only that the value is at or past it.
+
+    Such a row adds the probability of that to the likelihood, in place of a density. Write the
+    limit, or any number past it, for its y. Predictions are of the values before censoring.
+
+    Args:
+        noise: Any other noise model, by name, as an object or as a function.
+        lower, upper: The limits: a number, one per output, or one per observation. NaN is no limit.
+    """
+
+    noise: Any
+    _: KW_ONLY
+    lower: Any = None
+    upper: Any = None
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "noise", read_noise(self.noise))
+        if self.lower is None and self.upper is None:
+            raise ValueError("Censored needs a limit: give lower=, upper= or both.")
+
+    @property
+    def _name(self) -> str:
+        return f"censored {self.noise._name}"
+
+    @property
+    def _prior(self) -> Any:
+        return self.noise._prior
+
+    def _over(self, x: np.ndarray, y: Table) -> ObservationModel:
+        lower, upper = (
+            _limit("lower", self.lower, y, -np.inf),
+            _limit("upper", self.upper, y, np.inf),
+        )
+        refuse_rows("lower", lower, lower >= upper, "It must be below upper.")
+        base = self.noise._over(x, namespace(y).clip(y, lower, upper))
+        if base.is_cumulative or base.censored is not None or base.covariance is not None:
+            raise ValueError(
+                "Censored takes noise that is independent between values, so no Cumulative, "
+                "Censored or cov. Give both limits to one Censored."
+            )
+        most = np.max(np.abs([lower, upper]), where=np.isfinite([lower, upper]), initial=0)
+        if base.family.counts and (
+            most > _MOST_COUNT or np.any(np.nan_to_num([lower, upper], posinf=0, neginf=0) % 1)
+        ):
+            raise ValueError(
+                f"The limits of counts must be whole, and at most {_MOST_COUNT:,}. Round them; or, "
+                "for larger counts, censor noise='lognormal'."
+            )
+        # A dispersion has no likelihood to give a tail's probability.
+        base = base.with_known_setting() if base.family.is_quasi else base
+        return _Censored.around(base, lower, upper, int(most) if most <= _MOST_COUNT else -1)
+
+
+def _limit(name: str, given: Any, y: Table, default: float) -> np.ndarray:
+    limit = per_observation(name, default if given is None else given, y.shape)
+    return np.where(np.isnan(limit), default, limit)
+
+
+class _Censored(Wrapper):
+    lower: Table
+    upper: Table
+    most: int  # the largest limit, or −1 if counts cannot be summed so far
+
+    @property
+    def has_link(self) -> bool:
+        return False
+
+    @property
+    def censored(self) -> Array:
+        y, observed, _ = self.data
+        return observed * ((y >= self.upper) * 1 - (y <= self.lower))
+
+    def traced(self, p: dict[str, Any], most: int | None = None) -> ObservationModel:
+        return eqx.tree_at(lambda one: one.base, self, self.base.traced(p, self.most))
+
+    def log_density(self, means: Table, setting: Setting, p: dict[str, Any]) -> Table:
+        side, means = self.censored, jnp.where(self.data.observed, means, self.data.y)
+        below, above = self.base.log_tails(means, setting, p, self.most)
+        inside = self.base.log_density(means, setting, p)
+        return jnp.where(side < 0, below, jnp.where(side > 0, above, inside))
+
+    def draw(self, rng: np.random.Generator, means: np.ndarray, settings: Any, p: Batch) -> Any:
+        return np.clip(self.base.draw(rng, means, settings, p), self.lower, self.upper)

@@ -1,0 +1,79 @@
+"""Running totals."""
+
+from dataclasses import dataclass
+from typing import Any, ClassVar
+
+import jax
+import numpy as np
+from jaxtyping import Int
+
+from jaxcal.numerics.arrays import Array, namespace
+from jaxcal.observations.model import Noise, ObservationModel, Table, Wrapper
+from jaxcal.observations.reading import read_noise
+
+
+@dataclass(frozen=True, eq=False)
+class Cumulative(Noise):
+    """y and the simulator are running totals, whose increments follow `noise`.
+
+    The first total is an increment from zero. After a missing total, the increment spans the gap.
+    x is one input, such as time, with one row for each value.
+    """
+
+    noise: Any
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "noise", read_noise(self.noise))
+
+    @property
+    def _name(self) -> str:
+        return f"cumulative {self.noise._name}"
+
+    @property
+    def _prior(self) -> Any:
+        return self.noise._prior
+
+    def _over(self, x: np.ndarray, y: Table) -> ObservationModel:
+        if len(np.unique(x)) != len(x) or x.size != len(x):
+            raise ValueError(
+                "Running totals need one input, with one row for each of its values. For several "
+                "series, give each as an output, or as a jc.Dataset of its own."
+            )
+        xp, order = namespace(y), np.argsort(x.ravel())
+        rank = np.argsort(order)
+        latest = xp.maximum.accumulate(xp.where(xp.isnan(y[order]), -1, np.arange(len(y))[:, None]))
+        before = xp.concatenate([np.full((1, y.shape[1]), -1), latest[:-1]])[rank]
+        previous = xp.where(before < 0, -1, xp.asarray(order)[before])
+        base = self.noise._over(x, _increments(y, previous))
+        if base.is_cumulative:
+            raise ValueError("Cumulative takes the noise of the increments, which are no totals.")
+        if base.covariance is None:
+            spans = xp.where(base.data.observed, rank[:, None] - before, 1.0)
+            size = base.data.size * spans**base.family.summed
+            base = jax.tree.map(lambda a: size if a is base.data.size else a, base)
+        return _Cumulative.around(base, previous, order)
+
+
+def _increments(totals: Array, previous: Array) -> Array:
+    xp = namespace(totals, previous)
+    rows = previous.reshape(previous.shape + (1,) * (totals.ndim - 2))
+    return totals - xp.where(rows < 0, 0.0, xp.take_along_axis(totals, xp.maximum(rows, 0), 0))
+
+
+class _Cumulative(Wrapper):
+    is_cumulative: ClassVar[bool] = True
+    previous: Int[Array, "n q"]  # the row of the last total that was observed, or −1
+    order: Int[Array, " n"]  # the rows, by ascending x
+
+    def compared(self, values: Array) -> Array:
+        return _increments(values, self.previous)
+
+    def as_given(self, drawn: np.ndarray) -> np.ndarray:
+        totals = np.nancumsum(super().as_given(drawn)[self.order], axis=0)
+        return super().as_given(totals[np.argsort(self.order)])
+
+    def check(self, whole_counts: bool) -> None:
+        try:
+            super().check(whole_counts)
+        except ValueError as error:
+            raise ValueError(f"The increment of {error}") from None

@@ -1,0 +1,186 @@
+"""A user's own noise model: a function that gives a numpyro distribution."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any, ClassVar
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxcal.numerics.arrays import Array, epsilon, in_blocks, is_traced
+from jaxcal.numerics.compiling import compiled
+from jaxcal.numerics.mistakes import explained
+from jaxcal.numerics.streams import key_data
+from jaxcal.numerics.tracing import Traced, trace
+from jaxcal.observations.family import Family
+from jaxcal.observations.model import (
+    Batch,
+    Noise,
+    ObservationModel,
+    Setting,
+    Table,
+    observations,
+)
+from jaxcal.parameters.effects import expanded
+from jaxcal.parameters.parameter import is_distribution
+
+Function = Callable[..., Any]
+
+
+@dataclass(frozen=True, eq=False)
+class Custom(Noise):
+    """`function(mean, p)` is the distribution of y, where `mean` has the shape of the user's y."""
+
+    function: Function
+
+    def _over(self, x: np.ndarray, y: Table) -> ObservationModel:
+        data = observations(y, np.ones(y.shape))
+        return _Custom(UnknownFamily(), data, False, None, self.function)
+
+    @property
+    def _name(self) -> str:
+        return "custom"
+
+
+class UnknownFamily(Family):
+    """It offers nothing."""
+
+    counts: ClassVar[bool] = False
+    has_link: ClassVar[bool] = False
+
+
+class _Custom(ObservationModel):
+    """Once it is traced, it holds no function of the user's, and can go into a compiled program."""
+
+    given: Function | None
+    density: Traced | None = None
+    cdf: Traced | None = None  # if tails are needed, and the distribution is continuous
+
+    @property
+    def function(self) -> Function:
+        return self.given or self.density.code.function.args[0]  # type: ignore[union-attr]
+
+    def traced(self, p: dict[str, Any], most: int | None = None) -> ObservationModel:
+        (y, observed, _), found = self.data, []
+        jax.eval_shape(lambda: found.append(_traits(self.function, jnp.ones(y.shape), _blank(p))))
+        axes, is_discrete = found[0]
+        if axes and not is_traced(observed):
+            events = observed.reshape(-1, y.shape[1] if axes < _users(y).ndim else y.size)
+            if most is not None or np.any(events.any(axis=1) & ~events.all(axis=1)):
+                raise ValueError(
+                    "The noise's distribution is a joint one of several values, so none of them "
+                    "can be missing or censored. Drop those rows, or give each its own distribution."
+                )
+        if is_discrete and most == -1:
+            raise ValueError(
+                "The limits of counts must be at most 10,000. Censor a continuous law."
+            )
+        density = trace(partial(_log_density, self.function), y, (y, p))
+        needs_cdf = most is not None and not is_discrete
+        cdf = trace(partial(_cdf, self.function), y, (y, p)) if needs_cdf else None
+        return replace(self, given=None, density=density, cdf=cdf)
+
+    def log_density(self, means: Table, setting: Setting, p: dict[str, Any]) -> Table:
+        assert self.density is not None
+        y, means = self._filled(self.data.y), self._filled(means)
+        return jnp.where(self.data.observed, self.density(y, (means, p)), 0.0)
+
+    def log_tails(self, means: Table, setting: Setting, p: dict[str, Any], most: int) -> Any:
+        if self.cdf is None:
+            return self._summed_tails(means, setting, p, most)
+        share = self.cdf(self._filled(self.data.y), (self._filled(means), p))
+        # Where a share rounds to 0 or 1, the density still leads the search back.
+        density = jnp.minimum(self.log_density(means, setting, p), np.log(epsilon()))
+        tails = (share, 1 - share)
+        return [jnp.where(t > 0, jnp.log(jnp.where(t > 0, t, 1.0)), density) for t in tails]
+
+    def draw(self, rng: np.random.Generator, means: np.ndarray, settings: Any, p: Batch) -> Any:
+        return draw(self.function, rng, means, p)
+
+    def _filled(self, table: Table) -> Table:
+        """A missing row takes the place of an observed one, whose density has a finite gradient."""
+        observed = jnp.asarray(self.data.observed)
+        first = jnp.take_along_axis(table, jnp.argmax(observed, axis=0)[None], axis=0)
+        return jnp.where(observed, table, first)
+
+
+def draw(function: Function, rng: np.random.Generator, means: np.ndarray, p: Batch) -> np.ndarray:
+    """A draw of y for each of `(batch, n, q)` means; NaN where the distribution is invalid."""
+
+    def rows(at: Any) -> Any:
+        return jax.tree.map(lambda a: a[at] if eqx.is_array(a) else a, p.free)
+
+    def block(at: np.ndarray) -> Array:
+        return _draw_each(one, key_data(rng), means[at], p.fixed, rows(at))
+
+    key = jax.eval_shape(jax.random.key, 0)
+    one = trace(partial(_sample, function), key, means[0], p.fixed | rows(0), derivatives=False)
+    return in_blocks(block, np.arange(len(means)), int(np.clip(2**20 // means[0].size, 1, 500)))
+
+
+@compiled
+def _draw_each(one: Traced, key: Array, means: Array, fixed: dict, free: dict) -> Array:
+    keys = jax.random.split(jax.random.wrap_key_data(key), len(means))
+    return eqx.filter_vmap(lambda key, mean, own: one(key, mean, fixed | own))(keys, means, free)
+
+
+def _users(table: Table) -> Array:
+    return table[:, 0] if table.shape[1] == 1 else table
+
+
+def _blank(p: dict[str, Any]) -> dict[str, Any]:
+    """Traced stand-ins, so that numpyro does not judge these particular values."""
+    return jax.tree.map(
+        lambda a: jnp.ones(a.shape, jnp.result_type(a)) if eqx.is_array(a) else a, p
+    )
+
+
+def _distribution(function: Function, means: Table, p: dict[str, Any]) -> Any:
+    mean = _users(means)
+    with explained("The noise", p):
+        law = function(mean, p)
+    if not is_distribution(law):
+        raise TypeError(
+            f"noise(mean, p) must return a numpyro distribution; got {type(law).__name__}."
+        )
+    fits = zip(law.shape()[::-1], mean.shape[::-1], strict=False)
+    if len(law.shape()) > mean.ndim or any(own not in (1, wanted) for own, wanted in fits):
+        raise ValueError(
+            f"The noise's distribution has shape {law.shape()}, but y has {mean.shape}. Give a "
+            "distribution for each value of y."
+        )
+    return expanded(law, mean.shape)
+
+
+def _traits(function: Function, means: Table, p: dict[str, Any]) -> tuple[int, bool]:
+    law = _distribution(function, means, p)
+    return law.event_dim, law.support.is_discrete
+
+
+def _log_density(function: Function, y: Table, arguments: tuple) -> Table:
+    """A joint density of several values is shared equally among them."""
+    law = _distribution(function, *arguments)
+    each = jnp.expand_dims(law.log_prob(_users(y)), range(-law.event_dim, 0))
+    return jnp.broadcast_to(each / np.prod(law.event_shape), _users(y).shape).reshape(y.shape)
+
+
+def _cdf(function: Function, y: Table, arguments: tuple) -> Table:
+    law = _distribution(function, *arguments)
+    try:
+        is_expanded = type(law).__name__ == "ExpandedDistribution"  # which has no cdf of its own
+        return (law.base_dist if is_expanded else law).cdf(_users(y)).reshape(y.shape)
+    except NotImplementedError:
+        raise ValueError(
+            "Censored needs the noise's cdf, which numpyro lacks for this distribution. Choose "
+            "another, or give it a cdf method."
+        ) from None
+
+
+def _sample(function: Function, key: Array, means: Table, p: dict[str, Any]) -> Table:
+    law = _distribution(function, means, p)
+    drawn = law.sample(key)
+    is_valid = jnp.expand_dims(jnp.isfinite(law.log_prob(drawn)), range(-law.event_dim, 0))
+    return jnp.where(is_valid, drawn, np.nan).reshape(means.shape)

@@ -1,0 +1,79 @@
+"""Noise with heavy tails."""
+
+from dataclasses import KW_ONLY, dataclass
+from typing import Any, ClassVar
+
+import jax.numpy as jnp
+import numpy as np
+from jax.scipy.special import betainc, gammaln
+from scipy import special, stats
+
+from jaxcal.numerics.arrays import Array, epsilon
+from jaxcal.numerics.checks import positive_number
+from jaxcal.observations.gaussian import NormalFamily
+from jaxcal.observations.model import (
+    Noise,
+    ObservationModel,
+    Table,
+    check_positive,
+    laid_over,
+)
+
+
+@dataclass(frozen=True, eq=False)
+class StudentT(Noise):
+    """Additive noise with heavy tails, so that a few outliers hardly move the fit.
+
+    y is the simulator plus `scale` times Student's t on `df` degrees of freedom. An estimated scale
+    is reported as `noise_scale`.
+    """
+
+    df: float = 4
+    _: KW_ONLY
+    scale: Any = None
+
+    def __post_init__(self) -> None:
+        positive_number("df", self.df)
+        check_positive("scale", self.scale)
+
+    def _over(self, x: np.ndarray, y: Table) -> ObservationModel:
+        return laid_over(y, StudentFamily(np.asarray(self.df, float)), "scale", self.scale)
+
+
+class StudentFamily(NormalFamily):
+    """The residual is √(scale / size) times Student's t."""
+
+    has_link: ClassVar[bool] = False
+    is_gaussian: ClassVar[bool] = False
+    is_additive: ClassVar[bool] = False
+    setting: ClassVar[str] = "noise_scale"
+    df: Array
+
+    def loss(self, y: Array, eta: Array, size: Array, scale: Array) -> Array:
+        squares = ((y - eta) * scale**-0.5) ** 2 * size
+        return ((self.df + 1) * jnp.log1p(squares / self.df) + jnp.log(scale)) / 2
+
+    def constant(self, y: Array, size: Array) -> Array:
+        ratio = gammaln((self.df + 1) / 2) - gammaln(self.df / 2)
+        return ratio + jnp.log(size / (self.df * np.pi)) / 2
+
+    def standard_log_cdf(self, z: Array) -> Array:
+        # Next to zero the incomplete beta function has no finite derivative; its tangent serves.
+        is_near = jnp.abs(z) < epsilon() ** (1 / 3)
+        share = self.df / (self.df + jnp.where(is_near, 1.0, z) ** 2)
+        tail = betainc(self.df / 2, 0.5, share) / 2
+        near = 0.5 + z * jnp.exp(self.constant(z, 1.0))
+        return jnp.log(jnp.where(is_near, near, jnp.where(z < 0, tail, 1 - tail)))
+
+    def noise_sd(self, mean: Array, size: Array, scale: Array) -> Array:
+        return np.sqrt(scale / size) * stats.t.std(self.df) * np.ones_like(mean)
+
+    def band(
+        self, mean: Array, sd: Array, size: Array, scale: Array, tails: Array, dof: Array
+    ) -> Array:
+        """The noise's and the mean's quantiles are added in quadrature."""
+        of_noise, of_mean = special.stdtrit(self.df, tails), special.ndtri(tails)
+        return mean + np.sign(of_mean) * np.hypot(of_noise * np.sqrt(scale / size), of_mean * sd)
+
+    def draw(self, rng: np.random.Generator, mean: Array, size: Array) -> np.ndarray:
+        return mean + rng.standard_t(self.df, np.shape(mean)) * size**-0.5
