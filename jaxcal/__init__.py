@@ -15,6 +15,9 @@ _MODULES = ("datasets", "emulators", "kernels", "models", "noise", "objectives",
 _HOMES = {
     "Bayes": "methods.bayesian.bayes.method",
     "Compartments": "simulators.compartments",
+    "Dataset": "problem.dataset",
+    "Fixed": "parameters.parameter",
+    "MaximumPosterior": "methods.frequentist.maximum_posterior",
     "DiscrepancyGP": "methods.frequentist.discrepancy_gp.method",
     "Emulator": "emulators.emulator",
     "Fit": "results.fit",
@@ -87,6 +90,7 @@ if _typing.TYPE_CHECKING:
     from jaxcal.methods.frequentist.l2.method import L2 as L2
     from jaxcal.methods.frequentist.least_squares import LeastSquares as LeastSquares
     from jaxcal.methods.frequentist.maximum_likelihood import MaximumLikelihood as MaximumLikelihood
+    from jaxcal.methods.frequentist.maximum_posterior import MaximumPosterior as MaximumPosterior
     from jaxcal.methods.likelihood_free.imis import IMIS as IMIS
     from jaxcal.methods.likelihood_free.partial_least_squares import (
         PartialLeastSquaresABC as PartialLeastSquaresABC,
@@ -97,7 +101,9 @@ if _typing.TYPE_CHECKING:
         ImportanceResampling as ImportanceResampling,
     )
     from jaxcal.methods.likelihood_free.sequential import SequentialABC as SequentialABC
+    from jaxcal.parameters.parameter import Fixed as Fixed
     from jaxcal.parameters.parameter import Parameter as Parameter
+    from jaxcal.problem.dataset import Dataset as Dataset
     from jaxcal.problem.problem import Problem as Problem
     from jaxcal.problem.stochastic import StochasticProblem as StochasticProblem
     from jaxcal.results.fit import Fit as Fit

@@ -3,8 +3,8 @@
 import equinox as eqx
 
 from jaxcal.numerics.arrays import Array
-from jaxcal.parameters.parameter import describe
 from jaxcal.numerics.mistakes import explained
+from jaxcal.parameters.parameter import describe
 from jaxcal.problem.model import HostSimulator
 from jaxcal.problem.problem import Problem
 from jaxcal.problem.stochastic import StochasticProblem

@@ -72,7 +72,7 @@ class _Custom(ObservationModel):
             if most is not None or np.any(events.any(axis=1) & ~events.all(axis=1)):
                 raise ValueError(
                     "The noise's distribution is a joint one of several values, so none of them "
-                    "can be missing or censored. Drop those rows, or give each its own distribution."
+                    "can be missing or censored. Drop those rows, or give each value its own."
                 )
         if is_discrete and most == -1:
             raise ValueError(
@@ -105,6 +105,14 @@ class _Custom(ObservationModel):
         observed = jnp.asarray(self.data.observed)
         first = jnp.take_along_axis(table, jnp.argmax(observed, axis=0)[None], axis=0)
         return jnp.where(observed, table, first)
+
+
+def accepts(function: Function, shape: tuple[int, int], p: dict[str, Any]) -> bool:
+    try:
+        jax.eval_shape(lambda: _traits(function, jnp.ones(shape), _blank(p)))
+    except (TypeError, ValueError):
+        return False
+    return True
 
 
 def draw(function: Function, rng: np.random.Generator, means: np.ndarray, p: Batch) -> np.ndarray:

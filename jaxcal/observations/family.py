@@ -140,9 +140,15 @@ class Family(eqx.Module):
     ) -> Array:
         """Quantiles `tails` of a new observation whose mean is uncertain by `sd`."""
         mean = np.maximum(mean, COUNT_FLOOR)
-        excess = np.maximum((self.noise_sd(mean, size, scale) ** 2 + sd**2) / mean - 1, 1e-6)
-        return stats.nbinom.ppf(tails, mean / excess, 1 / (1 + excess))
+        return count_band(mean, self.noise_sd(mean, size, scale) ** 2 + sd**2, tails)
 
     def draw(self, rng: np.random.Generator, mean: Array, size: Array) -> np.ndarray:
         """Observations with known noise."""
         raise NotImplementedError
+
+
+def count_band(mean: Array, variance: Array, tails: Array) -> Array:
+    """Quantiles of the negative binomial law with this mean and variance."""
+    mean = np.maximum(mean, COUNT_FLOOR)
+    excess = np.maximum(variance / mean - 1, 1e-6)
+    return stats.nbinom.ppf(tails, mean / excess, 1 / (1 + excess))

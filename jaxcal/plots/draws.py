@@ -8,11 +8,13 @@ from matplotlib.figure import Figure
 
 from jaxcal.plots import style
 
-_MOST_DOTS, _MOST_PAIRED, _MOST_HISTOGRAMS = 2000, 8, 6
+_MOST_DOTS, _MOST_PAIRED, _MOST_HISTOGRAMS, _MOST_TRACES = 2000, 8, 6, 24
 
 
 def traces(chains: Mapping[str, np.ndarray], title: str) -> Figure:
     """A row per name: each chain's path, and its histogram."""
+    title += f": {_MOST_TRACES} of {len(chains)} quantities" * (len(chains) > _MOST_TRACES)
+    chains = dict(list(chains.items())[:_MOST_TRACES])
     figure, grid = _grid(len(chains), 2, (9.0, 1.0 + 1.7 * len(chains)), title, width_ratios=[3, 1])
     for (path, histogram), (name, draws) in zip(grid, chains.items(), strict=True):
         edges = _edges(draws)

@@ -23,9 +23,24 @@ class Predicted(NamedTuple):
         return {"color": CORRECTED if self.is_corrected else SIMULATOR, "label": "95% for new data"}
 
 
-def curves(axes: Axes, x: np.ndarray, y: np.ndarray, grid: np.ndarray, along: Predicted) -> None:
-    """For one input: the data, and the predictions along `grid`."""
-    axes.plot(x, y, "o", color=DATA, label="data", **dots(len(x)))
+def observations(axes: Axes, x: np.ndarray, y: np.ndarray, side: np.ndarray) -> None:
+    """`side` is −1 for a value at or below a limit, 1 for one at or above a limit, and else 0."""
+    for own, marker, label in ((0, "o", "data"), (-1, "v", "at or below"), (1, "^", "at or above")):
+        if np.any(rows := side == own):
+            face = "none" if own else DATA
+            axes.plot(x[rows], y[rows], marker, color=DATA, mfc=face, label=label, **dots(len(x)))
+
+
+def curves(axes: Axes, grid: np.ndarray, along: Predicted) -> None:
+    """For one input: the predictions along `grid`."""
+    order = np.argsort(grid)
+    grid, along = grid[order], Predicted(*(part[order] for part in along))
+    if np.ptp(grid) == 0:  # one site has no curve
+        axes.plot(grid, along.simulator, "_", color=SIMULATOR, ms=20, mew=2, zorder=3)
+        axes.vlines(
+            grid[:1], along.lower[:1], along.upper[:1], alpha=0.15, lw=20, **along.band_style
+        )
+        return
     axes.plot(grid, along.simulator, color=SIMULATOR, lw=2, label="calibrated simulator", zorder=3)
     if along.is_corrected:
         axes.plot(

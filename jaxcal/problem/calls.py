@@ -11,16 +11,17 @@ import numpy as np
 from jaxcal.numerics.arrays import Array, float_type
 from jaxcal.numerics.checks import refuse_complex
 from jaxcal.numerics.mistakes import explained
+from jaxcal.parameters.shapes import Shapes
 
 
 class Call:
     """One call of the user's simulator, with its mistakes explained."""
 
-    def __init__(self, simulator: Callable[..., Any], names: tuple[str, ...], outputs: int) -> None:
-        self.simulator, self.names, self.outputs = simulator, names, outputs
+    def __init__(self, simulator: Callable[..., Any], shapes: Shapes, outputs: int) -> None:
+        self.simulator, self.shapes, self.outputs = simulator, shapes, outputs
 
-    def __call__(self, x: Array, fixed: dict[str, Array], free: tuple[Array, ...]) -> Array:
-        return self.run(x, fixed | dict(zip(self.names, free, strict=True)))
+    def __call__(self, x: Array, fixed: dict[str, Any], free: Array) -> Array:
+        return self.run(x, fixed | self.shapes.split(free))
 
     def run(self, x: Array, p: dict[str, Array]) -> Array:
         with explained("The simulator", p):
@@ -29,7 +30,8 @@ class Call:
             except (AttributeError, KeyError, TypeError) as error:
                 # As from a function that reads p by position, or as attributes.
                 if re.search(r"'dict'|^\d+$", str(error)):
-                    error.add_note(f"A simulator takes (x, p), and reads p[{self.names[0]!r}].")
+                    name = self.shapes.blocks[0].name
+                    error.add_note(f"A simulator takes (x, p), and reads p[{name!r}].")
                 raise
 
 

@@ -1,7 +1,7 @@
 """The simulator as compiled programs see it: a function of x and a point in search space."""
 
 import functools
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Hashable, Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -9,12 +9,13 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Float
 
-from jaxcal.numerics import autodiff
+from jaxcal.numerics import autodiff, designs
 from jaxcal.numerics.arrays import Array, float_type, in_blocks, to_host
 from jaxcal.numerics.compiling import Callee, compiled, is_inside_trace
 from jaxcal.numerics.tracing import Code, Traced, trace
-from jaxcal.parameters.space import Space
+from jaxcal.parameters.space import Coordinates, Space
 from jaxcal.problem.calls import Call, explained, is_failure, shaped
 from jaxcal.problem.ordering import Ordering
 
@@ -37,6 +38,16 @@ class HostSimulator(eqx.Module):
         raise NotImplementedError
 
 
+class Shelf(dict[Hashable, Traced]):
+    """The traces that have been made for one calibration, for data sets to share."""
+
+    @staticmethod
+    def key(tree: Any) -> Hashable:
+        """Equal for pytrees that differ only in the contents of their arrays."""
+        leaves, structure = jax.tree.flatten(tree)
+        return structure, *((a.shape, a.dtype) if eqx.is_array(a) else a for a in leaves)
+
+
 class Model(eqx.Module):
     """Fixed parameters are traced like the data, so that new values compile nothing.
 
@@ -44,34 +55,50 @@ class Model(eqx.Module):
     """
 
     simulator: Callable[..., Any]
-    space: Space
-    fixed: dict[str, Array]
+    space: Coordinates
+    fixed: dict[str, Any]
     outputs: int = eqx.field(static=True)
     ordering: Ordering | None = None  # of the data, if they are sorted
     arranges: bool = eqx.field(static=True, default=False)  # whether x must be put in that order
     is_direct: bool = eqx.field(static=True, default=False)  # whether plain autodiff is safe
 
-    def traced(self, x: np.ndarray, data: np.ndarray) -> "Model":
-        """What the user's code computes now, to be run at `x`. `data` is the data's own x."""
-        ordering = Ordering.of(data)
-        return self._traced(x, ordering, ordering is not None and not np.array_equal(x, data))
+    def traced(
+        self, x: np.ndarray, data: np.ndarray, rows: int = 0, shelf: Shelf | None = None
+    ) -> "Model":
+        """What the user's code computes now, to be run at `x`, or at that padded to `rows` rows.
 
-    def _traced(self, x: np.ndarray, ordering: Ordering | None, arranges: bool) -> "Model":
+        `data` is the data's own x.
+        """
+        ordering = Ordering.of(data)
+        arranges = ordering is not None and not np.array_equal(x, data)
+        like = np.zeros((max(rows, len(x)), *x.shape[1:]))
+        return self._traced(like, ordering, arranges, Shelf() if shelf is None else shelf)
+
+    def _traced(
+        self, x: np.ndarray, ordering: Ordering | None, arranges: bool, shelf: Shelf
+    ) -> "Model":
         simulator = self.user_simulator
         if isinstance(simulator, Callee):  # an emulator: a pytree of ours, which takes any x
             return self
         if not isinstance(simulator, HostSimulator):
             rows = np.concatenate([x[:1], x]) if arranges else x
-            call = Call(simulator, self.space.names, self.outputs)
-            simulator = trace(call, rows, self.fixed, (np.zeros(()),) * len(self.space.names))
+            if (key := (id(simulator), self.outputs, Shelf.key((rows, self.fixed)))) not in shelf:
+                call = Call(simulator, self.space.shapes, self.outputs)
+                shelf[key] = trace(call, rows, self.fixed, np.zeros(len(self.space.log)))
+            simulator = shelf[key]
         return replace(self, simulator=simulator, ordering=ordering, arranges=arranges)
 
-    def for_gradients(self, x: np.ndarray) -> "Model":
+    def for_gradients(self, x: np.ndarray, space: Space) -> "Model":
         """A traced model that gives a gradient without forming the Jacobian, if that is safe."""
         if self.code is None or self.code.can_fail or is_inside_trace((self,)):
             return self
-        points = self.space.candidates(16, np.zeros(len(self.space.names)))
-        return replace(self, is_direct=bool(_has_finite_gradients(self, x, points)))
+        points = np.vstack([space.start, space.quantiles(designs.sobol(16, len(space.log))[1:])])
+        is_safe = _has_finite_gradients(self, x, points[:, : len(self.space.log)])
+        return replace(self, is_direct=bool(is_safe))
+
+    def p(self, point: Float[Array, " p"]) -> dict[str, Any]:
+        """The dict that the simulator takes. A longer point's further coordinates are ignored."""
+        return self.fixed | self.space.parameters(point[: len(self.space.log)])
 
     @property
     def code(self) -> Code | None:
@@ -107,9 +134,10 @@ class Model(eqx.Module):
         return autodiff.in_both_modes(both, higher, higher)((self, x, point))
 
     def _simulate(self, x: Array, point: Array) -> Array:
+        free = self.space.values(point)
         if self.code is None:
-            return self.run(x, self.fixed | self.space.parameters(point))
-        free, rows = tuple(self.space.parameters(point).values()), self.code.arguments[0].shape[0]
+            return self.run(x, self.fixed | self.space.shapes.split(free))
+        rows = self.code.arguments[0].shape[0]
 
         def simulate(x: Array) -> Array:
             return self.simulator(x, self.fixed, free)
@@ -120,7 +148,7 @@ class Model(eqx.Module):
 
     def run(self, x: Array, p: dict[str, Array]) -> Array:
         """The user's own function, which can object to concrete arguments as a trace cannot."""
-        return Call(self.user_simulator, self.space.names, self.outputs).run(x, p)
+        return Call(self.user_simulator, self.space.shapes, self.outputs).run(x, p)
 
     def at(self, x: np.ndarray, point: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """`linearise` for the host, at the rows that the model was traced for."""
@@ -129,10 +157,11 @@ class Model(eqx.Module):
 
     def evaluate(self, x: np.ndarray, point: np.ndarray, traced_rows: int) -> tuple[Array, Array]:
         """As `at`, for any rows. They go through in blocks of the size that is compiled already."""
+        point = point[: len(self.space.log)]
         if isinstance(self.simulator, HostSimulator):
             return self.for_any_x().at(x, point)
         if self.code is not None and self.code.checks_arguments:  # it may object to padding
-            return self._traced(x, self.ordering, self.ordering is not None).at(x, point)
+            return self._traced(x, self.ordering, self.ordering is not None, Shelf()).at(x, point)
         if len(x) > 200 * traced_rows:
             return in_blocks(lambda rows: self.for_any_x().at(rows, point), x, 4096)
         if self.arranges or self.ordering is None:
@@ -143,7 +172,7 @@ class Model(eqx.Module):
         """`work()`, which runs compiled code, with an external simulator's errors kept readable."""
         if not isinstance(self.simulator, HostSimulator):
             return work()
-        with explained("The simulator", [*self.fixed, *self.space.names]):
+        with explained("The simulator", [*self.fixed, *self.space.shapes.slices]):
             return self.simulator.supervise(lambda: jax.block_until_ready(work()), {}, False)[0]
 
 
@@ -160,13 +189,19 @@ def _call_back(inputs: tuple[Model, Array], point: Array) -> Array:
     model, x = inputs
     # The callback outlives this trace, so it must not hold the model's tracers.
     simulator: Any = model.simulator
-    shape = (len(x), model.outputs)
+    shape, shapes = (len(x), model.outputs), model.space.shapes
+    arrays, rest = eqx.partition(model.fixed, eqx.is_array)
 
-    def on_host(x: Array, p: dict[str, Array]) -> np.ndarray:
-        x, p = np.asarray(x), {name: np.asarray(value) for name, value in p.items()}
-        batch = next(iter(p.values())).shape
-        rows = [at for at in np.ndindex(batch) if not any(np.isnan(v[at]) for v in p.values())]
-        outcomes = simulator.each([(x[at], {name: p[name][at] for name in p}) for at in rows])
+    def on_host(*arguments: Any) -> np.ndarray:
+        x, free, arrays = jax.tree.map(np.asarray, arguments)
+        batch = free.shape[:-1]
+        rows = [at for at in np.ndindex(batch) if not np.isnan(free[at]).any()]
+
+        def p(at: tuple[int, ...]) -> dict[str, Any]:
+            fixed = eqx.combine(jax.tree.map(lambda array: array[at], arrays), rest)
+            return fixed | shapes.split(free[at])
+
+        outcomes = simulator.each([(x[at], p(at)) for at in rows])
         values = np.full((*batch, *shape), np.nan, float_type())
         try:
             for at, outcome in zip(rows, outcomes, strict=True):
@@ -176,11 +211,11 @@ def _call_back(inputs: tuple[Model, Array], point: Array) -> Array:
             simulator.stop(error)
         return values
 
-    p = {name: jnp.asarray(v) for name, v in (model.fixed | model.space.reported(point)).items()}
+    free = jnp.asarray(model.space.reported(point))
     result = jax.ShapeDtypeStruct(shape, float_type())
 
     def simulate(x: Array) -> Array:
-        return jax.pure_callback(on_host, result, x, p, vmap_method="broadcast_all")
+        return jax.pure_callback(on_host, result, x, free, arrays, vmap_method="broadcast_all")
 
     if model.arranges and model.ordering is not None:
         return model.ordering.in_order(simulate, x)

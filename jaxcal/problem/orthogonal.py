@@ -13,10 +13,10 @@ from jaxcal.gp.kernels import Kernel, read_kernel
 from jaxcal.numerics.arrays import Array, as_floats
 from jaxcal.numerics.checks import whole_number
 from jaxcal.numerics.compiling import compiled
+from jaxcal.numerics.mistakes import explained
 from jaxcal.numerics.optimise.descent import Box
 from jaxcal.numerics.settings import in_full_precision
 from jaxcal.numerics.tracing import Traced, trace
-from jaxcal.numerics.mistakes import explained
 from jaxcal.problem.domain import box_quadrature, read_ranges
 
 

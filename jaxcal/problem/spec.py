@@ -1,96 +1,213 @@
-"""What both kinds of problem state: parameters, and quantities derived from them."""
+"""The interface through which methods reach a problem.
+
+`Problem` and `StochasticProblem` show users little. Everything that a method may need is on their
+`ProblemSpec`, which `spec_of` gives.
+"""
 
 import copy
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
 from functools import cached_property
 from types import MappingProxyType
-from typing import Any, Self
+from typing import Any
 
 import numpy as np
+from jaxtyping import Float
 
-from jaxcal.numerics.arrays import Array
-from jaxcal.numerics.checks import refuse_complex
-from jaxcal.parameters.parameter import Parameter, read_parameters
-from jaxcal.parameters.space import Space
-from jaxcal.numerics.mistakes import explained
+from jaxcal.numerics.arrays import Array, is_traced
+from jaxcal.numerics.checks import listed
+from jaxcal.observations import settings
+from jaxcal.parameters.parameter import Parameter
+from jaxcal.parameters.prior import Prior
+from jaxcal.parameters.reading import fixed_of, free_of, read_parameters
+from jaxcal.parameters.shapes import Block, Shapes
+from jaxcal.parameters.space import Coordinates, Space
+from jaxcal.problem.dataset import DataSpec
+from jaxcal.problem.derived import derive, read_derived
+from jaxcal.problem.joint_model import JointModel
+from jaxcal.problem.likelihood import DataLikelihood
+from jaxcal.problem.model import HostSimulator, Model
+from jaxcal.problem.record import ProblemRecord
+from jaxcal.problem.statistics import Statistics
 
 
-class Statement:
+class ProblemSpec:
+    """Parameters, derived quantities, and either data sets or the statistics of a random simulator.
+
+    Attributes:
+        parameters: As the user gave them. `free` and `fixed` are their two kinds.
+        extra: Further unknowns that a method has added, such as the noise's sd. They come last in
+            `space`, and the user's code does not see them.
+    """
+
     def __init__(
-        self, parameters: Mapping[str, Any], derived: Mapping[str, Callable[..., Any]] | None
+        self,
+        parameters: Mapping[str, Any],
+        derived: Mapping[str, Callable[..., Any]] | None,
+        datasets: tuple[DataSpec, ...] = (),
+        statistics: Statistics | None = None,
     ) -> None:
-        self._parameters = read_parameters(parameters)
-        self._derived = _read_derived(derived, self._parameters)
+        self.parameters = read_parameters(parameters)
+        self.free, self.fixed = free_of(self.parameters), fixed_of(self.parameters)
+        self.derived, self.extra = read_derived(derived, self.parameters), dict[str, Parameter]()
+        self.datasets, self.statistics = datasets, statistics
+        for dataset in datasets:
+            if both := [name for name in dataset.fixed if name in self.free]:
+                raise ValueError(
+                    f"The data set {dataset.name!r} fixes {listed(both)}, which the problem "
+                    "estimates. Give the data set's own value another name."
+                )
+
+    @cached_property
+    def space(self) -> Space:
+        return Space(self.free | self.extra)
+
+    @cached_property
+    def coordinates(self) -> Coordinates:
+        """Of the user's own free parameters, which are the first in `space`."""
+        return (Space(self.free) if self.extra else self.space).coordinates
+
+    @cached_property
+    def shapes(self) -> Shapes:
+        """Of the free parameters, and then the derived quantities, which are run to find theirs."""
+        p = self.p(self.space.start)
+        derived = (Block(name, np.shape(derive(name, f, p))) for name, f in self.derived.items())
+        shapes = Shapes([*self.coordinates.shapes.blocks, *derived])
+        if len(set(shapes.names)) < len(shapes.names):
+            twice = next(name for name in shapes.names if shapes.names.count(name) > 1)
+            raise ValueError(f"{twice!r} names both an element of an array and another. Rename it.")
+        return shapes
+
+    @property
+    def record(self) -> ProblemRecord:
+        datasets = tuple(dataset.record for dataset in self.datasets)
+        observed = self.statistics and self.statistics.values
+        return ProblemRecord(self.shapes, (*self.free,), (*self.fixed,), datasets, observed)
+
+    @property
+    def names(self) -> str:
+        """For messages: the free parameters."""
+        return listed(self.free)
+
+    @property
+    def simulators(self) -> list[Callable[..., Any]]:
+        """The distinct ones."""
+        each = (
+            [self.statistics.simulate] if self.statistics else [d.simulator for d in self.datasets]
+        )
+        return list({id(one): one for one in each}.values())
+
+    @property
+    def is_external(self) -> bool:
+        return any(isinstance(one, HostSimulator) for one in self.simulators)
+
+    @property
+    def inputs(self) -> Any:
+        """All that a user may pass in traced."""
+        return self.fixed, [(dataset.y, dataset.fixed) for dataset in self.datasets]
+
+    @property
+    def observations(self) -> int:
+        """How many there are; for traced data, how many there may be."""
+        ys = [dataset.y for dataset in self.datasets]
+        return int(sum(y.size if is_traced(y) else np.sum(~np.isnan(y)) for y in ys))
+
+    def prior(self) -> Prior:
+        """Traced afresh, as are the models and likelihoods, to follow whatever the user changed."""
+        return Prior.of(self.free | self.extra, self.space, self.fixed)
+
+    def model(self, dataset: DataSpec) -> Model:
+        """Not traced yet."""
+        fixed = self.fixed | dataset.fixed
+        return Model(dataset.simulator, self.coordinates, fixed, dataset.outputs)
+
+    def joint_model(self, xs: Sequence[np.ndarray] | None = None) -> JointModel:
+        """Each data set's simulator, to be run at its own x or at these."""
+        own = [dataset.x for dataset in self.datasets]
+        return JointModel.of(list(map(self.model, self.datasets)), xs or own, own)
+
+    def likelihood(self, dataset: DataSpec) -> DataLikelihood:
+        return DataLikelihood.of(dataset.noise, self.model(dataset), dataset.setting)
+
+    def p(self, point: Float[Array, " p"]) -> dict[str, Any]:
+        """The dict that the user's functions take, at a point of `space`."""
+        return self.fixed | self.coordinates.parameters(point[: len(self.coordinates.log)])
+
+    def values(self, point: Float[Array, " p"]) -> dict[str, Any]:
+        """The free parameters, derived quantities and extra unknowns, each in its own shape."""
+        p, own = self.p(point), self.space.parameters(point)
+        derived = {name: derive(name, function, p) for name, function in self.derived.items()}
+        return {name: own[name] for name in self.free} | derived | own
+
+    def elements(self, points: Float[np.ndarray, "*batch p"]) -> dict[str, np.ndarray]:
+        """As `values`, but element by element, and for any number of points."""
+        values = np.clip(self.space.reported(points), *self.space.bounds)
+        return self.elements_of_values(values)
+
+    def elements_of_values(self, values: Float[np.ndarray, "*batch p"]) -> dict[str, np.ndarray]:
+        own, count = self.coordinates.shapes, len(self.coordinates.log)
+        table = np.empty((*values.shape[:-1], len(self.shapes.names)))
+        table[..., :count] = values[..., :count]
+        for at in np.ndindex(values.shape[:-1]) if self.derived else ():
+            p = self.fixed | own.split(values[at])
+            each = [np.ravel(derive(name, function, p)) for name, function in self.derived.items()]
+            table[at][count:] = np.concatenate(each)
+        extra = zip(self.extra, np.moveaxis(values[..., count:], -1, 0), strict=False)
+        return self.shapes.by_element(table) | dict(extra)
+
+    def estimates(self, point: Float[np.ndarray, " p"]) -> dict[str, float]:
+        return {name: float(value) for name, value in self.elements(point).items()}
+
+    def with_datasets(self, datasets: Sequence[DataSpec]) -> "ProblemSpec":
+        other = copy.copy(self)
+        other.datasets = tuple(datasets)
+        return other
+
+    def with_parameters(self, changed: Mapping[str, Any], **attributes: Any) -> "ProblemSpec":
+        """With these in place of the parameters of the same names."""
+        other = ProblemSpec(self.parameters | dict(changed), {}, self.datasets, self.statistics)
+        vars(other).update({"derived": self.derived, "extra": self.extra} | attributes)
+        return other
+
+    def with_extra(self, unknowns: Mapping[str, Parameter]) -> "ProblemSpec":
+        if taken := [name for name in unknowns if name in self.parameters or name in self.derived]:
+            raise ValueError(f"This method has its own {listed(taken)}. Give yours another name.")
+        if not unknowns:
+            return self
+        _ = self.coordinates  # kept by the copy
+        other = copy.copy(self)
+        other.extra = self.extra | dict(unknowns)
+        vars(other).pop("space", None)
+        return other
+
+    def with_noise_settings(
+        self, sampled: bool, wanted: Callable[[DataSpec], bool] = lambda dataset: True
+    ) -> "ProblemSpec":
+        """With the unknown settings of the wanted data sets' noise among the extra unknowns."""
+        unknowns, datasets = dict[str, Parameter](), []
+        read = settings.to_sample if sampled else settings.to_maximise
+        for dataset in self.datasets:
+            own = read(dataset.given_noise, dataset.noise) if wanted(dataset) else []
+            first = len(self.space.names) + len(unknowns)
+            unknowns |= dict(zip(dataset.numbered(dataset.noise.family.setting), own, strict=False))
+            datasets.append(replace(dataset, setting=(first, first + len(own))) if own else dataset)
+        return self.with_extra(unknowns).with_datasets(datasets)
+
+
+class BaseProblem:
+    """What both kinds of problem have."""
+
+    _spec: ProblemSpec
 
     @property
     def parameters(self) -> Mapping[str, Any]:
-        """Each parameter, as a `Parameter` or its fixed value."""
-        return MappingProxyType(self._parameters)
-
-    @cached_property
-    def _free(self) -> dict[str, Parameter]:
-        return {name: one for name, one in self._parameters.items() if isinstance(one, Parameter)}
-
-    @cached_property
-    def _fixed(self) -> dict[str, Array]:
-        return {name: one for name, one in self._parameters.items() if name not in self._free}
-
-    @cached_property
-    def _space(self) -> Space:
-        return Space(self._free)
-
-    def _searching(self, changed: dict[str, Parameter]) -> Self:
-        """A copy with these free parameters in place of its own."""
-        other = copy.copy(self)
-        other._parameters, other._free = self._parameters | changed, self._free | changed
-        other._space = Space(other._free)
-        return other
-
-    def _quantities(self, point: Array) -> dict[str, Array]:
-        """The free parameters at a point in search space, and the derived quantities."""
-        free = self._space.reported(point)
-        return {**free, **self._derive({**self._fixed, **free})}
-
-    def _quantities_of_each(self, points: np.ndarray) -> dict[str, np.ndarray]:
-        """As `_quantities`, for points along the last axis of an array."""
-        space = self._space
-        scaled = np.moveaxis(points * space.unit, -1, 0)
-        values = [np.exp(v) if log else v for v, log in zip(scaled, space.log, strict=True)]
-        free = {
-            n: np.clip(v, o.low, o.high)
-            for (n, o), v in zip(self._free.items(), values, strict=True)
-        }
-        return free | self._derive_each(free)
-
-    def _derive_each(self, free: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
-        shape = next(iter(free.values())).shape
-        each = [
-            self._derive(self._fixed | {name: values[at] for name, values in free.items()})
-            for at in (np.ndindex(shape) if self._derived else ())
-        ]
-        return {n: np.array([one[n] for one in each], float).reshape(shape) for n in self._derived}
-
-    def _derive(self, p: dict[str, Array]) -> dict[str, Array]:
-        return {name: self._derive_one(name, p) for name in self._derived}
-
-    def _derive_one(self, name: str, p: dict[str, Array]) -> Array:
-        with explained(f"The derived quantity {name!r}", p), np.errstate(all="ignore"):
-            value = self._derived[name]({key: value[()] for key, value in p.items()})
-        if value is None or np.shape(value) != ():
-            raise ValueError(f"The derived quantity {name!r} must return one number.")
-        refuse_complex(f"The derived quantity {name!r}", value)
-        return value
+        """Each parameter, as a `Parameter`, a fixed number, or a `Fixed`."""
+        return MappingProxyType(self._spec.parameters)
 
 
-def _read_derived(given: Any, parameters: Mapping[str, Any]) -> dict[str, Callable[..., Any]]:
-    given = {} if given is None else given
-    if not isinstance(given, Mapping) or not all(
-        isinstance(name, str) and callable(function) for name, function in given.items()
-    ):
-        raise TypeError("derived must be a dict of functions, such as {'R0': lambda p: ...}.")
-    for name in [*parameters, *given]:
-        if name.partition("[")[0] == "noise_sd":
-            raise ValueError(f"{name!r} is how a fit reports the noise. Choose another name.")
-        if name in parameters and name in given:
-            raise ValueError(f"{name!r} is both a parameter and derived. Rename one of them.")
-    return dict(given)
+def spec_of(problem: Any, either_kind: bool = True) -> ProblemSpec:
+    """The interface of a `Problem`; or, if `either_kind`, of a `StochasticProblem` too."""
+    if not isinstance(problem, BaseProblem) or not (either_kind or problem._spec.datasets):
+        other = " or a jc.StochasticProblem" * either_kind
+        raise TypeError(f"problem must be a jc.Problem{other}; got {type(problem).__name__}.")
+    return problem._spec

@@ -1,6 +1,9 @@
 """The sampling covariance of a point that minimises a loss."""
 
+from dataclasses import dataclass
+
 import numpy as np
+from jaxtyping import Float
 
 from jaxcal.numerics.arrays import epsilon
 
@@ -53,61 +56,78 @@ class Curvature:
     def _lengths(self) -> np.ndarray:
         return np.sqrt(np.where(self.flat, 1.0, self.eigenvalues))
 
-    def leans_on_flat(self, gradients: np.ndarray) -> np.ndarray:
-        scaled = gradients * self.unit
-        along = np.linalg.norm(scaled @ self.axes[:, self.flat], axis=-1)
-        return along > max(1e-5, epsilon() ** 0.5) * np.linalg.norm(scaled, axis=-1)
-
 
 def _least_eigenvalue() -> float:
     return max(1e-13, 1e3 * epsilon() ** 2)
 
 
+@dataclass(frozen=True, eq=False)
 class Covariance:
-    """H⁻¹ B H⁻¹, for a loss with Hessian H whose gradient has variance B.
+    """The covariance loadings · variance · loadingsᵀ, and infinite along some directions.
 
-    Args:
-        hessian: H.
-        score_variance: B; for the gradient along the whitened axes of `basis`, if that is given.
+    Attributes:
+        unit: A typical step in each coordinate.
+        flat: As columns, the directions that the data do not determine, in multiples of `unit`.
     """
 
-    def __init__(
-        self, hessian: Curvature, score_variance: np.ndarray, basis: Curvature | None = None
-    ) -> None:
+    loadings: Float[np.ndarray, "p r"]
+    variance: Float[np.ndarray, "r r"]
+    unit: Float[np.ndarray, " p"]
+    flat: Float[np.ndarray, "p flat"]
+
+    def first(self, count: int) -> "Covariance":
+        """Of the first coordinates alone."""
+        return Covariance(
+            self.loadings[:count], self.variance, self.unit[:count], self.flat[:count]
+        )
+
+    def sd(self, gradients: Float[np.ndarray, "*batch p"]) -> Float[np.ndarray, "*batch"]:
+        """By the delta method. It is infinite for what the data do not determine."""
+        response, scaled = gradients @ self.loadings, gradients * self.unit
+        variance = np.sum(response @ self.variance * response, axis=-1)
+        along_flat = np.linalg.norm(scaled @ self.flat, axis=-1)
+        leans = along_flat > max(1e-5, epsilon() ** 0.5) * np.linalg.norm(scaled, axis=-1)
+        # A negative variance has been lost to rounding, and must not pass for a small one.
+        unknown = leans | (variance < 0) | np.isnan(self.variance).any()
+        return np.where(unknown, np.inf, np.abs(variance) ** 0.5)
+
+    def between(self, gradients: Float[np.ndarray, "k p"]) -> Float[np.ndarray, "k k"]:
+        """The covariance matrix of quantities with these gradients."""
+        response = gradients @ self.loadings
+        return response @ self.variance @ response.T
+
+    def root(self) -> Float[np.ndarray, "p r"]:
+        """L with L Lᵀ the covariance, on the directions that are not flat. NaN if unknown."""
+        if not np.all(np.isfinite(self.variance)):
+            return np.full_like(self.loadings, np.nan)
+        sizes, axes = np.linalg.eigh(self.variance)
+        # The symmetric root: where sizes are equal, rounding alone would choose the axes.
+        return self.loadings @ (axes * np.sqrt(np.maximum(sizes, 0.0))) @ axes.T
+
+
+@dataclass(frozen=True, eq=False)
+class Sandwich(Covariance):
+    """H⁻¹ B H⁻¹, for a loss with Hessian H whose gradient has covariance B (Huber 1967).
+
+    `variance` is B along H's own whitened axes, which are the `loadings`.
+    """
+
+    hessian: Curvature
+
+    @classmethod
+    def of(
+        cls, hessian: Curvature, score: np.ndarray, basis: Curvature | None = None
+    ) -> "Sandwich":
+        """`score` is B; for the gradient along the whitened axes of `basis`, if that is given."""
         axes = hessian.whitening()
         change = axes if basis is None else basis.in_whitened_steps(axes.T).T
-        # B is kept along H's own whitened axes, and `inverse` takes it from there to the point.
-        self.hessian, self.inverse = hessian, axes * ~hessian.flat
-        self.score_variance = (
-            score_variance if basis is hessian else change.T @ score_variance @ change
-        )
+        variance = score if basis is hessian else change.T @ score @ change
+        flat = hessian.axes[:, hessian.flat]
+        return cls(axes * ~hessian.flat, variance, hessian.unit, flat, hessian)
 
     def response(self, gradient: np.ndarray) -> np.ndarray:
         """H⁻¹ gradient: the direction in which the point moves to change a quantity."""
-        return self.inverse @ (gradient @ self.inverse)
-
-    def sd(self, gradients: np.ndarray) -> np.ndarray:
-        """The delta method, along the last axis. Infinite for what the data do not determine."""
-        response = gradients @ self.inverse
-        variance = np.sum(response @ self.score_variance * response, axis=-1)
-        # A negative variance has been lost to rounding, and must not pass for a small one.
-        unknown = self.hessian.leans_on_flat(gradients) | (variance < 0)
-        return np.where(
-            unknown | np.isnan(self.score_variance).any(), np.inf, np.abs(variance) ** 0.5
-        )
-
-    def between(self, gradients: np.ndarray) -> np.ndarray:
-        """The covariance matrix of quantities with these gradients, a row each."""
-        response = gradients @ self.inverse
-        return response @ self.score_variance @ response.T
-
-    def root(self) -> np.ndarray:
-        """L with L Lᵀ the point's covariance, on the axes that are not flat. NaN if unknown."""
-        if not np.all(np.isfinite(self.score_variance)):
-            return np.full_like(self.inverse, np.nan)
-        sizes, axes = np.linalg.eigh(self.score_variance)
-        # The symmetric root: where sizes are equal, rounding alone would choose the axes.
-        return self.inverse @ (axes * np.sqrt(np.maximum(sizes, 0.0))) @ axes.T
+        return self.loadings @ (gradient @ self.loadings)
 
     def loss_unit(self, direction: np.ndarray) -> float:
         """Twice the rise in the loss at one standard error along `direction`.
@@ -117,6 +137,6 @@ class Covariance:
         steps = self.hessian.in_whitened_steps(direction)
         curved = steps * ~self.hessian.flat
         if curved @ curved > 1e-13 * (steps @ steps):
-            return float(curved @ self.score_variance @ curved / (curved @ curved))
-        variances = np.diag(self.score_variance)[~self.hessian.flat]
+            return float(curved @ self.variance @ curved / (curved @ curved))
+        variances = np.diag(self.variance)[~self.hessian.flat]
         return float(np.sum(variances) / max(len(variances), 1))

@@ -106,9 +106,8 @@ def _average(x: Array, model: Model, points: Array, discrepancy: Any, extras: An
 def _check(model: Model, x: np.ndarray, point: np.ndarray, values: np.ndarray) -> Array:
     """Let the simulator object to a concrete x, as it cannot in a trace. Gives an emulator's sd."""
     if isinstance(model.simulator, Emulator):
-        p = model.fixed | model.space.reported(point)
-        return model.simulator.predict(x, p).sd.reshape(len(x), -1)
+        return model.simulator.predict(x, model.p(point)).sd.reshape(len(x), -1)
     if not np.all(np.isfinite(values)):
-        run = partial(model.run, p=model.fixed | model.space.parameters(point))
+        run = partial(model.run, p=model.p(point))
         run(x) if model.ordering is None else model.ordering.in_order(run, x)
     return 0.0

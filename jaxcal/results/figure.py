@@ -1,60 +1,79 @@
 """What a fit's figure shows."""
 
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from jaxcal.plots import draws, style, surfaces
 from jaxcal.plots import fit as draw
-from jaxcal.problem.problem import Problem
+from jaxcal.problem.record import DataRecord
 from jaxcal.results.corrections import FittedDiscrepancy
 from jaxcal.results.criterion_map import CriterionMap
 from jaxcal.results.curves import PointCurve
+from jaxcal.results.naming import Names
 from jaxcal.results.posterior import Posterior
 from jaxcal.results.prediction import PredictedStatistics, Prediction, Predictor
 
 
-def fit_figure(problem: Problem, predictor: Predictor, title: str) -> Figure:
+def fit_figure(pairs: Sequence[tuple[DataRecord, Predictor]], title: str) -> Figure:
     """A panel per output; and for a discrepancy GP two more, for the discrepancy and the noise."""
-    inputs, outputs = problem._inputs, problem._output_labels
-    correction = getattr(predictor.curve, "correction", None)
-    gp = correction if isinstance(correction, FittedDiscrepancy) else None
-    each = 1 if gp is None else 3
-    columns = min(len(outputs), 2 if len(outputs) == 4 else 3) if gp is None else 3
-    figure, panels = style.panels(each * len(outputs), columns, title)
-    grid = inputs.x if inputs.dimension > 1 else _grid(problem)
-    along = predictor(grid, 0.95)
-    for k, (axes, name) in enumerate(zip(panels[::each], outputs, strict=True)):
+    (first, predictor), count = pairs[0], sum(len(dataset.labels) for dataset, _ in pairs)
+    gp = getattr(predictor.curve, "correction", None)
+    if isinstance(gp, FittedDiscrepancy):
+        figure, panels = style.panels(3 * count, 3, title)
+        _decompose(panels, first, predictor, gp, *_draw_fit(iter(panels[::3]), first, predictor))
+    else:
+        figure, panels = style.panels(count, min(count, 2 if count == 4 else 3), title)
+        unused = iter(panels)
+        for pair in pairs:
+            _draw_fit(unused, *pair)
+    return style.with_legend(figure)
+
+
+def _draw_fit(
+    panels: Iterator[Axes], dataset: DataRecord, predictor: Predictor
+) -> tuple[np.ndarray, Prediction]:
+    """Takes a panel for each output. Returns the x that it predicted at, and the predictions."""
+    inputs, grid = dataset.inputs, _grid(dataset, predictor)
+    along, centre = predictor.with_expectation(grid, 0.95)
+    if predictor.noise.function is not None and np.any(np.isfinite(centre)):
+        along = replace(along, mean=centre, simulator=centre)  # on the scale of y
+    sides = np.zeros(dataset.y.shape) if dataset.censored is None else dataset.censored
+    for k, name in enumerate(dataset.labels):
+        axes = next(panels)
         predicted = draw.Predicted(*(_column(getattr(along, f), k) for f in draw.Predicted._fields))
         if inputs.dimension > 1:
-            draw.agreement(axes, problem._y[:, k], predicted)
+            draw.agreement(axes, dataset.y[:, k], predicted)
             style.label(axes, f"observed {name}", f"predicted {name}")
         else:
-            draw.curves(axes, inputs.x.ravel(), problem._y[:, k], grid.ravel(), predicted)
+            draw.observations(axes, inputs.x.ravel(), dataset.y[:, k], sides[:, k])
+            draw.curves(axes, grid.ravel(), predicted)
             style.label(axes, inputs.labels[0], name)
-    if gp is not None:
-        _decompose(panels, problem, predictor, gp, grid, along)
-    return style.with_legend(figure)
+        axes.set_title(dataset.name, parse_math=False)
+    return grid, along
 
 
 def _decompose(
     panels: list[Axes],
-    problem: Problem,
+    dataset: DataRecord,
     predictor: Predictor,
     gp: FittedDiscrepancy,
     grid: np.ndarray,
     along: Prediction,
 ) -> None:
     """Against x if there is one input, and otherwise against the simulator."""
-    inputs, replicates = problem._inputs, gp.replicates
+    inputs, replicates = dataset.inputs, gp.replicates
     joined = inputs.dimension == 1
     at_sites = predictor(inputs.sites, 0.95).simulator.reshape(replicates.mean.shape)
     assert isinstance(predictor.curve, PointCurve)
-    mean, sd = gp.moments(grid, np.zeros(len(problem._free)), predictor.curve.covariance)
+    mean, sd = gp.moments(grid, np.zeros(len(predictor.curve.point)), predictor.curve.covariance)
     gaps = np.where(replicates.count > 0, replicates.mean - at_sites, np.nan)
     dof = np.where(replicates.count > 1, replicates.count - 1, np.nan)
     sample_sds = np.sqrt(replicates.squares / dof * replicates.count / replicates.weight)
-    for k, name in enumerate(problem._output_labels):
+    for k, name in enumerate(dataset.labels):
         sites = inputs.sites.ravel() if joined else at_sites[:, k]
         across = grid.ravel() if joined else _column(along.simulator, k)
         x_label = inputs.labels[0] if joined else f"simulated {name}"
@@ -69,11 +88,14 @@ def _decompose(
         style.label(right, x_label, f"noise sd of {name}")
 
 
-def _grid(problem: Problem) -> np.ndarray:
-    inputs = problem._inputs
-    if problem._domain is None:  # the simulator may mean nothing between the sites
+def _grid(dataset: DataRecord, predictor: Predictor) -> np.ndarray:
+    inputs, own = dataset.inputs, predictor.noise.function
+    if inputs.dimension > 1 or not (own is None or own.takes_any_x(*dataset.y.shape[::-1])):
+        return inputs.x
+    # The simulator may mean nothing between the sites.
+    if dataset.domain is None or np.all(dataset.domain.low == dataset.domain.high):
         return inputs.sites
-    ends = np.concatenate([inputs.sites.ravel(), *problem._domain])
+    ends = np.concatenate([inputs.sites.ravel(), *dataset.domain])
     return inputs.shaped(np.linspace(ends.min(), ends.max(), 256))
 
 
@@ -81,11 +103,14 @@ def _column(values: np.ndarray, k: int) -> np.ndarray:
     return values.reshape(len(values), -1)[:, k]
 
 
-def draws_figure(posterior: Posterior, kind: str, title: str) -> Figure:
+def draws_figure(posterior: Posterior, names: Names, kind: str, title: str) -> Figure:
+    """Numbers come before the elements of arrays, since a figure holds only so many."""
+    order = sorted(names.shapes.blocks, key=lambda block: (block.size > 3) * block.size)
+    elements = [name for block in order for name in block.elements()]
     if kind == "trace":
-        return draws.traces(posterior.chains, title)
-    varying = {name: values for name, values in posterior.samples.items() if np.ptp(values) > 0}
-    return draws.pairs(varying or posterior.samples, title)
+        return draws.traces({name: posterior.chains[name] for name in elements}, title)
+    varying = [name for name in elements if np.ptp(posterior.samples[name]) > 0]
+    return draws.pairs({name: posterior.samples[name] for name in varying or elements}, title)
 
 
 def statistics_figure(predicted: PredictedStatistics, title: str) -> Figure:

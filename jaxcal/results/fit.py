@@ -4,7 +4,6 @@ import copy
 import os
 import pickle
 from collections.abc import Mapping, Sequence
-from dataclasses import replace
 from types import MappingProxyType
 from typing import TYPE_CHECKING, Any
 from warnings import warn
@@ -14,18 +13,17 @@ import pandas as pd
 
 from jaxcal.numerics.checks import one_of, probability_level
 from jaxcal.numerics.parallel import one_blas_thread
-from jaxcal.problem.problem import Problem
-from jaxcal.problem.stochastic import StochasticProblem
+from jaxcal.problem.problem import chosen_dataset
+from jaxcal.problem.record import ProblemRecord
 from jaxcal.results.criterion_map import CriterionMap
 from jaxcal.results.intervals import Intervals
+from jaxcal.results.naming import Names
 from jaxcal.results.posterior import Posterior
 from jaxcal.results.prediction import PredictedStatistics, Prediction, Predictor
 from jaxcal.results.profile import Profile
-from jaxcal.results.reference_outputs import reference_outputs
 from jaxcal.results.region import Region
-from jaxcal.results.report import Row, html_report, report
+from jaxcal.results.report import Report, Row
 from jaxcal.results.walking import Walker
-from jaxcal.storage import files
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -38,10 +36,12 @@ class Fit:
     """The result of `calibrate`. Its constructor is private. Print it for a report.
 
     Attributes:
-        estimate: Floats by name: the free parameters, derived quantities, and `noise_sd` if it
-            was estimated. For a sampler, their posterior means.
+        estimate: By name: the free parameters, derived quantities, and `noise_sd` if it was
+            estimated. Each is a float, or an array or pytree of the parameter's own shape. For a
+            sampler, these are the posterior means.
         stderr: Standard errors, infinite for what the data do not determine; or posterior sds.
-        samples: Equally weighted posterior draws by name; `None` for frequentist fits.
+        samples: Equally weighted posterior draws by name, each `(draws, *shape)`; `None` for
+            frequentist fits.
         warnings: Sentences on what makes this fit doubtful.
         diagnostics: Facts about the run, such as `"converged"`.
     """
@@ -50,106 +50,115 @@ class Fit:
         self,
         *,
         method: str,
-        problem: Problem | StochasticProblem,
+        problem: ProblemRecord,
         uncertainty: Intervals | Posterior,
-        predictor: Predictor | PredictedStatistics,
+        predictors: Sequence[Predictor] | PredictedStatistics,
         warnings: list[str],
         diagnostics: Mapping[str, Any],
         criterion: CriterionMap | None = None,
-        witness: np.ndarray | None = None,
+        references: Sequence[np.ndarray | None] | None = None,
         walker: Walker | None = None,
     ) -> None:
         self._walker, self._added = walker or Walker(), list[tuple[str, bool, bool]]()
         self._method, self._problem, self._criterion = method, problem, criterion
-        self._witness = witness  # only a loaded fit has one
-        self._uncertainty, self._predictor, moments = uncertainty, predictor, uncertainty.moments()
-        self.estimate = {name: pair[0] for name, pair in moments.items()}
-        self.stderr = {name: pair[1] for name, pair in moments.items()}
-        self.samples = uncertainty.samples if isinstance(uncertainty, Posterior) else None
+        self._references = references  # the simulators' saved outputs; only a loaded fit has them
+        self._uncertainty, self._predictors = uncertainty, predictors
+        self._moments = moments = uncertainty.moments()
+        self._names = names = Names(problem, tuple(moments))
+        self.estimate = names.whole({name: pair[0] for name, pair in moments.items()})
+        self.stderr = names.whole({name: pair[1] for name, pair in moments.items()})
+        is_drawn = isinstance(uncertainty, Posterior)
+        self.samples = names.whole(uncertainty.samples) if is_drawn else None  # type: ignore[union-attr]
         self.warnings = warnings
-        missing = (
-            {"missing": int(np.isnan(problem._y).sum())} if isinstance(problem, Problem) else {}
-        )
-        self.diagnostics: Mapping[str, Any] = MappingProxyType({**diagnostics, **missing})
+        missing = int(sum(np.isnan(dataset.y).sum() for dataset in problem.datasets))
+        counts = {"missing": missing} if problem.datasets else {}
+        self.diagnostics: Mapping[str, Any] = MappingProxyType({**diagnostics, **counts})
 
     @property
     def origin(self) -> pd.Timestamp | None:
         """The date that is day 0, if the problem has one."""
-        return self._problem.origin if isinstance(self._problem, Problem) else None
+        return self._problem.origin
 
-    def interval(self, name: str, level: float = 0.95) -> tuple[float, float]:
+    def interval(self, name: str, level: float = 0.95) -> tuple[Any, Any]:
         """`(low, high)`. It has equal tails for a sampler, and is a profile's if irregular.
 
-        If a profile could not reach an end, this warns, and gives the bound or infinity there.
+        For an array, each end is an array; a name such as `"beta[2]"` gives one element's. If a
+        profile could not reach an end, this warns, and gives the bound or infinity there.
         """
-        name, level = self._known(name), probability_level(level)
-        self._walk([name], level)
-        if name in self._uncertainty.profiled and not all(
-            self._uncertainty.profile(name, level).reached
-        ):
-            message = (
-                f"The profile of {name} could not be followed to an end of its interval, so that "
-                "end is unknown. The simulator may fail there: narrow the bounds."
-            )
-            warn(message, RuntimeWarning, stacklevel=2)
-        return self._uncertainty.interval(name, level)
+        elements, level = self._names.elements(name), probability_level(level)
+        self._walk(elements, level)
+        ends = np.array([self._interval(one, level) for one in elements])
+        return self._names.build(name, ends[:, 0]), self._names.build(name, ends[:, 1])
 
     def region(self, names: Sequence[str] | None = None, level: float = 0.95) -> Region:
         """A joint confidence region for these quantities; by default, the free parameters."""
-        names = [names] if isinstance(names, str) else names or list(self._problem._free)
-        return self._uncertainty.region(tuple(map(self._known, names)), probability_level(level))
+        names = [names] if isinstance(names, str) else names or self._problem.free
+        elements = tuple(one for name in names for one in self._names.elements(name))
+        return self._uncertainty.region(elements, probability_level(level))
 
     def profile(self, name: str, level: float = 0.95) -> Profile:
         """The objective along one parameter or derived quantity, the rest being re-estimated.
 
-        If it finds a better optimum, the fit moves there, with a warning.
+        Of an array, name one element, such as `"beta[2]"`. If the profile finds a better optimum,
+        the fit moves there, with a warning.
         """
-        name, level = self._known(name), probability_level(level)
+        (name, *others), level = self._names.elements(name), probability_level(level)
+        if others:
+            raise ValueError(f"A profile is of one number. Name an element, such as {name!r}.")
         if name in self.diagnostics.get("from_draws", ()):
             raise ValueError(f"{name!r} is not smooth, so it has no profile. Use fit.interval.")
         self._walk([name], level, all_=True)
         return self._uncertainty.profile(name, level)
 
-    def predict(self, x: Any, level: float = 0.95) -> Prediction:
-        """Predictions at `x`, which may hold dates, with a `level` interval for new data."""
-        if not isinstance(self._predictor, Predictor):
+    def predict(self, x: Any, level: float = 0.95, *, dataset: str | None = None) -> Prediction:
+        """Predictions at `x`, which may hold dates, with a `level` interval for new data.
+
+        For a joint problem, `dataset` names the one whose simulator and noise to use.
+        """
+        if isinstance(self._predictors, PredictedStatistics):
             raise TypeError(
                 "A StochasticProblem has no x to predict at. Run the simulator at fit.samples, or "
                 "see fit.plot() for its statistics."
             )
+        predictor = self._predictors[self._place_of(dataset)]
         with one_blas_thread:
-            return self._predictor(self._predictor.inputs.like(x), probability_level(level))
+            return predictor(predictor.inputs.like(x), probability_level(level))
 
     def summary(self, level: float = 0.95) -> pd.DataFrame:
-        """A row per name, with columns `estimate`, `stderr`, `lower` and `upper`."""
-        self._walk(list(self.estimate), probability_level(level))
-        rows = [(self.estimate[n], self.stderr[n], *self.interval(n, level)) for n in self.estimate]
-        index = pd.Index(list(self.estimate), name="name")
+        """A row per number, such as `beta[2]`, with `estimate`, `stderr`, `lower` and `upper`."""
+        self._walk(self._names.all, probability_level(level))
+        rows = [(*self._moments[name], *self._interval(name, level)) for name in self._names.all]
+        index = pd.Index(self._names.all, name="name")
         return pd.DataFrame(rows, index, ["estimate", "stderr", "lower", "upper"])
 
-    def plot(self, kind: str | None = None) -> "Figure":
+    def plot(self, kind: str | None = None, *, dataset: str | None = None) -> "Figure":
         """A figure.
 
         Args:
             kind: `"fit"`, the default: the data, the calibrated simulator and the 95% band for new
                 data; or a `StochasticProblem`'s observed and simulated statistics. For a sampler,
                 also `"trace"` and `"pairs"`. For `QuasiLikelihood`, the default is `"criterion"`.
+            dataset: Of a joint problem, the one whose fit to show. By default all are shown.
         """
         from jaxcal.results import figure  # matplotlib is slow to import
 
         title = self._method + (" (doubtful: see its warnings)" if self.warnings else "")
         kinds = ["criterion"] * (self._criterion is not None) + ["fit", "trace", "pairs"]
-        kind = one_of("kind", kinds[0] if kind is None else kind, kinds)
+        kind = one_of("kind", kind or ("fit" if dataset else kinds[0]), kinds)
+        if dataset is not None and (kind != "fit" or not self._problem.datasets):
+            raise ValueError(
+                "Only a joint problem's fit is plotted by data set: leave dataset= out."
+            )
         if kind == "criterion" and self._criterion is not None:
             return figure.criterion_figure(self._criterion, title)
         if kind == "fit":
-            if isinstance(self._predictor, PredictedStatistics):
-                return figure.statistics_figure(self._predictor, title)
-            assert isinstance(self._problem, Problem)
-            return figure.fit_figure(self._problem, self._predictor, title)
+            if isinstance(self._predictors, PredictedStatistics):
+                return figure.statistics_figure(self._predictors, title)
+            pairs = list(zip(self._problem.datasets, self._predictors, strict=True))
+            return figure.fit_figure([pairs[self._place_of(dataset)]] if dataset else pairs, title)
         if not isinstance(self._uncertainty, Posterior):
             raise ValueError(f"A {kind} plot shows draws, and this fit has none. Use plot().")
-        return figure.draws_figure(self._uncertainty, kind, title)
+        return figure.draws_figure(self._uncertainty, self._names, kind, title)
 
     def to_datatree(self) -> "DataTree":
         """An `xarray.DataTree` in ArviZ's layout, with the summary and the data."""
@@ -160,29 +169,16 @@ class Fit:
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write a netCDF file for `jaxcal.load`. It holds no code, so not the simulator."""
-        self._walk(list(self.estimate), 0.999)  # without the simulator, no profile can be walked
-        uncertainty = self._uncertainty
-        if isinstance(uncertainty, Intervals):
-            uncertainty = replace(uncertainty, profilers={})
-        parts = {
-            "method": self._method,
-            "problem": self._problem,
-            "uncertainty": uncertainty,
-            "predictor": self._predictor,
-            "warnings": self.warnings,
-            "diagnostics": dict(self.diagnostics),
-            "criterion": self._criterion,
-            "witness": reference_outputs(self._predictor)
-            if self._witness is None
-            else self._witness,
-        }
-        files.write(path, "fit", parts, self.to_datatree())
+        from jaxcal.storage.saving import save_fit
+
+        self._walk(self._names.all, 0.999)  # without the simulator, no profile can be walked
+        save_fit(path, self)
 
     def _repr_html_(self) -> str:
-        return html_report(*self._report_parts())
+        return self._report().html()
 
     def __repr__(self) -> str:
-        return report(*self._report_parts())
+        return self._report().text()
 
     def __getstate__(self) -> bytes:
         """Simulators and derived quantities are mostly lambdas, which only cloudpickle can hold."""
@@ -233,13 +229,30 @@ class Fit:
         )
         warn(message, RuntimeWarning, stacklevel=4)
 
-    def _report_parts(self) -> tuple[Any, ...]:
-        self._walk(list(self.estimate), 0.95, seconds=_PRINTING_SECONDS)
-        heading = f"{self._method}: {self._problem._describe()}"
-        return heading, list(map(self._row, self.estimate)), self.diagnostics, self.warnings
+    def _interval(self, name: str, level: float) -> tuple[float, float]:
+        uncertainty = self._uncertainty
+        if name in uncertainty.profiled and not all(uncertainty.profile(name, level).reached):
+            message = (
+                f"The profile of {name} could not be followed to an end of its interval, so that "
+                "end is unknown. The simulator may fail there: narrow the bounds."
+            )
+            warn(message, RuntimeWarning, stacklevel=2)
+        return uncertainty.interval(name, level)
+
+    def _place_of(self, dataset: str | None) -> int:
+        names = [one.name for one in self._problem.datasets]
+        return names.index(chosen_dataset(dataset, names))
+
+    def _report(self) -> Report:
+        lines = self._names.abridged()
+        self._walk(
+            [name for name in lines if name in self._moments], 0.95, False, _PRINTING_SECONDS
+        )
+        rows = [self._row(name) if name in self._moments else name for name in lines]
+        return Report(self._method, self._problem, rows, self.diagnostics, self.warnings)
 
     def _row(self, name: str) -> Row:
-        uncertainty, row = self._uncertainty, Row(name, self.estimate[name], self.stderr[name])
+        uncertainty, row = self._uncertainty, Row(name, *self._moments[name])
         if not isinstance(uncertainty, Intervals) or name not in uncertainty.profiled:
             return row._replace(interval=uncertainty.interval(name, 0.95))
         if uncertainty.is_pending(name, 0.95):
@@ -247,10 +260,3 @@ class Fit:
         profile = uncertainty.profile(name, 0.95)
         source = "draws" if name in self.diagnostics.get("from_draws", ()) else "profile"
         return row._replace(interval=profile.interval, source=source, reached=profile.reached)
-
-    def _known(self, name: str) -> str:
-        if name in self._problem._fixed:
-            raise ValueError(
-                f"{name!r} is fixed, so it has no interval. Give it bounds to estimate it."
-            )
-        return one_of("name", name, self.estimate)

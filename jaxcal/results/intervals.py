@@ -9,7 +9,7 @@ import numpy as np
 from scipy import special
 
 from jaxcal.numerics.checks import listed
-from jaxcal.parameters.parameter import Parameter
+from jaxcal.parameters.space import Coordinates
 from jaxcal.results.covariance import Covariance, Curvature
 from jaxcal.results.profile import Profile, ProfilePaths, Profiler, Watch
 from jaxcal.results.region import Region
@@ -30,10 +30,13 @@ class Wald:
     log: bool = False
 
     @classmethod
-    def of(cls, parameter: Parameter | None, estimate: Any, stderr: Any, dof: float) -> "Wald":
-        """A derived quantity has no `parameter`."""
-        limits = () if parameter is None else (parameter._bounds, parameter.log)
-        return cls(float(estimate), float(stderr), dof, *limits)
+    def of(cls, space: Coordinates, name: str, estimate: Any, stderr: Any, dof: float) -> "Wald":
+        """For an element of the space, or else of a derived quantity."""
+        if name not in space.names:
+            return cls(float(estimate), float(stderr), dof)
+        k = space.names.index(name)
+        bounds = float(space.bounds.low[k]), float(space.bounds.high[k])
+        return cls(float(estimate), float(stderr), dof, bounds, space.log[k])
 
     def interval(self, level: float) -> tuple[float, float]:
         half = np.array([-1, 1]) * t_quantile(level, self.dof) * self.stderr
@@ -60,7 +63,10 @@ class ScaleInterval(Wald):
 
 @dataclass(frozen=True, eq=False)
 class Intervals:
-    """Wald intervals; or, where those would mislead, profile intervals, once they are walked."""
+    """Wald intervals; or, where those would mislead, profile intervals, once they are walked.
+
+    Its names are those of elements, such as `beta[2]`.
+    """
 
     walds: Mapping[str, Wald]
     profilers: Mapping[str, Profiler]
@@ -91,7 +97,8 @@ class Intervals:
             raise ValueError(
                 f"{name!r} has no profile at this level. A saved fit has only those that its "
                 "intervals need, or that were asked for before it was saved. And there is none for "
-                "the noise level, without a finite standard error, or from simulations."
+                "the noise level, a random effect or a pytree, without a finite standard error, or "
+                "from simulations."
             )
         wald = self.walds[name]
         profile = self.paths[name, min(levels)].profile(t_quantile(level, wald.dof))

@@ -3,20 +3,21 @@
 from dataclasses import dataclass
 
 import numpy as np
+from scipy import special
 
-from jaxcal.gp.noise_field import expected_variance
-from jaxcal.gp.smoother import Layout, Smooth
-from jaxcal.numerics import designs
 from jaxcal.numerics.arrays import Array
-from jaxcal.observations.family import Binomial, Family
+from jaxcal.observations.family import count_band
 from jaxcal.problem.columns import Inputs
-from jaxcal.results.corrections import smoothed_moments
 from jaxcal.results.curves import Curve
+from jaxcal.results.noise_level import Band, NoiseLevel
 
 
 @dataclass(frozen=True, eq=False)
 class Prediction:
     """Arrays with a row per x: `(n,)` for one output, else `(n, q)`.
+
+    With a noise function of your own, the first four are on the simulator's scale, and the last
+    three on that of y.
 
     Attributes:
         mean: The best guess of reality: `simulator + discrepancy`.
@@ -37,59 +38,53 @@ class Prediction:
 
 
 @dataclass(frozen=True, eq=False)
-class NoiseLevel:
-    """The fitted noise, in the terms of `numerics.families`."""
-
-    family: Family
-    size: Array  # (n, q)
-    scale: Array  # (q,)
-    dof: Array  # (q,) degrees of freedom behind the scale
-    estimated: bool
-    field: tuple[Layout, Smooth] | None = None  # of the log variance, if that varies with x
-
-    def sizes_at(self, x: np.ndarray, inputs: Inputs) -> np.ndarray:
-        if self.field is None:
-            return sizes_at(x, inputs, self.size)
-        return 1 / expected_variance(*smoothed_moments(*self.field, x))
-
-
-def sizes_at(x: np.ndarray, inputs: Inputs, size: np.ndarray) -> np.ndarray:
-    """Sizes known per observation, carried to other points from the nearest observation."""
-    if np.all(size == size[0]):
-        return np.broadcast_to(size[0], (len(x), size.shape[1]))
-    known, wanted = inputs.x.reshape(len(size), -1), x.reshape(len(x), -1)
-    width = np.ptp(known, axis=0)
-    width = np.where(width > 0, width, 1.0)
-    return size[designs.nearest(known / width, wanted / width)[1]]
-
-
-@dataclass(frozen=True, eq=False)
 class Predictor:
-    """A fitted curve, and the noise about it."""
+    """One data set's fitted curve, and the noise about it."""
 
     inputs: Inputs
     curve: Curve
     noise: NoiseLevel
 
     def __call__(self, x: np.ndarray, level: float) -> Prediction:
-        noise = self.noise
-        size = noise.sizes_at(x, self.inputs)
+        return self.with_expectation(x, level)[0]
+
+    def with_expectation(self, x: np.ndarray, level: float) -> tuple[Prediction, np.ndarray]:
+        """Also the `(n, q)` centre of new data, which a user's noise may put on another scale."""
+        size = self.noise.sizes_at(x, self.inputs)
         simulator, mean, sd = self.curve(x, size)
         tails = np.array([(1 - level) / 2, (1 + level) / 2])[:, None, None]
-        dof = noise.dof if noise.estimated else np.inf
         with np.errstate(all="ignore"):
-            lower, upper = noise.family.band(mean, sd, size, noise.scale, tails, dof)
-            noise_sd = noise.family.noise_sd(mean, size, noise.scale)
-        if isinstance(noise.family, Binomial) and np.any(noise.size != noise.size[0]):
-            # Trials that change from row to row are known at those rows alone.
-            known, wanted = (rows.reshape(len(rows), -1) for rows in (self.inputs.x, x))
-            elsewhere = designs.nearest(known, wanted)[0][:, None] > 0
-            upper, noise_sd = (np.where(elsewhere, np.nan, part) for part in (upper, noise_sd))
-        unknown = np.isnan(upper) & np.isfinite(mean)  # an infinite sd, or no noise estimate
-        lower = np.where(unknown, 0.0 if noise.family.counts else -np.inf, lower)
-        upper = np.where(unknown, np.inf, upper)
-        parts = (mean, simulator, mean - simulator, sd, noise_sd, lower, upper)
-        return Prediction(*(np.array(p[:, 0] if p.shape[1] == 1 else p, float) for p in parts))
+            if self.noise.is_cumulative:
+                band = self._of_totals(x, mean, sd, tails)
+            else:
+                band = self.noise.band(x, self.inputs, mean, sd, tails)
+        unknown = np.isnan(band.upper) & np.isfinite(mean)  # an infinite sd, or no noise estimate
+        lower = np.where(unknown, 0.0 if self.noise.family.counts else -np.inf, band.lower)
+        upper = np.where(unknown, np.inf, band.upper)
+        parts = (mean, simulator, mean - simulator, sd, band.noise_sd, lower, upper)
+        prediction = Prediction(
+            *(np.array(p[:, 0] if p.shape[1] == 1 else p, float) for p in parts)
+        )
+        return prediction, mean if self.noise.function is None else band.expectation
+
+    def _of_totals(self, x: np.ndarray, mean: Array, sd: Array, tails: Array) -> Band:
+        """A total's noise is that of its increments, at the data's x and then at their spacing."""
+        sites = self.inputs.sites.ravel()
+        step = np.median(np.diff(sites)) if len(sites) > 1 else 1.0
+        step = max(step, (x.max() - sites[-1]) / 1000)
+        grid = np.concatenate([sites, np.arange(sites[-1], x.max(), step) + step])
+        rows = self.inputs.shaped(grid)
+        increments = np.diff(self.curve(rows, 1.0)[1], axis=0, prepend=0.0)
+        each = self.noise.band(rows, self.inputs, increments, 0 * increments, tails)
+
+        def summed(parts: np.ndarray) -> np.ndarray:
+            return np.column_stack([np.interp(x.ravel(), grid, a) for a in parts.cumsum(axis=0).T])
+
+        centre, variance = mean + summed(each.expectation - increments), summed(each.noise_sd**2)
+        ends = centre + special.ndtri(tails) * np.sqrt(variance + sd**2)
+        if self.noise.family.counts:
+            ends = count_band(centre, variance + sd**2, tails)
+        return Band(*ends, np.sqrt(variance), centre)
 
 
 @dataclass(frozen=True, eq=False)

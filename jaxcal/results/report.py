@@ -8,6 +8,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from jaxcal.problem.record import ProblemRecord
+
 _CHECKS = {"ess": ("ESS", ".0f"), "rhat": ("R-hat", ".3f")}
 
 
@@ -20,53 +22,67 @@ class Row(NamedTuple):
     reached: tuple[bool, bool] = (True, True)
 
 
-def report(
-    heading: str,
-    table: Sequence[Row],
-    diagnostics: Mapping[str, Any],
-    warnings: Sequence[str],
-) -> str:
-    rows = _rows(table, diagnostics)
-    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
-    lines = [
-        "  ".join([name.ljust(widths[0]), *map(str.rjust, numbers, widths[1:]), interval])
-        for name, *numbers, interval in rows
-    ]
-    cautions = [textwrap.fill(f"Warning: {text}", 100, subsequent_indent="  ") for text in warnings]
-    blocks = [[heading], lines, _notes(table, diagnostics), cautions]
-    return "\n\n".join("\n".join(block) for block in blocks if block)
+class Report(NamedTuple):
+    """A row that is text stands for some that were left out."""
 
+    method: str
+    problem: ProblemRecord
+    rows: Sequence[Row | str]
+    diagnostics: Mapping[str, Any]
+    warnings: Sequence[str]
 
-def html_report(
-    heading: str,
-    table: Sequence[Row],
-    diagnostics: Mapping[str, Any],
-    warnings: Sequence[str],
-) -> str:
-    """For Jupyter. Names are the user's, so they are escaped, and kept from MathJax."""
+    def text(self) -> str:
+        rows = self._cells()
+        widths = [max(map(len, column)) for column in zip(*(r for r in rows if r[1:]), strict=True)]
+        lines = [
+            "  ".join([name.ljust(widths[0]), *map(str.rjust, rest[:-1], widths[1:]), *rest[-1:]])
+            for name, *rest in rows
+        ]
+        cautions = [
+            textwrap.fill(f"Warning: {w}", 100, subsequent_indent="  ") for w in self.warnings
+        ]
+        blocks = [self._heading(), lines, self._notes(), cautions]
+        return "\n\n".join("\n".join(block) for block in blocks if block)
 
-    def tagged(tag: str, texts: Iterable[str]) -> str:
-        return "".join(f"<{tag}>{html.escape(text)}</{tag}>" for text in texts)
+    def html(self) -> str:
+        """For Jupyter. Names are the user's, so they are escaped, and kept from MathJax."""
 
-    head, *body = _rows(table, diagnostics)
-    rows = "".join(f"<tr>{tagged('th', row[:1])}{tagged('td', row[1:])}</tr>" for row in body)
-    notes = tagged("p", [*_notes(table, diagnostics), *(f"Warning: {text}" for text in warnings)])
-    return (
-        f'<div class="tex2jax_ignore mathjax_ignore"><p>{tagged("b", [heading])}</p>'
-        f'<table class="dataframe"><thead><tr>{tagged("th", head)}</tr></thead>'
-        f"<tbody>{rows}</tbody></table>{notes}</div>"
-    )
+        def tagged(tag: str, texts: Iterable[str]) -> str:
+            return "".join(f"<{tag}>{html.escape(text)}</{tag}>" for text in texts)
 
+        (title, *datasets), (head, *body) = self._heading(), self._cells()
+        rows = "".join(f"<tr>{tagged('th', row[:1])}{tagged('td', row[1:])}</tr>" for row in body)
+        notes = tagged("p", [*self._notes(), *(f"Warning: {text}" for text in self.warnings)])
+        return (
+            f'<div class="tex2jax_ignore mathjax_ignore"><p>{tagged("b", [title])}</p>'
+            f'{tagged("p", datasets)}<table class="dataframe"><thead><tr>{tagged("th", head)}</tr>'
+            f"</thead><tbody>{rows}</tbody></table>{notes}</div>"
+        )
 
-def _rows(table: Sequence[Row], diagnostics: Mapping[str, Any]) -> list[tuple[str, ...]]:
-    checks = {key: diagnostics[key] for key in _CHECKS if key in diagnostics}
-    rows = [("", "estimate", "stderr", *(_CHECKS[key][0] for key in checks), "95% interval")]
-    for row in table:
-        digits = _digits(row.estimate, row.stderr)
-        more = (format(by_name[row.name], _CHECKS[key][1]) for key, by_name in checks.items())
-        numbers = (f"{row.estimate:.{digits}g}", f"{row.stderr:.3g}", *more)
-        rows.append((str(row.name), *numbers, _interval(row, digits)))
-    return rows
+    def _heading(self) -> list[str]:
+        shares, lines = self.diagnostics.get("misfit_share", {}), []
+        for one in self.problem.datasets if self.problem.is_joint else ():
+            share = f"; {shares[one.name]:.0%} of the misfit" if one.name in shares else ""
+            lines.append(f"  {one.name}: {one.describe()}{share}")
+        return [f"{self.method}: {self.problem.describe()}", *lines]
+
+    def _cells(self) -> list[tuple[str, ...]]:
+        checks = {key: self.diagnostics[key] for key in _CHECKS if key in self.diagnostics}
+        cells = [("", "estimate", "stderr", *(_CHECKS[key][0] for key in checks), "95% interval")]
+        for row in self.rows:
+            if isinstance(row, str):
+                cells.append((row,))
+                continue
+            digits = _digits(row.estimate, row.stderr)
+            more = (format(by_name[row.name], _CHECKS[key][1]) for key, by_name in checks.items())
+            numbers = (f"{row.estimate:.{digits}g}", f"{row.stderr:.3g}", *more)
+            cells.append((str(row.name), *numbers, _interval(row, digits)))
+        return cells
+
+    def _notes(self) -> list[str]:
+        is_pending = any(isinstance(row, Row) and row.interval is None for row in self.rows)
+        pending = ["Some profiles take too long for printing. fit.summary() finishes them."]
+        return _notes(self.diagnostics) + pending * is_pending
 
 
 def _interval(row: Row, digits: int) -> str:
@@ -84,12 +100,19 @@ def _digits(estimate: float, stderr: float) -> int:
     return int(np.clip(math.log10(abs(estimate) / stderr) + 3, 4, 10))
 
 
-def _notes(table: Sequence[Row], diagnostics: Mapping[str, Any]) -> list[str]:
-    notes = [
-        f"{key.capitalize()}: " + ", ".join(f"{v:.3g}" for v in np.atleast_1d(diagnostics[key]))
-        for key in ("dispersion", "concentration")
-        if key in diagnostics
-    ]
+def _numbers(values: Any) -> str:
+    """Of one output or several; in a joint problem, by data set."""
+    if isinstance(values, Mapping):
+        return "; ".join(f"{name} {_numbers(own)}" for name, own in values.items())
+    return ", ".join(f"{value:.3g}" for value in np.atleast_1d(values))
+
+
+def _notes(diagnostics: Mapping[str, Any]) -> list[str]:
+    keys = [key for key in ("dispersion", "concentration") if key in diagnostics]
+    notes = [f"{key.capitalize()}: {_numbers(diagnostics[key])}" for key in keys]
+    likelihood, aic = diagnostics.get("log_likelihood"), diagnostics.get("aic")
+    if isinstance(likelihood, float) and isinstance(aic, float):
+        notes.append(f"Log-likelihood: {likelihood:.2f}; AIC: {aic:.2f}")
     if "heteroscedasticity_p" in diagnostics:
         notes.append(f"Test of constant noise: p = {diagnostics['heteroscedasticity_p']:.3f}")
     if "divergences" in diagnostics:
@@ -120,6 +143,4 @@ def _notes(table: Sequence[Row], diagnostics: Mapping[str, Any]) -> list[str]:
             f"Search: {search['found']} of {search['starts']} starts reached the best optimum; "
             f"stopped by {search['stopped_by']}"
         )
-    if any(row.interval is None for row in table):
-        notes.append("Some profiles take too long for printing. fit.summary() finishes them.")
     return notes

@@ -14,12 +14,12 @@ from jaxcal.numerics.arrays import Array
 from jaxcal.numerics.checks import refuse_complex
 from jaxcal.numerics.compiling import compiled
 from jaxcal.numerics.jaxprs import inner_jaxprs
+from jaxcal.numerics.mistakes import explained
 from jaxcal.numerics.parallel import cores, threads
 from jaxcal.numerics.progress import progress_bar
 from jaxcal.numerics.rewriting import failing_softly
 from jaxcal.numerics.settings import devices, platform
 from jaxcal.numerics.tracing import Traced, trace
-from jaxcal.numerics.mistakes import explained
 from jaxcal.problem.calls import is_failure
 from jaxcal.simulators.external.runner import Job
 from jaxcal.simulators.external.tasks import Task

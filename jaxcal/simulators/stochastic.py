@@ -14,9 +14,9 @@ from jaxcal.numerics.arrays import Array, as_floats, epsilon, floats, is_traced,
 from jaxcal.numerics.autodiff import frozen, in_both_modes, without_derivative
 from jaxcal.numerics.checks import one_of, positive_number, whole_number
 from jaxcal.numerics.compiling import Callee, compiled
+from jaxcal.numerics.mistakes import explained
 from jaxcal.numerics.streams import Stream, one_by_one, read_key
 from jaxcal.numerics.tracing import Traced, trace
-from jaxcal.numerics.mistakes import explained
 from jaxcal.simulators import engines
 from jaxcal.simulators.flows import Flow, Initial, Observer, Sizes, initial_sizes
 from jaxcal.simulators.times import Jump, jump_times

@@ -1,0 +1,206 @@
+"""One data set, with its simulator and its noise."""
+
+import copy
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from jaxtyping import Float
+
+from jaxcal.numerics.arrays import Array, is_traced
+from jaxcal.numerics.optimise.descent import Box
+from jaxcal.observations.model import Noise, ObservationModel
+from jaxcal.observations.reading import read_noise
+from jaxcal.parameters.parameter import Fixed, Parameter, is_distribution
+from jaxcal.problem.calls import refuse_separate_parameters
+from jaxcal.problem.columns import Inputs, read_outputs
+from jaxcal.problem.domain import read_domain
+from jaxcal.problem.record import DataRecord
+
+
+class Dataset:
+    """One of the data sets of `Problem.joint`, with its own simulator and noise.
+
+    Args:
+        simulator, x, y, noise, domain, output_weights, origin: As for `Problem`.
+        fixed: Its own conditions, such as a dose: numbers or arrays by name, which its simulator
+            and its noise find in `p`. They take the place of the problem's fixed values.
+    """
+
+    def __init__(
+        self,
+        simulator: Callable[..., Any],
+        x: Any,
+        y: Any,
+        *,
+        noise: str | Noise | Callable[..., Any] = "gaussian",
+        domain: Any = None,
+        output_weights: Any = None,
+        origin: Any = None,
+        fixed: Mapping[str, Any] | None = None,
+    ) -> None:
+        simulator, noise, inputs = (
+            read_simulator(simulator),
+            read_noise(noise),
+            Inputs.read(x, origin),
+        )
+        values, labels = read_outputs(y, len(inputs.x))
+        self._states_origin = origin is not None
+        # Dates are read again once the origin that all the data sets share is known.
+        self._dates = None if inputs.origin is None else copy.deepcopy(x)
+        self._spec = DataSpec(
+            "", simulator, inputs, values, labels, noise, domain, output_weights, _read_fixed(fixed)
+        ).checked(whole_counts=True)
+
+    def __repr__(self) -> str:
+        return f"<Dataset: {self._spec.record.describe()}>"
+
+
+@dataclass(frozen=True, eq=False)
+class DataSpec:
+    """A data set as methods see it.
+
+    Attributes:
+        name: Empty for the only data set of a plain `Problem`.
+        y: With NaN where it is missing. It may be traced.
+        fixed: Its own fixed parameters.
+        setting: Where its noise's unknown setting lies among the problem's elements, if it does.
+    """
+
+    name: str
+    simulator: Callable[..., Any]
+    inputs: Inputs
+    y: Float[Array, "n q"]
+    labels: tuple[str, ...]
+    given_noise: Noise
+    given_domain: Any
+    given_weights: Any
+    fixed: dict[str, Any]
+    setting: tuple[int, int] | None = None
+    has_dispersion: bool = True  # whether counts may be overdispersed
+
+    @cached_property
+    def noise(self) -> ObservationModel:
+        model = self.given_noise._over(self.x, self.y)
+        # Beside other data, one count is of use, though it cannot show a dispersion.
+        is_plain = not self.has_dispersion or (self.name and len(self.y) == 1)
+        return model.with_known_setting() if is_plain and model.family.is_quasi else model
+
+    @cached_property
+    def domain(self) -> Box | None:
+        """Its corners, or None for the observed sites themselves."""
+        return read_domain(self.given_domain, self.inputs)
+
+    @cached_property
+    def output_weights(self) -> Float[np.ndarray, " q"]:
+        return _read_output_weights(self.given_weights, self.outputs)
+
+    @property
+    def x(self) -> np.ndarray:
+        return self.inputs.x
+
+    @property
+    def outputs(self) -> int:
+        return self.y.shape[1]
+
+    @property
+    def noise_name(self) -> str:
+        return self.given_noise._name
+
+    @property
+    def has_noise_prior(self) -> bool:
+        return self.given_noise._has_prior
+
+    @property
+    def record(self) -> DataRecord:
+        parts = (self.inputs, self.y, self.labels, self.domain)
+        return DataRecord(self.name, *parts, self.noise_name, self.noise.censored)
+
+    def numbered(self, name: str) -> list[str]:
+        """A name for each output's copy of something, such as `noise_sd[cases,1]`."""
+        own = [self.name] * bool(self.name)
+        each = [[*own, str(k)] for k in range(self.outputs)] if self.outputs > 1 else [own]
+        return [f"{name}[{','.join(parts)}]" if parts else name for parts in each]
+
+    def about(self, sentences: list[str]) -> list[str]:
+        """Warnings, which say which data set they concern if there are several."""
+        return [f"In {self.name!r}: {one}" if self.name else one for one in sentences]
+
+    def checked(self, whole_counts: bool) -> "DataSpec":
+        _ = self.domain, self.noise, self.output_weights
+        if not is_traced(self.y):
+            self.noise.check(whole_counts)
+        return self
+
+    def with_data(self, x: Any, y: Any) -> "DataSpec":
+        inputs = (
+            self.inputs if x is None else Inputs.read(self.inputs.aligned(x), self.inputs.origin)
+        )
+        values, labels = read_outputs(self.y if y is None else y, len(inputs.x))
+        if not isinstance(y, pd.Series | pd.DataFrame) and len(labels) == self.outputs:
+            labels = self.labels
+        # `calibrate` checks for whole counts, so that `estimate` can be differenced in y.
+        return replace(self, inputs=inputs, y=values, labels=labels).checked(whole_counts=False)
+
+
+def on_one_clock(datasets: Mapping[str, Dataset], origin: Any) -> tuple[DataSpec, ...]:
+    """Named, and with their dates counted from one origin."""
+    origins = {one._spec.inputs.origin for one in datasets.values() if one._states_origin}
+    origins |= set() if origin is None else {Inputs.read([0], origin).origin}
+    if len(origins) > 1:
+        raise ValueError(
+            "The data sets share one origin, but different ones were given. Give origin= once, to "
+            "Problem.joint."
+        )
+    origins = origins or {one._spec.inputs.origin for one in datasets.values()} - {None}
+    shared, specs = min(origins, default=None), []
+    for name, one in datasets.items():
+        inputs = replace(one._spec.inputs, origin=shared)
+        inputs = inputs if one._dates is None else Inputs.read(one._dates, shared)
+        specs.append(replace(one._spec, name=name, inputs=inputs))
+    return tuple(specs)
+
+
+def _read_fixed(given: Any) -> dict[str, Any]:
+    given = {} if given is None else given
+    if not isinstance(given, Mapping) or not all(isinstance(name, str) for name in given):
+        raise TypeError("fixed must be a dict by name, such as {'dose': 20}.")
+    for name, value in given.items():
+        if isinstance(value, Parameter) or is_distribution(value):
+            raise ValueError(
+                f"fixed holds values, but {name!r} is a parameter to estimate. Put it among the "
+                "problem's parameters, under a name of its own."
+            )
+    return {name: Fixed(value).value for name, value in given.items()}
+
+
+def read_simulator(simulator: Any) -> Callable[..., Any]:
+    if not callable(simulator):
+        hint = " Call its .ode(observe=...) to get one." if hasattr(simulator, "ode") else ""
+        raise TypeError(
+            f"simulator must be a function simulator(x, p); got {type(simulator).__name__}.{hint}"
+        )
+    if getattr(simulator, "is_random", False):
+        raise TypeError(
+            "A Problem needs the simulator's mean, but this one is random. Emulate it, with "
+            "jc.run_design and jc.emulate; or state a jc.StochasticProblem."
+        )
+    refuse_separate_parameters(simulator)
+    return simulator
+
+
+def _read_output_weights(given: Any, outputs: int) -> np.ndarray:
+    weights = np.ones(outputs) if given is None else np.atleast_1d(np.asarray(given, dtype=float))
+    if (
+        weights.shape != (outputs,)
+        or not np.all((weights >= 0) & (weights < np.inf))
+        or not any(weights)
+    ):
+        raise ValueError(
+            f"output_weights must hold {outputs} number(s), one per output, none negative and not "
+            f"all zero; got {given!r}."
+        )
+    return weights

@@ -1,0 +1,52 @@
+"""A data set's part of the problem's log density."""
+
+from typing import Any
+
+import equinox as eqx
+import numpy as np
+from jaxtyping import Float
+
+from jaxcal.numerics.arrays import Array
+from jaxcal.observations.model import Batch, ObservationModel, Table
+from jaxcal.parameters.shapes import Shapes
+from jaxcal.problem.model import Model
+
+
+class DataLikelihood(eqx.Module):
+    """The density of one data set, given its simulator's outputs and the values of all unknowns."""
+
+    noise: ObservationModel
+    shapes: Shapes  # of the user's free parameters
+    fixed: dict[str, Any]
+    place: tuple[int, int] | None = eqx.field(static=True)  # of its setting among the values
+
+    @classmethod
+    def of(cls, noise: ObservationModel, model: Model, place: Any) -> "DataLikelihood":
+        if noise.function is None:  # it reads no parameter
+            return cls(noise, Shapes([]), {}, place)
+        p = model.fixed | model.space.shapes.split(np.zeros(len(model.space.log)))
+        return cls(noise.traced(p), model.space.shapes, model.fixed, place)
+
+    def __call__(self, outputs: Table, values: Float[Array, " p"]) -> Table:
+        """Each observation's log density, with all its constants."""
+        p = self.fixed | self.shapes.split(values)
+        return self.noise.log_density(self.noise.compared(outputs), self.setting(values), p)
+
+    def setting(self, values: Float[Array, "*batch p"]) -> Array | None:
+        return None if self.place is None else values[..., slice(*self.place)]
+
+    def scale(self, values: Float[np.ndarray, "*batch p"]) -> Float[np.ndarray, "*batch q"]:
+        """The noise family's scale, which is 1 if the setting is not among the unknowns."""
+        ones = np.ones((*values.shape[:-1], self.noise.data.y.shape[1]))
+        return ones if self.place is None else self.noise.family.scale(self.setting(values))
+
+    def draw(
+        self,
+        rng: np.random.Generator,
+        outputs: Float[np.ndarray, "batch n q"],
+        values: Float[np.ndarray, "batch p"],
+    ) -> Float[np.ndarray, "batch n q"]:
+        """Synthetic data in the form of `noise.data`, for each of a batch of simulations."""
+        means = np.moveaxis(self.noise.compared(np.moveaxis(outputs, 0, -1)), -1, 0)
+        p = Batch(self.fixed, self.shapes.split(values))
+        return self.noise.draw(rng, means, self.setting(values), p)

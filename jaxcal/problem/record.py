@@ -1,0 +1,75 @@
+"""A problem as plain data, without any of the user's code. It is what a fit keeps of it."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+from jaxtyping import Float, Int
+
+from jaxcal.numerics.optimise.descent import Box
+from jaxcal.parameters.shapes import Shapes
+from jaxcal.problem.columns import Inputs
+
+
+@dataclass(frozen=True, eq=False)
+class DataRecord:
+    """One data set.
+
+    Attributes:
+        name: Empty for the only data set of a plain `Problem`.
+        y: As the user gave it, with NaN where it is missing.
+        labels: Of the outputs.
+        domain: None for the observed sites themselves.
+        censored: −1 at or below a limit, 1 at or above one, and else 0; None without limits.
+    """
+
+    name: str
+    inputs: Inputs
+    y: Float[np.ndarray, "n q"]
+    labels: tuple[str, ...]
+    domain: Box | None
+    noise_name: str
+    censored: Int[np.ndarray, "n q"] | None
+
+    def describe(self) -> str:
+        count, sites = np.sum(~np.isnan(self.y)), len(self.inputs.sites)
+        censored = "" if self.censored is None else f", {np.count_nonzero(self.censored)} censored"
+        return (
+            f"{count} observation{'s' * int(count != 1)} at {sites} site{'s' * (sites != 1)}, "
+            f"{self.noise_name} noise{censored}"
+        )
+
+
+@dataclass(frozen=True, eq=False)
+class ProblemRecord:
+    """What a fit knows of its problem.
+
+    Attributes:
+        shapes: Of the free parameters, and then of the derived quantities.
+        free, fixed: The parameters' names.
+        datasets: Empty for a `StochasticProblem`.
+        statistics: The observed ones of a `StochasticProblem`; else None.
+    """
+
+    shapes: Shapes
+    free: tuple[str, ...]
+    fixed: tuple[str, ...]
+    datasets: tuple[DataRecord, ...]
+    statistics: Float[np.ndarray, " statistics"] | None
+
+    @property
+    def origin(self) -> pd.Timestamp | None:
+        return self.datasets[0].inputs.origin if self.datasets else None
+
+    @property
+    def is_joint(self) -> bool:
+        return any(dataset.name for dataset in self.datasets)
+
+    def describe(self) -> str:
+        if self.statistics is not None:
+            return f"{len(self.statistics)} statistic{'s' * (len(self.statistics) > 1)}"
+        count, first = len(self.datasets), self.datasets[0]
+        text = f"{count} data set{'s' * (count > 1)}" if self.is_joint else first.describe()
+        if self.origin is not None:
+            return f"{text}, day 0 is {self.origin:%Y-%m-%d}"
+        return ", ".join([text, *first.inputs.units])
