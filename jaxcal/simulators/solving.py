@@ -25,20 +25,14 @@ class Settings(NamedTuple):
     max_steps: int
 
 
-def solve(
+@compiled
+def _sealed_solve(
     settings: Settings, field: Traced, times: Array, start: Any, jumps: Array, p: dict[str, Array]
 ) -> tuple[Any, Array]:
     """The state at each time, in the order given, or NaN; and how the solve ended.
 
     `field(t, (state, p))` is the rate of change. The solver is traced once for equal fields.
     """
-    return _sealed_solve(settings, field, times, start, jumps, p)
-
-
-@compiled
-def _sealed_solve(
-    settings: Settings, field: Traced, times: Array, start: Any, jumps: Array, p: dict[str, Array]
-) -> tuple[Any, Array]:
     flat, unravel = ravel_pytree(start)
 
     # One function for the value and its derivatives, so that diffrax traces its solver once.
@@ -59,6 +53,9 @@ def _sealed_solve(
     path, status = autodiff.in_both_modes(run)(arguments)
     path = jnp.empty_like(path).at[order].set(path, unique_indices=True)
     return jax.vmap(unravel)(jnp.where(times[:, None] >= settings.t0, path, jnp.nan)), status
+
+
+solve = _sealed_solve  # its own name tells the readers of traces not to look inside; see `SEALED`
 
 
 def _integrate(

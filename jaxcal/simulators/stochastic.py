@@ -57,27 +57,15 @@ class Stochastic(Callee):
     times: Array
     method: str
     step: float | None
-    max_events: int
+    max_events: Any  # a whole number; None, when given, stands for the default
 
-    def __init__(
-        self,
-        flows: tuple[Flow, ...],
-        initial: Initial,
-        jumps: tuple[Jump, ...],
-        observer: Observer,
-        times: Any,
-        method: str,
-        step: float | None,
-        max_events: int | None,
-    ) -> None:
-        self.flows, self.initial, self.jumps, self.observer = flows, initial, jumps, observer
-        self.times, self.method = _read_times(times), one_of("method", method, _ENGINES)
-        self.step = None if step is None else positive_number("step", step)
-        if max_events is not None and method != "gillespie":
+    def __post_init__(self) -> None:
+        self.times, self.method = _read_times(self.times), one_of("method", self.method, _ENGINES)
+        self.step = None if self.step is None else positive_number("step", self.step)
+        if self.max_events is not None and self.method != "gillespie":
             raise ValueError("Only method='gillespie' counts events: leave max_events= out.")
-        self.max_events = whole_number(
-            "max_events", _MAX_EVENTS if max_events is None else max_events
-        )
+        limit = _MAX_EVENTS if self.max_events is None else self.max_events
+        self.max_events = whole_number("max_events", limit)
         if self.max_events >= 2**31 - 1:
             raise ValueError("max_events must be below 2³¹ − 1. Use method='binomial' instead.")
 
