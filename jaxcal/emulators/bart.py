@@ -1,7 +1,7 @@
 """Bayesian additive regression trees (Chipman, George and McCulloch 2010), sampled by bartz."""
 
 import importlib
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -36,26 +36,21 @@ def _cut_points(points: np.ndarray) -> list[np.ndarray]:
     ]
 
 
-def _in_float32(
-    run: Callable[..., Any], points: np.ndarray, cuts: Sequence[Array], trees: int, numbers: tuple
-) -> Any:
-    """`run`, with the points binned and the numbers rounded as bartz takes them."""
+def _in_float32(run: Callable[[tuple], Any], points: Array, cuts: list, *numbers: Array) -> Any:
+    """Call `run` on the data as bartz takes them.
+
+    They are the binned points, the number of cuts of each input, and the `numbers` in float32: the
+    response, its weights, and the prior standard deviation of the sum of trees.
+    """
     bins = np.array([np.searchsorted(*pair) for pair in zip(cuts, points.T, strict=True)], np.uint8)
     counts = np.array([len(one) for one in cuts], np.uint8)
     with jax.enable_x64(False):
-        return to_host(run(bins, counts, trees, *(np.asarray(one, np.float32) for one in numbers)))
+        return to_host(run((bins, counts, *(np.asarray(one, np.float32) for one in numbers))))
 
 
-def _first_state(
-    bins: Array,
-    cut_counts: Array,
-    y: Array,
-    weights: Array,
-    trees: int,
-    prior_sd: Array,
-    noise: Array,
-) -> Any:
+def _first_state(data: tuple, trees: int, noise: Array) -> Any:
     """A forest of stumps. `noise` is a guess of the variance at weight 1. Needs float32 mode."""
+    bins, cut_counts, y, weights, prior_sd = data
     step = bartz("mcmcstep")
     return step.init(
         X=bins,
@@ -76,16 +71,14 @@ def start_chain(
 ) -> tuple[np.ndarray, Any]:
     """The padded cuts and the first state of a chain whose noise is known, of variance about 1."""
     cuts, prior_sd = _cut_points(points), max(np.ptp(y[precision > 0]) / 4, 1.0)
-    state = _in_float32(_with_known_noise, points, cuts, trees, (y, precision, prior_sd))
+    state = _in_float32(partial(_with_known_noise, trees), points, cuts, y, precision, prior_sd)
     padded = [np.pad(one, (0, _MOST_CUTS - len(one)), constant_values=np.inf) for one in cuts]
     return np.array(padded), state
 
 
 @compiled
-def _with_known_noise(
-    bins: Array, cut_counts: Array, trees: int, y: Array, precision: Array, prior_sd: Array
-) -> Any:
-    state = _first_state(bins, cut_counts, y, precision, trees, prior_sd, jnp.ones(()))
+def _with_known_noise(trees: int, data: tuple) -> Any:
+    state = _first_state(data, trees, jnp.ones(()))
     return eqx.tree_at(lambda s: s.error_cov_inv, state, bartz("mcmcstep").Wishart(None, None, 1.0))
 
 
@@ -113,11 +106,8 @@ class Trees(NamedTuple):
 
 
 def trees_of(state: Any) -> Trees:
-    return (
-        state
-        if isinstance(state, Trees)
-        else Trees(*(getattr(state.forest, f) for f in Trees._fields))
-    )
+    forest = state if isinstance(state, Trees) else state.forest
+    return Trees(*(getattr(forest, field) for field in Trees._fields))
 
 
 def evaluate(state: Any, cuts: Array, x: Array) -> Array:
@@ -132,7 +122,7 @@ def fit_bart(
     """The posterior of a function of mean 0 and spread about 1, as a sum over distinct leaves."""
     cuts = _cut_points(points)
     numbers = (y, weights / np.max(weights), max(np.ptp(y[weights > 0]) / 4, 0.5))
-    forests = _in_float32(partial(_sample, jax.random.key(seed)), points, cuts, trees, numbers)
+    forests = _in_float32(partial(_sample, jax.random.key(seed), trees), points, cuts, *numbers)
     boxes, values = _leaves(forests, points.shape[1])
     edges = [np.concatenate([[-EVERYWHERE], one, np.full(256, EVERYWHERE)]) for one in cuts]
     shapes = np.stack([edges[k][boxes[:, k]] for k in range(len(cuts))], axis=1)
@@ -144,15 +134,7 @@ def fit_bart(
 
 
 @compiled
-def _sample(
-    key: Array,
-    bins: Array,
-    cut_counts: Array,
-    trees: int,
-    y: Array,
-    weights: Array,
-    prior_sd: Array,
-) -> tuple[Array, Array, Array]:
+def _sample(key: Array, trees: int, data: tuple) -> tuple[Array, Array, Array]:
     step = bartz("mcmcstep").step
 
     def draw(state: Any, keys: Array) -> tuple[Any, tuple[Array, Array, Array]]:
@@ -160,7 +142,7 @@ def _sample(
         forest = state.forest
         return state, (forest.var_tree, forest.split_tree, forest.leaf_tree * forest.leaf_unit)
 
-    state = _first_state(bins, cut_counts, y, weights, trees, prior_sd, jnp.asarray(0.01))
+    state = _first_state(data, trees, jnp.asarray(0.01))
     forests = jax.lax.scan(draw, state, jax.random.split(key, (_WARMUP + _DRAWS, _THINNING)))[1]
     return jax.tree.map(lambda part: part[_WARMUP:], forests)
 
