@@ -10,8 +10,9 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.scipy.linalg import solve_triangular
 
+from jaxcal.gp import low_rank
+from jaxcal.numerics import linalg
 from jaxcal.numerics.arrays import Array, select
 
 _MOVES, _IN_USE, _KNOT_STEP = 8, 0.25, 0.1
@@ -61,9 +62,9 @@ def sweep(key: Array, data: Data, state: State, y: Array) -> tuple[State, Array]
     def integrate(terms: Array) -> tuple[Array, Array, Array]:
         """The log marginal likelihood, and the two factors of the coefficients' posterior."""
         scaled = sds[:, None] * terms
-        root = jnp.linalg.cholesky(scaled * data.precision @ scaled.T + jnp.eye(len(sds)))
-        half = solve_triangular(root, scaled @ (data.precision * y), lower=True)
-        return half @ half / 2 - jnp.sum(jnp.log(jnp.diag(root))), root, half
+        root = low_rank.precision_root(scaled.T, data.precision)
+        half = linalg.whiten(root, scaled @ (data.precision * y))
+        return half @ half / 2 - linalg.half_log_determinant(root), root, half
 
     def move(carry: tuple[Slots, Array, tuple], uniforms: Array) -> tuple[tuple, None]:
         slots, terms, fit = carry
@@ -83,7 +84,7 @@ def sweep(key: Array, data: Data, state: State, y: Array) -> tuple[State, Array]
         move, (state.slots, terms, integrate(terms)), uniforms
     )
     normals = jax.random.normal(keys[1], (len(sds) + count + _SCALE_FREEDOM,))
-    coefficients = sds * solve_triangular(root, half + normals[: len(sds)], "T", lower=True)
+    coefficients = sds * linalg.whiten(root, half + normals[: len(sds)], transpose=True)
     # The scale's conjugate update: a chi-square with a degree of freedom for each product in use.
     squares = (
         jnp.sum(slots.used * coefficients[:count] ** 2) + _SCALE_FREEDOM * (2 * data.spread) ** 2

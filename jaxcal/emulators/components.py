@@ -3,10 +3,10 @@
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
-from scipy import linalg
 
-from jaxcal.emulators.surface import MOST_ROWS
+from jaxcal.emulators.table import MOST_ROWS
 from jaxcal.gp.kriging import TrendKernel
+from jaxcal.gp.regression import Regression
 from jaxcal.numerics.arrays import Array, epsilon
 from jaxcal.numerics.compiling import compiled
 
@@ -17,25 +17,25 @@ _LENGTH_SCALES = 2.0 ** np.arange(-7, 2)
 class Components(eqx.Module):
     sites: Array
     kernel: TrendKernel
-    weights: Array  # (sites, q, 1 + components): the mean run first
-    whiten: Array  # the inverse of the sites' Cholesky factor
+    regression: Regression  # of each output's mean run and then its components, a column each
     amplitudes: Array  # each output's variance, as a process in x
 
     def __call__(self, x: Array) -> tuple[Array, Array]:
         """The `(n, q)` mean run, and the `(n, q, components)` shapes."""
-        curves = jnp.tensordot(self.kernel(x, self.sites), self.weights, 1)
+        curves = self.regression.mean(self.kernel(self.sites, x))
+        curves = curves.reshape(len(x), len(self.amplitudes), -1)
         return curves[..., 0], curves[..., 1:]
 
     def variance(self, x: Array) -> Array:
         """`(n, q)`, of the error of interpolating between the sites."""
-        explained = jnp.sum((self.kernel(x, self.sites) @ self.whiten.T) ** 2, axis=1)
-        return jnp.outer(jnp.maximum(self.kernel.diagonal(x) - explained, 0.0), self.amplitudes)
+        variance = self.regression.variance(self.kernel(self.sites, x), self.kernel.diagonal(x))
+        return jnp.outer(jnp.maximum(variance, 0.0), self.amplitudes)
 
     def covariance(self, x: Array, loadings: Array) -> Array:
         """Of that error's sums with `(n, q, K)` loadings."""
-        seen = self.kernel(x, self.sites) @ self.whiten.T
-        unseen = jnp.tensordot(self.kernel(x, x) - seen @ seen.T, loadings, 1)
-        return jnp.einsum("iok,iol,o->kl", loadings, unseen, self.amplitudes)
+        covariance = self.regression.covariance(self.kernel(self.sites, x), self.kernel(x, x))
+        products = jnp.tensordot(covariance, loadings, 1)
+        return jnp.einsum("iok,iol,o->kl", loadings, products, self.amplitudes)
 
 
 def principal_components(
@@ -62,13 +62,11 @@ def _interpolate(sites: np.ndarray, curves: np.ndarray) -> Components:
     def trial(length_scale: float) -> tuple[float, Components]:
         kernel = TrendKernel(np.asarray(length_scale), np.ones(()))
         jitter = 100 * epsilon() * len(sites) * np.eye(len(sites))
-        root = np.linalg.cholesky(np.asarray(_gram(kernel, sites), float) + jitter)
-        whiten = linalg.solve_triangular(root, np.eye(len(root)), lower=True)
-        weights = np.tensordot(whiten.T, np.tensordot(whiten, curves, 1), 1)
-        precision = np.sum(whiten**2, axis=0)[:, None]
-        squares = np.sum(weights**2, axis=2) / precision**2  # of the leave-one-out errors
-        amplitudes = np.mean(squares * precision, axis=0)
-        return np.sum(squares), Components(sites, kernel, weights, whiten, amplitudes)
+        covariance = np.asarray(_gram(kernel, sites), float) + jitter
+        fit = Regression.of(covariance, curves.reshape(len(sites), -1), inverted=True)
+        residuals, precision = fit.leave_one_out()
+        squares = np.sum(residuals.reshape(curves.shape) ** 2, axis=2)
+        return np.sum(squares), Components(sites, kernel, fit, precision @ squares / len(sites))
 
     return min(map(trial, _LENGTH_SCALES), key=lambda pair: pair[0])[1]
 

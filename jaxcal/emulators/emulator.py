@@ -157,7 +157,8 @@ class Emulator(Callee):
         surface, standard = self._surface, self._surface.mean(x, setting)
         slope = self._units.slope(standard)
         variance = self._holdout.widening**2 * surface.variance(x, setting)
-        sd = slope * jnp.sqrt(variance + surface.interpolation_variance(x))
+        variance += 0.0 if surface.components is None else surface.components.variance(x)
+        sd = slope * jnp.sqrt(variance)
         return self._units.values(standard), sd, slope * jnp.sqrt(surface.noise(x, setting))
 
     @compiled
@@ -167,4 +168,5 @@ class Emulator(Callee):
         loadings = loadings * self._units.slope(standard)[..., None]
         widening = self._holdout.widening * jnp.sqrt(self._dependence.overlap)
         own = self._surface.covariance(x, settings, loadings * widening[:, None])
-        return own + self._surface.interpolation_covariance(x, loadings.sum(axis=0))
+        components = self._surface.components
+        return own if components is None else own + components.covariance(x, loadings.sum(axis=0))

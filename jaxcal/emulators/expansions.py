@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxcal.emulators.bart import bartz, fit_bart
-from jaxcal.emulators.components import Components, principal_components
+from jaxcal.emulators.components import principal_components
 from jaxcal.emulators.mrfa import fit_mrfa
 from jaxcal.emulators.series import Series
 from jaxcal.emulators.surface import Kind, Surface, Trainer
@@ -38,7 +38,7 @@ class BART(Kind):
         self.trees = whole_number("trees", trees)
 
     def _trainer(self, table: Table, seed: int) -> Trainer:
-        return lambda kept: _fit(table, kept, partial(fit_bart, trees=self.trees, seed=seed))
+        return partial(_fit, table, partial(fit_bart, trees=self.trees, seed=seed))
 
 
 class MRFA(Kind):
@@ -54,9 +54,7 @@ class MRFA(Kind):
         self.max_order = whole_number("max_order", max_order)
 
     def _trainer(self, table: Table, seed: int) -> Trainer:
-        return lambda kept: _fit(
-            table, kept, partial(fit_mrfa, max_order=self.max_order, seed=seed)
-        )
+        return partial(_fit, table, partial(fit_mrfa, max_order=self.max_order, seed=seed))
 
 
 class _Expansion(Surface):
@@ -66,19 +64,12 @@ class _Expansion(Surface):
     planes: Array  # (1 + inputs, columns)
     scales: Array
     pooled_noise: Array
-    components: Components | None
-
-    @property
-    def joins_outputs(self) -> bool:
-        return self.components is not None
 
     def mean(self, x: Array, setting: Array) -> Array:
         own = self._own(x)
         points = jnp.hstack([jnp.ones((len(own), 1)), jnp.tile(setting, (len(own), 1)), own])
-        columns = (
-            points @ self.planes
-            + self._sums(x, setting, self.series.coefficients[..., None])[..., 0]
-        )
+        sums = self._sums(x, setting, self.series.coefficients[..., None])[..., 0]
+        columns = points @ self.planes + sums
         if self.components is None:
             return columns
         centre, shapes = self.components(x)
@@ -89,12 +80,6 @@ class _Expansion(Surface):
         if self.components is None:
             return columns
         return self.components(x)[1] ** 2 @ columns[0]
-
-    def interpolation_variance(self, x: Array) -> Array:
-        return 0.0 if self.components is None else self.components.variance(x)
-
-    def interpolation_covariance(self, x: Array, loadings: Array) -> Array:
-        return 0.0 if self.components is None else self.components.covariance(x, loadings)
 
     def noise(self, x: Array, setting: Array) -> Array:
         return jnp.tile(self.pooled_noise, (len(x), 1))
@@ -122,7 +107,7 @@ class _Expansion(Surface):
         return jax.vmap(one_column, out_axes=1)(self.series, coefficients) * self.scales[:, None]
 
 
-def _fit(table: Table, kept: np.ndarray, regression: _Regression) -> _Expansion:
+def _fit(table: Table, regression: _Regression, kept: np.ndarray) -> _Expansion:
     weights = kept * table.counts.mean(axis=1)
     components: Any = None
     points, columns = table.points, table.means[:, 0]
@@ -135,4 +120,5 @@ def _fit(table: Table, kept: np.ndarray, regression: _Regression) -> _Expansion:
     rest = columns - design @ planes
     scales = np.maximum(np.sqrt(weights @ rest**2 / np.sum(weights)), 1e-12)
     each = [regression(points, column, weights) for column in (rest / scales).T]
-    return _Expansion(type(each[0]).stack(each), planes, scales, table.pooled_noise(), components)
+    series = type(each[0]).stack(each)
+    return _Expansion(series, planes, scales, table.pooled_noise(), components=components)

@@ -5,18 +5,19 @@ from typing import Any, ClassVar
 import jax
 import jax.numpy as jnp
 import numpy as np
-from scipy import linalg
 
-from jaxcal.emulators.surface import MOST_ROWS, Kind, Surface, Trainer
-from jaxcal.emulators.table import Table
+from jaxcal.emulators.surface import Kind, Surface, Trainer
+from jaxcal.emulators.table import MOST_ROWS, Table
 from jaxcal.gp.kriging import Evidence, Kriging
 from jaxcal.gp.noise_field import (
+    expected_squares,
     expected_variance,
     fit_noise_field,
     sample_variances,
     variance_smoother,
 )
-from jaxcal.gp.smoother import Layout, Smooth
+from jaxcal.gp.smoother import Layout, Smooth, stacked_moments
+from jaxcal.numerics import linalg
 from jaxcal.numerics.arrays import Array, epsilon, in_blocks, stacked, to_host
 from jaxcal.numerics.compiling import compiled
 
@@ -81,8 +82,7 @@ class _Process(Surface):
 
 @compiled
 def _noise_at(layout: Layout, field: Smooth, points: Array) -> Array:
-    unit = layout.to_unit(points)
-    return jax.lax.map(lambda smooth: expected_variance(*smooth.moments(unit)), field).T
+    return expected_variance(*stacked_moments(field, layout.to_unit(points)))
 
 
 class _Processes:
@@ -114,14 +114,11 @@ class _Processes:
     def lone_squares(self) -> np.ndarray:
         """Each cell's squared noise, judged from its leave-one-out residual."""
         krigings = self(np.ones(self.table.shape[0], bool)).krigings
-        each = [
-            jax.tree.map(lambda part, k=k: part[k], krigings) for k in range(self.table.outputs)
-        ]
-        precision = np.column_stack([one.precision.diagonal().ravel() for one in each])
-        pull = np.column_stack([one.pull.ravel() for one in each])
+        precision = krigings.precision.diagonal().reshape(self.table.outputs, -1).T
+        residuals = krigings.pull.reshape(self.table.outputs, -1).T / precision
         noise = self.noise * krigings.noise_factor
         share = 1.0 if self.field is None else np.minimum(precision * noise, 1.0)
-        return noise * (share * pull**2 / precision + 1 - share)
+        return expected_squares(residuals, precision, noise, share)
 
     def _evidence(self, output: int, kept: np.ndarray) -> Evidence:
         table, cells = self.table, self.table.cells
@@ -129,14 +126,14 @@ class _Processes:
         logs = np.log(self.noise[:, output].reshape(table.shape) / table.counts)
         of_rows = logs.mean(axis=1)
         of_columns = np.exp(logs - of_rows[:, None]).mean(axis=0)
-        root = np.sqrt(of_columns)[:, None] * linalg.cholesky(table.path_correlation(output), True)
+        root = np.sqrt(of_columns)[:, None] * linalg.cholesky(table.path_correlation(output))
         informs = np.repeat(kept, table.shape[1]) * (self.field is None)
         return Evidence(
             settings=table.settings,
             sites=table.sites,
             table=table.means[..., output],
             row_weights=kept * np.exp(-of_rows),
-            whiten=linalg.solve_triangular(root, np.eye(len(root)), lower=True),
+            whiten=linalg.inverse_root(root),
             squares=np.asarray(informs @ cells.squares[:, output]),
             dof=np.asarray(informs @ cells.within_dof[:, output]),
         )

@@ -39,9 +39,8 @@ def split_rows(table: Table, rng: np.random.Generator) -> tuple[np.ndarray, np.n
     count = np.max(table.run) + 1
     order, on_levels = rng.permutation(count), _on_held_levels(table.settings, count, rng)
     if np.any(on_levels):
-        return ~on_levels, np.isin(
-            table.run, order[np.isin(order, table.run[on_levels])][:_MOST_RUNS]
-        )
+        checked = order[np.isin(order, table.run[on_levels])][:_MOST_RUNS]
+        return ~on_levels, np.isin(table.run, checked)
     held = np.isin(table.run, order[: min(round(_SHARE * count), _MOST_RUNS)])
     return ~held, held
 
@@ -83,11 +82,10 @@ def check(
         widening=np.sqrt(np.maximum(excess / (np.sum(variance, axis=0) + 1e-100), 1.0)),
     )
     is_noisy = np.sum(noise, axis=0) > np.sum(squares, axis=0) / 4
-    along_x = is_noisy & _has_unseen_paths(
-        table, (mean - seen).reshape(len(rows), -1, table.outputs)
-    )
+    by_run = (mean - seen).reshape(len(rows), -1, table.outputs)
+    along_x = is_noisy & _has_unseen_paths(table, by_run)
     errors = table.residuals if np.any(table.pooled_noise() > 1e-20) else mean - seen
-    overlap = np.ones(table.outputs) if surface.joins_outputs else _overlap(errors)
+    overlap = _overlap(errors) if surface.components is None else np.ones(table.outputs)
     return holdout, Dependence(overlap, along_x)
 
 
@@ -103,9 +101,8 @@ def _has_unseen_paths(table: Table, errors: np.ndarray) -> np.ndarray:
     if table.shape[1] < 3:
         return np.zeros(table.outputs, bool)
     left, right = neighbouring_pairs(table.sites).T
-    seen = np.mean(errors[:, left] * errors[:, right], (0, 1)) / (
-        np.mean(errors**2, (0, 1)) + 1e-300
-    )
+    variance = np.mean(errors**2, (0, 1)) + 1e-300
+    seen = np.mean(errors[:, left] * errors[:, right], (0, 1)) / variance
     assumed = [np.mean(table.path_correlation(k)[left, right]) for k in range(table.outputs)]
     return (seen > 0.6) & (np.array(assumed) < 0.2) & (errors[..., 0].size > 50)
 

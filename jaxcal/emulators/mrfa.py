@@ -8,9 +8,10 @@ import itertools
 from typing import NamedTuple
 
 import numpy as np
-from scipy import linalg
 
 from jaxcal.emulators.series import EVERYWHERE, Bumps
+from jaxcal.gp import low_rank
+from jaxcal.numerics import linalg
 
 _MOST_PER_EFFECT, _MOST_TERMS, _DRAWS = 300, 1000, 64
 _RADIUS = 4  # in grid spacings
@@ -52,7 +53,7 @@ def fit_mrfa(
             break
     best = min(fits, key=lambda fit: fit.score)
     normals = np.random.default_rng(seed).standard_normal((len(best.root), _DRAWS))
-    deviations = linalg.solve_triangular(best.root, normals) * np.sqrt(best.noise / _DRAWS)
+    deviations = linalg.whiten(best.root, normals, transpose=True) * np.sqrt(best.noise / _DRAWS)
     return Bumps(best.shapes, best.coefficients, deviations)
 
 
@@ -72,7 +73,7 @@ def group_lasso(
     for _ in range(steps):
         on, coefficients = norms[group] > 0, np.zeros(len(group))
         matrix = gram[np.ix_(on, on)] + np.diag(penalties[group[on]] / norms[group[on]])
-        coefficients[on] = linalg.cho_solve(linalg.cho_factor(matrix), moments[on])
+        coefficients[on] = linalg.solve(linalg.cholesky(matrix), moments[on])
         alone = _norms(moments - (gram - within) @ coefficients, group)
         before, norms = norms, np.where(alone > penalties, _norms(coefficients, group), 0.0)
         if np.all(np.abs(norms - before) <= 0.01 * before + 1e-3 * np.max(before)):
@@ -87,7 +88,7 @@ def _norms(values: np.ndarray, group: np.ndarray) -> np.ndarray:
 class _Fit(NamedTuple):
     shapes: np.ndarray
     coefficients: np.ndarray
-    root: np.ndarray  # the upper Cholesky factor of the equivalent ridge regression
+    root: np.ndarray  # the lower Cholesky factor of the equivalent ridge regression
     noise: float
     score: float
 
@@ -136,7 +137,7 @@ class _Path:
 
         ridge = (penalties / np.maximum(norms, 1e-12))[group]
         root = linalg.cholesky(gram + np.diag(ridge))
-        spent = len(ridge) - np.sum(linalg.solve_triangular(root, np.diag(ridge**0.5), "T") ** 2)
+        spent = low_rank.effective_dof(root, ridge)
         squares, count = self.residuals @ self.residuals, len(self.y)
         # Counting each degree of freedom as 1.4 curbs the score's taste for interpolation.
         score = squares / (count - 1.4 * spent) ** 2 if count > 1.4 * spent else np.inf

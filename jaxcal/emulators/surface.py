@@ -6,19 +6,21 @@ from typing import ClassVar
 import equinox as eqx
 import numpy as np
 
+from jaxcal.emulators.components import Components
 from jaxcal.emulators.table import Table
 from jaxcal.numerics.arrays import Array
 
-MOST_ROWS = 3000  # of a matrix that is factorised
-
 
 class Surface(eqx.Module):
-    """A fitted response. `mean`, `variance` and `noise` give `(n, q)` values at one setting."""
+    """A fitted response surface. `mean`, `variance` and `noise` are at one parameter setting.
 
-    @property
-    def joins_outputs(self) -> bool:
-        """Whether `covariance` allows for errors that the outputs share."""
-        return False
+    Attributes:
+        components: The principal components over x, if the surface models their scores. Its
+            `covariance` then allows for errors that the outputs share. Interpolating the components
+            between the runs' x adds a further error, which is kept apart since no hold-out sees it.
+    """
+
+    components: Components | None = eqx.field(default=None, kw_only=True)
 
     def mean(self, x: Array, setting: Array) -> Array:
         raise NotImplementedError
@@ -34,14 +36,6 @@ class Surface(eqx.Module):
     def covariance(self, x: Array, settings: Array, loadings: Array) -> Array:
         """Of the K sums Σ loadings[j, i, output, :] · error(x[i], settings[j], output)."""
         raise NotImplementedError
-
-    # A further error, between the x that the runs share. It is apart, since no hold-out sees it.
-
-    def interpolation_variance(self, x: Array) -> Array:
-        return 0.0
-
-    def interpolation_covariance(self, x: Array, loadings: Array) -> Array:
-        return 0.0
 
 
 Trainer = Callable[[np.ndarray], Surface]

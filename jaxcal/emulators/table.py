@@ -12,6 +12,8 @@ from jaxcal.gp.regression import Replicates
 from jaxcal.numerics.arrays import Array, epsilon, namespace
 from jaxcal.observations.family import Observations
 
+MOST_ROWS = 3000  # of a matrix that is factorised
+
 
 class Units(eqx.Module):
     """Emulators work on each output, or on log(output + offset), with mean 0 and spread 1."""
@@ -173,13 +175,9 @@ def _standardise(y: np.ndarray, cell: np.ndarray, log: bool) -> tuple[Units, np.
         # The logarithm of the mean, not the mean of logarithms; replicates follow its tangent.
         y = (y - means[cell]) / (means + offset)[cell]
         # A noisy mean's logarithm is too low, by about half its relative variance.
-        relative = (
-            cells.squares / np.maximum(cells.within_dof, 1) / cells.count / (means + offset) ** 2
-        )
-        means = np.log(means + offset) + np.minimum(relative, 1.0) / 2
+        of_means = cells.squares / np.maximum(cells.within_dof, 1) / cells.count
+        means = np.log(means + offset) + np.minimum(of_means / (means + offset) ** 2, 1.0) / 2
         y += means[cell]
-    centre, spread = means.mean(axis=0), y.std(axis=0)
-    spread = (
-        np.maximum(spread, epsilon() ** 0.5 * np.abs(centre)) + (spread + centre**2 == 0) * 1e-30
-    )
-    return Units(centre, spread, offset), (y - centre) / spread
+    centre, sd = means.mean(axis=0), y.std(axis=0)
+    sd = np.maximum(sd, epsilon() ** 0.5 * np.abs(centre)) + (sd + centre**2 == 0) * 1e-30
+    return Units(centre, sd, offset), (y - centre) / sd

@@ -6,12 +6,16 @@ k(x, x′) − h(x)ᵀ H⁻¹ h(x′). Matrices run over all points of the first
 """
 
 from collections.abc import Sequence
+from typing import Any, Self
 
 import equinox as eqx
 import jax.numpy as jnp
-from jax.scipy.linalg import block_diag, solve_triangular
+import numpy as np
+from jax.scipy.linalg import block_diag
 
 from jaxcal.gp.kernels import Kernel
+from jaxcal.gp.regression import Regression, Replicates
+from jaxcal.numerics import linalg
 from jaxcal.numerics.arrays import Array, epsilon
 
 
@@ -54,31 +58,52 @@ class DiscrepancyPrior(eqx.Module):
         return jnp.concatenate([kernel(x, self.nodes) @ loadings for kernel, loadings in pairs])
 
 
-class ScaledPrior(eqx.Module):
+class DiscrepancyPosterior(eqx.Module):
+    """The discrepancy given noisy values at the sites. It can serve as a prior in its turn."""
+
+    prior: "DiscrepancyPrior | DiscrepancyPosterior"
+    sites: Array
+    observed: Array
+    regression: Regression
+
+    @classmethod
+    def of(cls, sites: Array, data: Replicates, values: Array, prior: Any, noise: Array) -> Self:
+        """Condition on the site means less the simulator's `values`, given the noise variances."""
+        regression = Regression.of(data.covariance(prior(sites), noise), data.gaps(values))
+        return cls(prior, sites, data.observed, regression)
+
+    def __call__(self, x1: Array, x2: Array | None = None) -> Array:
+        other = None if x2 is None else self._cross(x2)
+        return self.regression.covariance(self._cross(x1), self.prior(x1, x2), other)
+
+    def variance(self, x: Array) -> Array:
+        return self.regression.variance(self._cross(x), self.prior.variance(x))
+
+    def moments(self, x: Array) -> tuple[Array, Array]:
+        """The posterior mean and variance, with a row per point and a column per output."""
+        cross = self._cross(x)
+        variance = self.regression.variance(cross, self.prior.variance(x))
+        return by_output(self.regression.mean(cross), len(x)), by_output(variance, len(x))
+
+    def _cross(self, x: Array) -> Array:
+        """The prior covariance of the observed site means with the discrepancy at x."""
+        return self.observed[:, None] * self.prior(self.sites, x)
+
+
+def scaled_prior(plain: DiscrepancyPrior, sites: Array, lambdas: Array) -> DiscrepancyPosterior:
     """Gu and Wang's (2018) process, which favours errors that are small at the sites.
 
     It is the plain one, conditioned on having seen zero at every site with noise of variance n / λ
     times its own.
     """
+    noise = jnp.repeat(plain.sds**2 * len(sites) / lambdas, len(sites))
+    regression = Regression(linalg.cholesky(plain(sites) + jnp.diag(noise)), np.zeros(len(noise)))
+    return DiscrepancyPosterior(plain, sites, np.ones(len(noise), bool), regression)
 
-    plain: DiscrepancyPrior
-    sites: Array
-    root: Array
 
-    def __init__(self, plain: DiscrepancyPrior, sites: Array, lambdas: Array) -> None:
-        self.plain, self.sites = plain, sites
-        noise = jnp.repeat(plain.sds**2 * len(sites) / lambdas, len(sites))
-        self.root = jnp.linalg.cholesky(plain(sites) + jnp.diag(noise), symmetrize_input=False)
-
-    def __call__(self, x1: Array, x2: Array | None = None) -> Array:
-        removed = self._removed(x1)
-        return self.plain(x1, x2) - removed.T @ (removed if x2 is None else self._removed(x2))
-
-    def variance(self, x: Array) -> Array:
-        return self.plain.variance(x) - jnp.sum(self._removed(x) ** 2, axis=0)
-
-    def _removed(self, x: Array) -> Array:
-        return solve_triangular(self.root, self.plain(self.sites, x), lower=True)
+def by_output(stacked: Array, n: int) -> Array:
+    """Rearrange rows that run over the n points of each output in turn, to `(n, q, ...)`."""
+    return stacked.reshape(-1, n, *stacked.shape[1:]).swapaxes(0, 1)
 
 
 def _orthonormal(loadings: Array) -> Array:
@@ -91,6 +116,5 @@ def _orthonormal(loadings: Array) -> Array:
 def _whiten(loadings: Array, gram: Array) -> Array:
     # The ridge leaves a zero or repeated gradient as no constraint, where the inverse would fail.
     ridge = 1e2 * epsilon() * (1 + jnp.trace(gram)) * jnp.eye(len(gram))
-    rows = loadings.reshape(-1, len(gram))
-    root = jnp.linalg.cholesky(gram + ridge)
-    return solve_triangular(root, rows.T, lower=True).T.reshape(loadings.shape)
+    columns = loadings.reshape(-1, len(gram)).T
+    return linalg.whiten(linalg.cholesky(gram + ridge), columns).T.reshape(loadings.shape)

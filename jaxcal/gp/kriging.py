@@ -6,10 +6,9 @@ column. Inputs lie in the unit cube. Hyperparameters are the logarithms of [leng
 parameters, then of x; the two trends' sds; amplitude; noise factor].
 """
 
-from typing import ClassVar, NamedTuple
+from typing import NamedTuple
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 import numpy as np
 
@@ -18,7 +17,7 @@ from jaxcal.gp.hyperprior import WEAK
 from jaxcal.gp.kernels import Matern52
 from jaxcal.numerics.arrays import Array, epsilon, to_host
 from jaxcal.numerics.compiling import compiled
-from jaxcal.numerics.optimise.descent import Box, Expansion
+from jaxcal.numerics.optimise.descent import Box, GradientObjective
 from jaxcal.numerics.optimise.driver import Plan, search
 from jaxcal.numerics.optimise.optax_descents import LBFGS
 
@@ -69,31 +68,28 @@ class Kriging(eqx.Module):
     def covariance(self, x: Array, settings: Array, loadings: Array) -> Array:
         """Of the K sums Σ loadings[j, i, :] · process(x[i], settings[j])."""
         of_settings, of_sites, amplitude = _kernels(self.hyper, settings.shape[1])
-        spread = jnp.einsum(
-            "jl,im,lmk->jik", of_settings(settings, settings), of_sites(x, x), loadings
-        )
-        prior = amplitude * jnp.einsum("jik,jil->kl", loadings, spread)
-        left, right, weights = self.precision
+        among_settings, among_x = of_settings(settings, settings), of_sites(x, x)
+        products = jnp.einsum("jl,im,lmk->jik", among_settings, among_x, loadings)
+        prior = amplitude * jnp.einsum("jik,jil->kl", loadings, products)
         with_settings, with_sites = self._cross(x, settings)
         if self.pull.shape[1] == 1:
             cross = jnp.einsum("ja,ia,jik->ka", with_settings, with_sites, loadings)[..., None]
         else:
             cross = jnp.einsum("ja,ib,jik->kab", with_settings, with_sites, loadings)
-        rotated = left @ cross @ right.T
-        return prior - jnp.einsum("kab,lab->kl", rotated * weights, rotated)
+        rotated = self.precision.left @ cross @ self.precision.right.T
+        return prior - jnp.einsum("kab,lab->kl", rotated * self.precision.weights, rotated)
 
     def _cross(self, x: Array, settings: Array) -> tuple[Array, Array]:
         of_settings, of_sites, amplitude = _kernels(self.hyper, settings.shape[1])
         return amplitude * of_settings(settings, self.settings), of_sites(x, self.sites)
 
 
-class Evidence(eqx.Module):
+class Evidence(GradientObjective):
     """A table whose noise has covariance factor · diag(1 / row_weights) ⊗ (whitenᵀ whiten)⁻¹.
 
     A row of weight zero is left out, so a hold-out fit and the full one share a compiled program.
     """
 
-    has_curvature: ClassVar[bool] = False
     settings: Array
     sites: Array
     table: Array
@@ -124,9 +120,8 @@ class Evidence(eqx.Module):
         found = search(self, Plan(box, candidates, *counts), LBFGS(_TOLERANCE))
         return to_host(self._condition(found.point))
 
-    def expand(self, point: Array) -> Expansion:
-        loss, gradient = jax.value_and_grad(self.loss)(point)
-        return Expansion(loss, gradient, None, jnp.asarray(self.table.size, float))
+    def count(self) -> Array:
+        return self.table.size
 
     def loss(self, hyper: Array) -> Array:
         rows, columns, row_scale, factor = self._whitened(hyper)

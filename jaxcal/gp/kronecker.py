@@ -4,9 +4,9 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax.scipy.linalg import solve_triangular
 
 from jaxcal.gp import regression
+from jaxcal.numerics import linalg
 from jaxcal.numerics.arrays import Array
 
 
@@ -20,8 +20,7 @@ class Precision(NamedTuple):
     @classmethod
     def of(cls, rows: Array, columns: Array) -> "Precision":
         if len(columns) == 1:  # Cholesky's factor is several times cheaper than eigenvectors
-            root = regression.cholesky(rows * columns + jnp.eye(len(rows)))
-            left = solve_triangular(root, jnp.eye(len(rows)), lower=True)
+            left = linalg.inverse_root(linalg.cholesky(rows * columns + jnp.eye(len(rows))))
             return cls(left, jnp.ones((1, 1)), jnp.ones((len(rows), 1)))
         return _diagonalise(rows, columns)[0]
 
@@ -29,7 +28,8 @@ class Precision(NamedTuple):
         return self.left.T @ (self.weights * (self.left @ table @ self.right.T)) @ self.right
 
     def diagonal(self) -> Array:
-        return self.left.T**2 @ self.weights @ self.right**2
+        """The diagonal, as a table. Precisions may be stacked along a first axis."""
+        return self.left.mT**2 @ self.weights @ self.right**2
 
 
 def normal_loss(rows: Array, columns: Array, table: Array) -> Array:

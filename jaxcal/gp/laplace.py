@@ -8,8 +8,9 @@ I + W^½ K W^½, and the same code serves a low-rank K.
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jax.scipy.linalg import cho_solve, solve_triangular
 
+from jaxcal.gp import low_rank
+from jaxcal.numerics import linalg
 from jaxcal.numerics.arrays import Array, epsilon
 from jaxcal.numerics.autodiff import frozen, implicit
 from jaxcal.observations.family import Family, Normal, Observations
@@ -40,17 +41,16 @@ class LatentModel(eqx.Module):
         """The loss's first and second derivatives at each site."""
         return jax.jvp(jax.grad(self.loss), (latent,), (jnp.ones_like(latent),))
 
-    def factor(self, weights: Array) -> Array:
-        """The lower Cholesky factor of the coefficients' posterior precision."""
-        gram = self.features.T * weights @ self.features
-        return jnp.linalg.cholesky(gram + jnp.eye(len(gram)), symmetrize_input=False)
+    def factor(self, coefficients: Array) -> Array:
+        """The lower Cholesky factor of the penalised loss's Hessian at these coefficients."""
+        return low_rank.precision_root(self.features, self.slopes(self.latent(coefficients))[1])
 
     def newton(self, latent: Array) -> tuple[Array, Array]:
         """The mode of the quadratic approximation at `latent`, and its factor."""
         slope, weights = self.slopes(latent)
-        factor = self.factor(weights)
+        factor = low_rank.precision_root(self.features, weights)
         pull = self.features.T @ (weights * (latent - self.offset) - slope)
-        return cho_solve((factor, True), pull), factor
+        return linalg.solve(factor, pull), factor
 
 
 class Laplace(eqx.Module):
@@ -68,32 +68,20 @@ class Laplace(eqx.Module):
         else:
             mode = _find_mode(frozen(model))
             self.coefficients = implicit(_gradient, model, mode, _solve_hessian)
-            self.factor = model.factor(model.slopes(model.latent(self.coefficients))[1])
+            self.factor = model.factor(self.coefficients)
 
     def marginal_loss(self) -> Array:
         """Minus the log marginal likelihood."""
-        return self.model.penalised_loss(self.coefficients) + jnp.sum(
-            jnp.log(jnp.diag(self.factor))
-        )
+        loss = self.model.penalised_loss(self.coefficients)
+        return loss + linalg.half_log_determinant(self.factor)
 
     def held_out_loss(self) -> Array:
         """Minus the log predictive density of each site given the others, summed."""
         latent = self.model.latent(self.coefficients)
         slope, weights = self.model.slopes(latent)
-        variance = self.latent_variance()
+        variance = low_rank.variance(self.factor, self.model.features)
         kept = jnp.maximum(1 - weights * variance, epsilon())
         return self.model.loss(latent) + jnp.sum(variance * slope**2 / kept - jnp.log(kept)) / 2
-
-    def latent_variance(self) -> Array:
-        return jnp.sum(
-            solve_triangular(self.factor, self.model.features.T, lower=True) ** 2, axis=0
-        )
-
-    def residual_dof(self) -> Array:
-        """Observations less the smoother's effective degrees of freedom."""
-        inverse = solve_triangular(self.factor, jnp.eye(len(self.factor)), lower=True)
-        spent = len(self.factor) - jnp.sum(inverse**2)
-        return jnp.sum(self.model.data.observed) - spent
 
 
 def _gradient(model: LatentModel, coefficients: Array) -> Array:
@@ -101,7 +89,7 @@ def _gradient(model: LatentModel, coefficients: Array) -> Array:
 
 
 def _solve_hessian(model: LatentModel, coefficients: Array, right: Array) -> Array:
-    return cho_solve((model.factor(model.slopes(model.latent(coefficients))[1]), True), right)
+    return linalg.solve(model.factor(coefficients), right)
 
 
 @eqx.filter_jit  # so that tuning and the final fit share its trace

@@ -1,11 +1,10 @@
 """Noise that varies with x: the smoother, fitted to each site's sample variance."""
 
-import jax
 import numpy as np
 
 from jaxcal.gp.kernels import Matern52
 from jaxcal.gp.regression import Replicates
-from jaxcal.gp.smoother import Layout, Smooth, Smoother
+from jaxcal.gp.smoother import Layout, Smooth, Smoother, stacked_moments
 from jaxcal.numerics.arrays import Array, namespace
 from jaxcal.numerics.compiling import compiled
 from jaxcal.observations.family import ChiSquare, Observations
@@ -38,8 +37,17 @@ def sample_variances(replicates: Replicates, lone_squares: Array, least: Array) 
 def fit_noise_field(smoother: Smoother, variances: Observations) -> tuple[Smooth, Array]:
     """Each output's smooth of the log variance, stacked, and the `(sites, q)` variances."""
     smooths = smoother.each(variances)
-    noise = jax.lax.map(lambda one: expected_variance(*one.moments(smoother.layout.sites)), smooths)
-    return smooths, noise.T
+    return smooths, expected_variance(*stacked_moments(smooths, smoother.layout.sites))
+
+
+def expected_squares(residuals: Array, precision: Array, noise: Array, share: Array) -> Array:
+    """The expected square of each observation's noise, given its leave-one-out residual.
+
+    With r the residual, v = 1 / precision its variance, and s the `share` of v that is noise, this
+    is noise · (s r² / v + 1 − s), the E-step of the EM algorithm. Where the process explains a
+    point, s is small, so the noise stays as it was instead of shrinking with every round.
+    """
+    return noise * (share * residuals**2 * precision + 1 - share)
 
 
 def expected_variance(log_mean: Array, log_variance: Array) -> Array:

@@ -8,10 +8,12 @@ site the bootstrap gives its exact null distribution.
 
 import jax.numpy as jnp
 import numpy as np
-from scipy import linalg, special
+from scipy import special
 
+from jaxcal.gp import low_rank
 from jaxcal.gp.kernels import Matern52
 from jaxcal.gp.smoother import Layout
+from jaxcal.numerics import linalg
 from jaxcal.numerics.arrays import Array
 from jaxcal.numerics.compiling import compiled
 from jaxcal.observations.family import Observations
@@ -32,7 +34,7 @@ def resample(
     variances = rng.chisquare(dof, (_RESAMPLES, *dof.shape)) / dof
     if root is None:
         return variances
-    half = linalg.solve_triangular(root, np.eye(len(root)), lower=True)
+    half = linalg.inverse_root(root.astype(float))
     residuals = rng.standard_normal((_RESAMPLES, len(root))) @ (half / np.linalg.norm(half, axis=0))
     return np.where(lone, residuals.reshape(-1, *lone.shape[::-1]).swapaxes(1, 2) ** 2, variances)
 
@@ -78,8 +80,8 @@ def _evidence(relative: Array, shape: Array, features: np.ndarray) -> np.ndarray
     The Fisher information on a log variance is constant, so one matrix serves every step of every
     resample. That is why this does not call the smoother.
     """
-    precision = features.T * shape @ features + np.eye(features.shape[1])
-    inverse = np.linalg.inv(precision)
+    root = low_rank.precision_root(features, shape)
+    inverse = linalg.solve(root, np.eye(len(root)))
     coefficients, eta = np.zeros((len(relative), len(inverse))), np.zeros_like(relative)
     for _ in range(_SCORING_STEPS):
         step = ((shape * (relative * np.exp(-eta) - 1)) @ features - coefficients) @ inverse
@@ -87,4 +89,4 @@ def _evidence(relative: Array, shape: Array, features: np.ndarray) -> np.ndarray
         share = 0.8 / np.maximum(np.max(np.abs(change), axis=1, keepdims=True), 1.0)
         coefficients, eta = coefficients + share * step, eta + share * change
     loss = (relative * np.exp(-eta) + eta) @ shape + np.sum(coefficients**2, axis=1) / 2
-    return -loss - np.linalg.slogdet(precision)[1] / 2
+    return -loss - linalg.half_log_determinant(root)

@@ -5,21 +5,21 @@ regression. Hyperparameters are the vector [log length scales, log amplitude, lo
 units where the sites span the unit cube and the linked data have unit spread.
 """
 
-from typing import Any, ClassVar, NamedTuple
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.scipy.linalg import solve_triangular
 
+from jaxcal.gp import low_rank
 from jaxcal.gp.hyperprior import FLEXIBLE, WEAK
 from jaxcal.gp.kernels import Kernel
 from jaxcal.gp.laplace import Laplace, LatentModel
-from jaxcal.numerics import designs
+from jaxcal.numerics import designs, linalg
 from jaxcal.numerics.arrays import Array, epsilon, select
 from jaxcal.numerics.compiling import compiled
-from jaxcal.numerics.optimise.descent import Box, Expansion
+from jaxcal.numerics.optimise.descent import Box, GradientObjective
 from jaxcal.numerics.optimise.driver import Plan, minimise
 from jaxcal.numerics.optimise.optax_descents import LBFGS
 from jaxcal.observations.family import Family, NegativeBinomial, Normal, Observations
@@ -44,21 +44,20 @@ class Layout(eqx.Module):
 
     def __init__(self, kernel: Kernel, sites: np.ndarray, site: np.ndarray, rank: int) -> None:
         sites = sites.reshape(len(sites), -1)
-        width = np.ptp(sites, axis=0)
-        self.corner, self.width = sites.min(axis=0), np.where(width > 0, width, 1.0)
+        self.corner, self.width = designs.bounding_box(sites)
         self.sites, self.site = self.to_unit(sites), site
         self.knots = designs.spread_subset(self.sites, rank)
         self.kernel = type(kernel)()
         if kernel.length_scale is None:
             # Any shorter, and the process could pass for noise and say nothing between sites.
             shortest = np.clip(2 * designs.typical_spacing(self.knots), 1e-3, 0.1)
-            low, high = np.full_like(width, shortest), np.full_like(width, _LONGEST)
-        elif np.size(kernel.length_scale) in (1, len(width)):
+            low, high = np.full_like(self.width, shortest), np.full_like(self.width, _LONGEST)
+        elif np.size(kernel.length_scale) in (1, len(self.width)):
             low = high = kernel.length_scale / self.width
         else:
             raise ValueError(
                 f"The kernel has {np.size(kernel.length_scale)} length scales but x has "
-                f"{len(width)} inputs. Give one length scale, or one per input."
+                f"{len(self.width)} inputs. Give one length scale, or one per input."
             )
         self.lengths = Box(np.log(low), np.log(high))
 
@@ -80,14 +79,18 @@ class Basis(eqx.Module):
         self.knots = layout.knots
         count = len(self.knots)
         jitter = max(1e-10, count * epsilon()) * jnp.eye(count)
-        self.root = jnp.linalg.cholesky(self.kernel(self.knots) + jitter, symmetrize_input=False)
+        self.root = linalg.cholesky(self.kernel(self.knots) + jitter)
         self.amplitude = spread * jnp.exp(hyper[-2])
         self.trend_sds = spread * jnp.array([_INTERCEPT_SD, *[_TREND_SD * trend] * len(hyper[:-2])])
 
     def __call__(self, unit: Array) -> Array:
-        process = solve_triangular(self.root, self.kernel(self.knots, unit), lower=True).T
+        process = linalg.whiten(self.root, self.kernel(self.knots, unit)).T
         trend = jnp.column_stack([jnp.ones(len(unit)), unit - 0.5]) * self.trend_sds
         return jnp.column_stack([self.amplitude * process, trend])
+
+    def residual_variance(self, features: Array) -> Array:
+        """The prior variance that these rows of features leave out. It is zero at the knots."""
+        return self.amplitude**2 - jnp.sum(features[:, : len(self.knots)] ** 2, axis=1)
 
 
 class Smooth(eqx.Module):
@@ -108,16 +111,14 @@ class Smooth(eqx.Module):
     def moments(self, unit: Array) -> tuple[Array, Array]:
         """The latent function's mean and variance, point by point."""
         features = self.basis(unit)
-        explained = jnp.sum(self._whiten(features.T) ** 2, axis=0)
-        unseen = self.basis.amplitude**2 - jnp.sum(
-            features[:, : len(self.basis.knots)] ** 2, axis=1
-        )
-        return self.offset + features @ self.coefficients, explained + jnp.maximum(unseen, 0.0)
+        residual = jnp.maximum(self.basis.residual_variance(features), 0.0)
+        variance = low_rank.variance(self.factor, features) + residual
+        return self.offset + features @ self.coefficients, variance
 
     def functionals(self, unit: Array, loadings: Array, sites: Array) -> tuple[Array, Array]:
         """The covariance of `loadings.T @ latent(unit)`, and its covariance with `sites`."""
         projected = self.basis(unit).T @ loadings
-        whitened = self._whiten(projected)
+        whitened = linalg.whiten(self.factor, projected)
         # Row by row: the nodes' full correlation matrix may not fit in memory.
         correlated = jax.lax.map(
             lambda point: self.basis.kernel(point[None], unit)[0] @ loadings, unit, batch_size=256
@@ -127,11 +128,15 @@ class Smooth(eqx.Module):
         # That difference cannot be negative, except by rounding.
         sizes, axes = jnp.linalg.eigh(unseen)
         unseen = axes * jnp.maximum(sizes, 0.0) @ axes.T
-        back = solve_triangular(self.factor, whitened, lower=True, trans="T")
+        back = linalg.whiten(self.factor, whitened, transpose=True)
         return whitened.T @ whitened + unseen, self.basis(sites) @ back
 
-    def _whiten(self, columns: Array) -> Array:
-        return solve_triangular(self.factor, columns, lower=True)
+
+@compiled
+def stacked_moments(smooths: Smooth, unit: Array) -> tuple[Array, Array]:
+    """The latent mean and variance, each `(n, q)`, of smooths that are stacked by output."""
+    mean, variance = jax.lax.map(lambda smooth: smooth.moments(unit), smooths)
+    return mean.T, variance.T
 
 
 class Smoother(eqx.Module):
@@ -209,10 +214,9 @@ def _units(family: Family, data: Observations, estimates_scale: Any) -> _Units:
     return _Units(centre, jnp.sqrt(variance), scale, Box(jnp.log(low), jnp.log(high)))
 
 
-class _Tuning(eqx.Module):
+class _Tuning(GradientObjective):
     """The objective over hyperparameters."""
 
-    has_curvature: ClassVar[bool] = False
     smoother: Smoother
     data: Observations
     units: _Units
@@ -232,9 +236,8 @@ class _Tuning(eqx.Module):
         loss = laplace.held_out_loss() if self.smoother.cross_validate else laplace.marginal_loss()
         return loss + select(self.smoother.shrinks, WEAK, FLEXIBLE).loss(hyper)
 
-    def expand(self, point: Array) -> Expansion:
-        loss, gradient = jax.value_and_grad(self.loss)(point)
-        return Expansion(loss, gradient, None, jnp.sum(self.data.observed, dtype=float))
+    def count(self) -> Array:
+        return jnp.sum(self.data.observed)
 
     def plan(self) -> Plan:
         lengths, scales = self.smoother.layout.lengths, self.units.scales
@@ -261,7 +264,7 @@ class _Tuning(eqx.Module):
             coefficients=coefficients,
             factor=laplace.factor,
             scale=model.scale,
-            dof=laplace.residual_dof(),
+            dof=self.count() - low_rank.effective_dof(laplace.factor),
             at_sites=model.latent(coefficients),
             converged=converged,
         )

@@ -56,6 +56,12 @@ def quadrature(count: int, dimension: int) -> tuple[np.ndarray, np.ndarray]:
     return np.stack(grid, axis=-1).reshape(-1, dimension), weights.ravel()
 
 
+def bounding_box(points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The lowest corner, and the width along each input; 1 for an input that does not vary."""
+    width = np.ptp(points, axis=0)
+    return points.min(axis=0), np.where(width > 0, width, 1.0)
+
+
 def spread_subset(points: np.ndarray, count: int) -> np.ndarray:
     """Up to `count` of the points, each as far as possible from those taken before it."""
     if len(points) <= count:
@@ -79,7 +85,6 @@ def nearest(points: np.ndarray, targets: np.ndarray) -> tuple[np.ndarray, np.nda
 
 def neighbouring_pairs(points: np.ndarray) -> np.ndarray:
     """Index pairs that join each point to its two nearest, with every input scaled to its range."""
-    width = np.ptp(points, axis=0)
-    unit = points / np.where(width > 0, width, 1.0)
+    unit = points / bounding_box(points)[1]
     near = KDTree(unit).query(unit, k=3)[1]
     return np.unique(np.sort(np.concatenate([near[:, [0, 1]], near[:, [0, 2]]])), axis=0)

@@ -4,14 +4,12 @@ from dataclasses import dataclass
 from typing import Any, Protocol
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.scipy.linalg import solve_triangular
 
-from jaxcal.gp.discrepancy import DiscrepancyPrior
-from jaxcal.gp.regression import Replicates
-from jaxcal.gp.smoother import Layout, Smooth
+from jaxcal.gp.discrepancy import DiscrepancyPosterior, DiscrepancyPrior
+from jaxcal.gp.regression import Regression, Replicates
+from jaxcal.gp.smoother import Layout, Smooth, stacked_moments
 from jaxcal.numerics.arrays import Array, in_blocks, is_traced
 from jaxcal.numerics.compiling import compiled
 from jaxcal.numerics.parallel import in_turn
@@ -46,14 +44,8 @@ class SmoothedMean:
 def smoothed_moments(layout: Layout, smooths: Smooth, x: np.ndarray) -> tuple[Array, Array]:
     """The latent mean and variance, each `(n, q)`, of smooths stacked by output."""
     if is_traced(smooths):
-        return in_turn(_moments, smooths, layout.to_unit(x))
-    return in_blocks(lambda block: _moments(smooths, block), layout.to_unit(x), _BLOCK)
-
-
-@compiled
-def _moments(smooths: Smooth, unit: Array) -> Any:
-    mean, variance = jax.lax.map(lambda smooth: smooth.moments(unit), smooths)
-    return mean.T, variance.T
+        return in_turn(stacked_moments, smooths, layout.to_unit(x))
+    return in_blocks(lambda block: stacked_moments(smooths, block), layout.to_unit(x), _BLOCK)
 
 
 class FittedDiscrepancy(eqx.Module):
@@ -86,7 +78,7 @@ class FittedDiscrepancy(eqx.Module):
 
 @compiled
 def _condition(fitted: FittedDiscrepancy, x: Array) -> Any:
-    cross = fitted.prior(x, fitted.sites) * (fitted.replicates.count > 0).T.ravel()
-    explained = jnp.sum(solve_triangular(fitted.root, cross.T, lower=True) ** 2, axis=0)
-    parts = (cross @ fitted.pull, fitted.prior.variance(x) - explained, cross @ fitted.response)
-    return [part.reshape(-1, len(x), *part.shape[1:]).swapaxes(0, 1) for part in parts]
+    regression = Regression(fitted.root, jnp.column_stack([fitted.pull, fitted.response]))
+    given = DiscrepancyPosterior(fitted.prior, fitted.sites, fitted.replicates.observed, regression)
+    means, variance = given.moments(x)
+    return means[..., 0], variance, means[..., 1:]

@@ -6,6 +6,8 @@ simulator inside it, appears once in the compiled program.
 
 from typing import Any, ClassVar, NamedTuple, Protocol
 
+import equinox as eqx
+import jax
 import jax.numpy as jnp
 
 from jaxcal.numerics.arrays import Array, epsilon
@@ -40,6 +42,20 @@ class Objective(Protocol):
     has_curvature: ClassVar[bool]
 
     def expand(self, point: Array) -> Expansion: ...
+
+
+class GradientObjective(eqx.Module):
+    """An objective that gives only its loss, whose gradient is found by reverse mode.
+
+    Subclasses define `loss(point)` and `count()`, the number of observations in the loss, relative
+    to which changes in it are judged.
+    """
+
+    has_curvature: ClassVar[bool] = False
+
+    def expand(self: Any, point: Array) -> Expansion:
+        loss, gradient = jax.value_and_grad(self.loss)(point)
+        return Expansion(loss, gradient, None, jnp.asarray(self.count(), float))
 
 
 class Box(NamedTuple):

@@ -6,13 +6,12 @@ from typing import Any
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
-from jax.scipy.linalg import cho_solve, solve_triangular
 from numpyro import distributions
 
-from jaxcal.gp.discrepancy import DiscrepancyPrior, ScaledPrior
+from jaxcal.gp.discrepancy import DiscrepancyPosterior, DiscrepancyPrior, scaled_prior
 from jaxcal.gp.hyperprior import FLEXIBLE
 from jaxcal.gp.kernels import Kernel
-from jaxcal.gp.regression import Replicates, cholesky
+from jaxcal.gp.regression import Replicates
 from jaxcal.gp.smoother import Layout
 from jaxcal.inference.refusals import refuse_other_noise, refuse_unsuited_to_a_gp
 from jaxcal.inference.sampling.noise_likelihood import data_spreads, noise_unknowns, numbered
@@ -89,12 +88,8 @@ class GPLikelihood(eqx.Module):
 
     def discrepancy(self, x: Array, draw: tuple[Array, Array]) -> tuple[Array, Array]:
         """Its `(n, q)` mean and variance, given the data and one draw of the point and unknowns."""
-        values, prior, noise = self._parts(*draw)
-        root = cholesky(self.replicates.covariance(prior(self._sites), noise))
-        cross = prior(x, self._sites) * (self.replicates.count > 0).T.ravel()
-        mean = cross @ cho_solve((root, True), self.replicates.gaps(values))
-        variance = prior.variance(x) - jnp.sum(solve_triangular(root, cross.T, lower=True) ** 2, 0)
-        return mean.reshape(-1, len(x)).T, variance.reshape(-1, len(x)).T
+        posterior = DiscrepancyPosterior.of(self._sites, self.replicates, *self._parts(*draw))
+        return posterior.moments(x)
 
     @property
     def _sites(self) -> Array:
@@ -116,7 +111,7 @@ class GPLikelihood(eqx.Module):
             weighted = self.node_weights[..., None] * jacobian[count:]
             prior = DiscrepancyPrior(kernels, sds, self.x[count:], weighted)
         if self.kind == "scaled":
-            prior = ScaledPrior(prior, self.x, self._lambdas(kernels, sds, noise))
+            prior = scaled_prior(prior, self.x, self._lambdas(kernels, sds, noise))
         return values[:count], prior, noise * jnp.ones((count, 1))
 
     def _lambdas(self, kernels: list[Kernel], sds: Array, noise: Array) -> Array:

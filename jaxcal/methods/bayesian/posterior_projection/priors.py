@@ -4,13 +4,13 @@ from typing import Any, NamedTuple, Protocol, runtime_checkable
 
 import equinox as eqx
 import jax
-import jax.numpy as jnp
 import numpy as np
-from scipy import linalg
 
 from jaxcal.emulators import bart, bmars
+from jaxcal.gp import low_rank
 from jaxcal.gp.kernels import Kernel, read_kernel
 from jaxcal.gp.smoother import Basis, Layout, Smoother
+from jaxcal.numerics import designs, linalg
 from jaxcal.numerics.arrays import Array, to_host
 from jaxcal.numerics.checks import positive_number, whole_number
 from jaxcal.numerics.compiling import compiled
@@ -47,8 +47,8 @@ class Scaling(NamedTuple):
 
     @classmethod
     def of(cls, points: np.ndarray, precision: np.ndarray) -> "Scaling":
-        width, typical = np.ptp(points, axis=0), np.median(precision[precision > 0])
-        return cls(points.min(axis=0), np.where(width > 0, width, 1.0), np.asarray(typical**-0.5))
+        typical = np.median(precision[precision > 0])
+        return cls(*designs.bounding_box(points), np.asarray(typical**-0.5))
 
     def to_unit(self, x: Array) -> Array:
         return (x - self.corner) / self.width
@@ -86,13 +86,10 @@ class GP(eqx.Module):
             lengths, sd = lengths / layout.width, sd or tuned_sd
         hyper = np.log([*lengths, 1.0, 1.0])
         basis, features = to_host(_basis(layout, hyper, np.asarray(sd), self.sd is None))
-        weighted = precision[:, None] * features.astype(float)
-        upper = linalg.cholesky(features.T @ weighted + np.eye(features.shape[1]))
-        root = linalg.solve_triangular(upper, np.eye(len(upper)))
+        root = linalg.inverse_root(low_rank.precision_root(features.astype(float), precision)).T
+        gain = root @ (precision[:, None] * features @ root).T
         scaling = Scaling(layout.corner, layout.width, np.ones(()))
-        return Factors(scaling, basis, features, root @ (weighted @ root).T, root), np.zeros(
-            len(root)
-        )
+        return Factors(scaling, basis, features, gain, root), np.zeros(len(root))
 
     def update(
         self, key: Array, fixed: Factors, state: Array, residuals: Array
@@ -105,8 +102,7 @@ class GP(eqx.Module):
 
     def _unseen_variance(self, fixed: Factors, x: Array) -> Array:
         """What the features leave out, away from the points."""
-        seen = fixed.basis(fixed.scaling.to_unit(x))[:, : len(fixed.basis.knots)]
-        return fixed.basis.amplitude**2 - jnp.sum(seen**2, axis=1)
+        return fixed.basis.residual_variance(fixed.basis(fixed.scaling.to_unit(x)))
 
     def _covariance_root(self, fixed: Factors) -> np.ndarray:
         return fixed.features @ fixed.root

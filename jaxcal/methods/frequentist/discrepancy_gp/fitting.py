@@ -7,10 +7,9 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.scipy.linalg import cho_solve
 
-from jaxcal.gp import regression
-from jaxcal.gp.noise_field import fit_noise_field, sample_variances
+from jaxcal.gp.discrepancy import DiscrepancyPosterior, by_output
+from jaxcal.gp.noise_field import expected_squares, fit_noise_field, sample_variances
 from jaxcal.gp.smoother import Smooth, Smoother
 from jaxcal.methods.frequentist.discrepancy_gp.likelihood import DiscrepancyLoss
 from jaxcal.numerics import designs
@@ -118,17 +117,11 @@ def _maximise(fitter: Fitter, constant: Array) -> Round:
         found, beaten = _among_minima(objective, plan, found, fitter.seeds.candidates[:1])
 
     values, prior, noise = objective.parts(found.point)
-    root = regression.cholesky(replicates.covariance(prior(objective.sites), noise))
-    pull = cho_solve((root, True), replicates.gaps(values))
-    precision = jnp.diag(regression.inverse(root))
-    held_out, share = (
-        part.reshape(noise.shape[::-1]).T for part in (pull**2 / precision, precision)
-    )
-    # Where the discrepancy explains a point, its residual says little of the noise. Once there is
-    # a field, it then stays as it was, as in an EM step, instead of shrinking with every round.
-    share = jnp.where(constant, 1.0, share * noise / replicates.weight)
-    lone_squares = noise * (share * held_out + 1 - share)
-    return Round(objective, plan, found, beaten, None, root, lone_squares)
+    fit = DiscrepancyPosterior.of(objective.sites, replicates, values, prior, noise).regression
+    residuals, precision = (by_output(part, len(noise)) for part in fit.leave_one_out())
+    share = jnp.where(constant, 1.0, precision * noise / replicates.weight)
+    lone_squares = expected_squares(residuals, precision, noise, share)
+    return Round(objective, plan, found, beaten, None, fit.root, lone_squares)
 
 
 def _among_minima(
@@ -153,12 +146,9 @@ def _plan(fitter: Fitter, free_noise: Array) -> Plan:
         noise = select(free_noise, np.log(noise), 0.0)
         return jnp.tile(jnp.concatenate([length, jnp.array([np.log(amplitude), noise])]), outputs)
 
-    box = Box(
-        jnp.concatenate(
-            [seeds.box.low / objective.stretch, hyper(shortest, 1e-3, epsilon() ** 0.6)]
-        ),
-        jnp.concatenate([seeds.box.high / objective.stretch, hyper(longest, 1e3, 1e2)]),
-    )
+    low, high = hyper(shortest, 1e-3, epsilon() ** 0.6), hyper(longest, 1e3, 1e2)
+    sides = zip(seeds.box, (low, high), strict=True)
+    box = Box(*(jnp.concatenate([side / objective.stretch, rest]) for side, rest in sides))
     near = hyper(jnp.maximum(shortest, -2.5), 0.5, 1e-2)
     far = hyper(jnp.minimum(longest, 0.0), 3, 1)
     unit = designs.sobol(_SCREENED, 3)[:, ([0] * len(shortest) + [1, 2]) * outputs]

@@ -1,31 +1,26 @@
 """The likelihood of the parameters and the discrepancy's hyperparameters together."""
 
-from typing import ClassVar
-
-import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jax.scipy.linalg import cho_solve
 
-from jaxcal.gp.discrepancy import DiscrepancyPrior
+from jaxcal.gp.discrepancy import DiscrepancyPosterior, DiscrepancyPrior
 from jaxcal.gp.hyperprior import WEAK
 from jaxcal.gp.kernels import Kernel
-from jaxcal.gp.regression import Replicates, cholesky
+from jaxcal.gp.regression import Replicates
 from jaxcal.inference.objective import QuadraticPenalty
 from jaxcal.numerics.arrays import Array, epsilon, namespace
 from jaxcal.numerics.autodiff import frozen
-from jaxcal.numerics.optimise.descent import Expansion
+from jaxcal.numerics.optimise.descent import GradientObjective
 from jaxcal.problem.model import Model
 
 
-class DiscrepancyLoss(eqx.Module):
+class DiscrepancyLoss(GradientObjective):
     """Minus the log likelihood at a joint point.
 
     A joint point is the simulator's point divided by `stretch`, which evens out the curvature; then
     for each output [log length scales, log amplitude, log noise factor].
     """
 
-    has_curvature: ClassVar[bool] = False
     model: Model
     x: Array  # the sites, then any quadrature nodes
     node_weights: Array | None  # (nodes, q); None for a plain prior
@@ -77,10 +72,8 @@ class DiscrepancyLoss(eqx.Module):
         Orthogonality holds wherever the distance to reality is stationary, at a maximum too, and
         the likelihood hardly tells these apart. Only the minimum is θ*.
         """
-        values, prior, noise = self.parts(joint)
-        root = cholesky(self.replicates.covariance(prior(self.sites), noise))
-        pull = cho_solve((root, True), self.replicates.gaps(values))
-        discrepancy = (prior(prior.nodes, self.sites) @ pull).reshape(len(self.spread), -1).T
+        posterior = DiscrepancyPosterior.of(self.sites, self.replicates, *self.parts(joint))
+        discrepancy = posterior.moments(self.x[len(self.sites) :])[0]
         point, count = self.split(joint)[0], len(self.noise)
         trials = jnp.concatenate([point[None], point + (others - point) / 4, others])
         at_nodes = jax.lax.map(lambda at: self.model.linearise(self.x, at)[0][count:], trials)
@@ -90,9 +83,8 @@ class DiscrepancyLoss(eqx.Module):
         # A far minimum of nearly the same distance stays, to be reported as a rival.
         return jnp.any(near < 0.999) | jnp.any(far < 0.5)
 
-    def expand(self, point: Array) -> Expansion:
-        loss, gradient = jax.value_and_grad(self.loss)(point)
-        return Expansion(loss, gradient, None, jnp.sum(self.replicates.count))
+    def count(self) -> Array:
+        return jnp.sum(self.replicates.count)
 
 
 def natural_units(

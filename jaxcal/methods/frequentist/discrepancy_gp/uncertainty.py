@@ -7,13 +7,13 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.scipy.linalg import cho_solve, solve_triangular
 
-from jaxcal.gp import regression
-from jaxcal.gp.discrepancy import DiscrepancyPrior
+from jaxcal.gp.discrepancy import DiscrepancyPrior, by_output
 from jaxcal.gp.hyperprior import WEAK
+from jaxcal.gp.regression import Regression
 from jaxcal.gp.smoother import Smooth
 from jaxcal.methods.frequentist.discrepancy_gp.likelihood import DiscrepancyLoss
+from jaxcal.numerics import linalg
 from jaxcal.numerics.arrays import Array
 from jaxcal.numerics.autodiff import value_and_jacobian
 from jaxcal.numerics.compiling import compiled
@@ -43,29 +43,26 @@ def expand_locally(objective: DiscrepancyLoss, joint: Array) -> Local:
         return replicates.gaps(values), covariance, jnp.log(noise).ravel()
 
     (gaps, covariance, _), (d_gaps, d_covariance, d_log_noise) = value_and_jacobian(moments, joint)
-    root = regression.cholesky(covariance)
-    precision, d_covariance = regression.inverse(root), jnp.moveaxis(d_covariance, -1, 0)
+    fit = Regression.of(covariance, gaps)
+    precision, d_covariance = fit.precision(), jnp.moveaxis(d_covariance, -1, 0)
     products = precision @ d_covariance
     information = (
         d_gaps.T @ precision @ d_gaps
         + jnp.einsum("aij,bji->ab", products, products) / 2
         + d_log_noise.T * replicates.within_dof.ravel() @ d_log_noise / 2
     )
-    response = -cho_solve((root, True), d_gaps[:, :count]) / objective.stretch
+    response = -linalg.solve(fit.root, d_gaps[:, :count]) / objective.stretch
     sensitivity = response.T @ d_covariance @ response
-    pull = cho_solve((root, True), gaps)
     _, prior, noise = objective.parts(joint)
-    unexplained = jnp.diag(precision).reshape(noise.shape[::-1]).T * noise / replicates.weight
+    unexplained = by_output(jnp.diag(precision), len(noise)) * noise / replicates.weight
     dof = jnp.sum(replicates.within_dof + unexplained * (replicates.count > 0), axis=0)
-    return Local(prior, noise, root, pull, response, information, dof, sensitivity)
+    return Local(prior, noise, fit.root, fit.weights, response, information, dof, sensitivity)
 
 
 @compiled
 def log_noise_roots(field: Smooth, unit: Array) -> Array:
     """For each output, R such that Rᵀ R is the posterior covariance of the sites' log variances."""
-    return jax.lax.map(
-        lambda one: solve_triangular(one.factor, one.basis(unit).T, lower=True), field
-    )
+    return jax.lax.map(lambda one: linalg.whiten(one.factor, one.basis(unit).T), field)
 
 
 @dataclass(frozen=True, eq=False)

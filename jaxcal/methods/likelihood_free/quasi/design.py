@@ -45,11 +45,10 @@ class Design:
 
         standard = padded((values - centres[:, None]) / spreads[:, None])
         self._nuggets = padded(nuggets / spreads[:, None] ** 2)
-        starts = (
-            np.zeros((len(values), points.shape[1] + 1)) if self._starts is None else self._starts
-        )
+        if self._starts is None:
+            self._starts = np.zeros((len(values), points.shape[1] + 1))
         used = np.arange(self.capacity) < len(points)
-        models = to_host(fit_each(padded(points.T).T, used, standard, self._nuggets, starts))
+        models = to_host(fit_each(padded(points.T).T, used, standard, self._nuggets, self._starts))
         self._starts = np.nan_to_num(models.hyper.astype(float))
         return Surrogate(models, centres, spreads, average, size, self.error, self.criterion)
 

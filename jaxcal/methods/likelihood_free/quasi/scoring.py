@@ -6,11 +6,10 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.scipy.linalg import cho_solve, solve_triangular
 
-from jaxcal.gp.regression import cholesky
 from jaxcal.methods.likelihood_free.quasi.kriging import Kriged
 from jaxcal.methods.likelihood_free.quasi.variance import from_responses
+from jaxcal.numerics import linalg
 from jaxcal.numerics.arrays import Array, epsilon, in_blocks
 from jaxcal.numerics.autodiff import value_and_jacobian
 from jaxcal.numerics.compiling import compiled
@@ -28,8 +27,8 @@ class Score(NamedTuple):
 
     @classmethod
     def of(cls, gaps: Array, jacobian: Array, covariance: Array) -> "Score":
-        root = cholesky(covariance)
-        both = solve_triangular(root, jnp.column_stack([gaps, jacobian]), lower=True)
+        root = linalg.cholesky(covariance)
+        both = linalg.whiten(root, jnp.column_stack([gaps, jacobian]))
         return cls(both[:, 0], both[:, 1:], root)
 
     @property
@@ -46,7 +45,7 @@ class Score(NamedTuple):
 
 def _solve(matrix: Array, right: Array) -> Array:
     ridge = 100 * epsilon() * jnp.diag(matrix) + epsilon() ** 3
-    return cho_solve((cholesky(matrix + jnp.diag(ridge)), True), right)
+    return linalg.solve(linalg.cholesky(matrix + jnp.diag(ridge)), right)
 
 
 class Reading(NamedTuple):
@@ -108,8 +107,8 @@ class Surrogate(eqx.Module):
 
     def _distance(self, at: Array, observed: Array, root: Array | None) -> Array:
         """Mahalanobis's, with V held at this Cholesky factor, or else moving with the point."""
-        root = cholesky(self._covariance(at)) if root is None else root
-        gaps = solve_triangular(root, observed - self._responses(at)[: self.size], lower=True)
+        root = linalg.cholesky(self._covariance(at)) if root is None else root
+        gaps = linalg.whiten(root, observed - self._responses(at)[: self.size])
         return gaps @ gaps
 
 
@@ -117,9 +116,9 @@ class Surrogate(eqx.Module):
 def _read_each(surrogate: Surrogate, points: Array, observed: Array) -> Reading:
     def read(at: Array, observed: Array) -> Reading:
         here = surrogate._score(at, observed)
-        weights = solve_triangular(here.root, here.jacobian, "T", lower=True)
+        weights = linalg.whiten(here.root, here.jacobian, transpose=True)
         error = weights.T * surrogate._errors(at) @ weights
-        volume = 2 * jnp.sum(jnp.log(jnp.diag(here.root)))
+        volume = 2 * linalg.half_log_determinant(here.root)
         return Reading(
             here.deviance(), here.gaps @ here.gaps, here.score, here.information, error, volume
         )

@@ -45,19 +45,16 @@ class Selector:
     ) -> np.ndarray:
         best, is_turn = roots[0], len(self.phases) % 3 == 2
         # A root that fits badly may be the wrong one, so every third point then looks elsewhere.
-        fits = best.reading.mahalanobis < special.chdtri(
-            max(len(observed) - len(best.point), 1), 1e-3
-        )
+        dof = max(len(observed) - len(best.point), 1)
+        fits = best.reading.mahalanobis < special.chdtri(dof, 1e-3)
         is_local = best.converged and (fits or not is_turn)
         self.phases.append("local" if is_local else "global")
         if is_local:
             return self._local(surrogate, observed, roots[-1] if is_turn else best, visited)
         candidates = self.rng.random((_CANDIDATES, len(best.point)))
         heights = _normalised(np.log1p(criterion(surrogate, surrogate.read(candidates, observed))))
-        merit = (
-            np.exp(-next(self.global_weights) * heights) * designs.nearest(visited, candidates)[0]
-        )
-        return candidates[np.argmax(merit)]
+        distances = designs.nearest(visited, candidates)[0]
+        return candidates[np.argmax(np.exp(-next(self.global_weights) * heights) * distances)]
 
     def _local(
         self, surrogate: Surrogate, observed: np.ndarray, root: Root, visited: np.ndarray
@@ -73,10 +70,8 @@ class Selector:
             return candidates[np.argmax(room * sizes)]
         pulls = np.einsum("nij,nj->ni", np.linalg.pinv(errors, hermitian=True), readings.score)
         weight = self.weight if self.pattern is None else next(self.pattern)
-        merit = weight * _normalised(np.sum(readings.score * pulls, axis=1)) + (1 - weight) * (
-            1 - room
-        )
-        return candidates[np.argmin(merit)]
+        sizes = _normalised(np.sum(readings.score * pulls, axis=1))
+        return candidates[np.argmin(weight * sizes + (1 - weight) * (1 - room))]
 
 
 def _normalised(values: np.ndarray) -> np.ndarray:

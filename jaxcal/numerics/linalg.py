@@ -1,0 +1,46 @@
+"""Cholesky factors and solves with them, on the host or inside compiled programs.
+
+Throughout, `root` is the lower triangular L with L Lᵀ = A. NumPy arguments are handled by NumPy and
+SciPy, because each eager JAX call on a new shape compiles.
+"""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import scipy.linalg
+
+from jaxcal.numerics.arrays import Array, namespace
+
+
+def cholesky(matrix: Array) -> Array:
+    """L, from A's lower triangle. If A is not positive definite, SciPy raises; JAX gives NaN."""
+    if isinstance(matrix, np.ndarray):
+        return scipy.linalg.cholesky(matrix, lower=True)
+    return jnp.linalg.cholesky(matrix, symmetrize_input=False)
+
+
+def whiten(root: Array, columns: Array, transpose: bool = False) -> Array:
+    """L⁻¹ B, which turns columns of covariance A into white noise; or L⁻ᵀ B, if transposed."""
+    return _library(root, columns).solve_triangular(root, columns, int(transpose), lower=True)
+
+
+def solve(root: Array, columns: Array) -> Array:
+    """A⁻¹ B."""
+    return _library(root, columns).cho_solve((root, True), columns)
+
+
+def inverse_root(root: Array) -> Array:
+    """L⁻¹. Solving for its transpose makes the product L⁻ᵀ L⁻¹ faster on a CPU."""
+    return whiten(root, namespace(root).eye(len(root)), transpose=True).T
+
+
+def half_log_determinant(root: Array) -> Array:
+    """½ log det A, which is the sum of the logarithms of L's diagonal."""
+    return namespace(root).log(root.diagonal()).sum()
+
+
+def _library(*arrays: Array) -> Any:
+    on_host = all(isinstance(array, np.ndarray) for array in arrays)
+    return scipy.linalg if on_host else jax.scipy.linalg
