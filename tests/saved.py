@@ -12,16 +12,16 @@ import pandas as pd
 import jaxcal as jc
 
 
-def assert_reloads(fit, simulator=None, x=None):
+def assert_reloads(fit, simulator=None, x=None, *, problem=None, dataset=None):
     with tempfile.TemporaryDirectory() as folder, warnings.catch_warnings():
-        warnings.filterwarnings("error", "This simulator is not")
+        warnings.filterwarnings("error", ".*This simulator is not")
         fit.save(Path(folder) / "fit.nc")
-        loaded = jc.load(Path(folder) / "fit.nc", simulator)
+        loaded = jc.load(Path(folder) / "fit.nc", simulator, problem=problem)
     assert (repr(loaded), loaded.warnings, loaded.origin) == (repr(fit), fit.warnings, fit.origin)
     pd.testing.assert_frame_equal(loaded.summary(0.8), fit.summary(0.8))
     np.testing.assert_equal(loaded.samples, fit.samples)
     assert repr(loaded.diagnostics) == repr(fit.diagnostics)
-    if simulator is not None:
-        np.testing.assert_equal(vars(loaded.predict(x)), vars(fit.predict(x)))
+    if x is not None and (simulator is not None or problem is not None):
+        np.testing.assert_equal(*(vars(one.predict(x, dataset=dataset)) for one in (loaded, fit)))
     assert repr(pickle.loads(pickle.dumps(fit))) == repr(copy.deepcopy(fit)) == repr(fit)
     return loaded

@@ -10,7 +10,6 @@ import pandas as pd
 
 from jaxcal.numerics.checks import refuse_rows
 from jaxcal.problem.columns import read_numbers
-from jaxcal.storage import files
 
 
 class Runs:
@@ -68,10 +67,10 @@ class Runs:
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write a netCDF file for `jaxcal.load`."""
-        x = pd.DataFrame(self._x, None, self._x_labels)
-        y = pd.DataFrame(self._y, None, self._y_labels)
-        parts = {"x": x, "flat_x": self._flat_x, "parameters": self._parameters, "y": y}
-        files.write(path, "runs", parts, None)
+        from jaxcal.storage.saving import SavedRuns, save_runs
+
+        parts = (self.x, self._x_labels, self._parameters, self._y, self._y_labels)
+        save_runs(path, SavedRuns(*parts))
 
     def __len__(self) -> int:
         return len(self._x)

@@ -169,10 +169,20 @@ class Fit:
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write a netCDF file for `jaxcal.load`. It holds no code, so not the simulator."""
-        from jaxcal.storage.saving import save_fit
+        from jaxcal.storage.saving import SavedFit, save_fit
 
         self._walk(self._names.all, 0.999)  # without the simulator, no profile can be walked
-        save_fit(path, self)
+        saved = SavedFit(
+            method=self._method,
+            problem=self._problem,
+            uncertainty=self._uncertainty,
+            predictors=self._predictors,
+            warnings=self.warnings,
+            diagnostics=self.diagnostics,
+            criterion=self._criterion,
+            references=self._references,
+        )
+        save_fit(path, saved, self.to_datatree())
 
     def _repr_html_(self) -> str:
         return self._report().html()

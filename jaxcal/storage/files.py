@@ -1,7 +1,7 @@
-"""Format 1: a netCDF-4 file.
+"""The netCDF-4 file around the records.
 
-Its attributes are `jaxcal_format`, `jaxcal_kind` and a checksum. The group `jaxcal` holds what
-`codec` writes. Any other groups are for other programs to read.
+Its attributes are `jaxcal_format`, `jaxcal_kind` and a checksum. The group `jaxcal` holds the
+records, as JSON, and the bytes of their arrays. Any other groups are for other programs to read.
 """
 
 import hashlib
@@ -9,32 +9,33 @@ import io
 import json
 import os
 import uuid
-from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from jaxcal.storage import codec
+from jaxcal.storage import format_1
 
-_FORMAT, _GROUP = 1, "jaxcal"
+_FORMAT, _GROUP = 2, "jaxcal"
+_BLOCKS = {1: ("tree", "arrays"), 2: ("records", "arrays")}  # their names in each format
 
 
-def write(path: str | os.PathLike[str], kind: str, parts: dict[str, Any], tree: Any) -> None:
+def write(path: str | os.PathLike[str], record: dict[str, Any], arrays: bytes, groups: Any) -> None:
     """An earlier file at `path` is replaced only once the new one is whole on disk."""
     import xarray as xr  # slow to import
 
-    path, encoder = Path(path).expanduser(), codec.Encoder()
+    path = Path(path).expanduser()
     if path.is_dir() or not path.parent.is_dir():
         raise OSError(f"Cannot save to {str(path)!r}. Name a file, in a folder that exists.")
-    blocks = {"tree": json.dumps(encoder(parts)).encode(), "arrays": bytes(encoder.bytes) + b"\0"}
-    tree = xr.DataTree() if tree is None else tree
+    # The last byte keeps the block from being empty, which netCDF would take for unlimited.
+    blocks = {"records": json.dumps(record, allow_nan=False).encode(), "arrays": arrays + b"\0"}
+    tree = xr.DataTree() if groups is None else groups
     tree[_GROUP] = xr.Dataset(
         {n: (f"{n}_byte", np.frombuffer(b, np.uint8)) for n, b in blocks.items()}
     )
     # Text of fixed length: HDF5 keeps other text in a heap, which can hang it if damaged.
-    texts = {"jaxcal_kind": np.bytes_(kind), "sha256": np.bytes_(_checksum(blocks))}
-    tree.attrs |= {"jaxcal_format": _FORMAT, **texts}
+    texts = {"jaxcal_kind": record["record"], "sha256": _checksum(*blocks.values())}
+    tree.attrs |= {"jaxcal_format": _FORMAT} | {n: np.bytes_(text) for n, text in texts.items()}
     # In memory first: HDF5 does not survive a write that fails, and takes the process with it.
     content = io.BytesIO()
     encoding = {f"/{_GROUP}": {name: {"zlib": True, "complevel": 1} for name in blocks}}
@@ -57,8 +58,8 @@ def _replace(path: Path, content: bytes) -> None:
         draft.unlink(missing_ok=True)
 
 
-def read(path: str | os.PathLike[str], simulator: Callable[..., Any]) -> tuple[str, dict[str, Any]]:
-    """The file's kind and its parts."""
+def read(path: str | os.PathLike[str]) -> tuple[Any, bytes]:
+    """The file's record and the bytes of its arrays, in the terms of the present format."""
     import h5py
 
     path = Path(path).expanduser()
@@ -68,20 +69,24 @@ def read(path: str | os.PathLike[str], simulator: Callable[..., Any]) -> tuple[s
         with h5py.File(path, "r") as file:
             version = int(np.squeeze(file.attrs["jaxcal_format"]))
             if version <= _FORMAT:
-                blocks = {name: file[_GROUP][name][()].tobytes() for name in ("tree", "arrays")}
-                if _checksum(blocks) != np.asarray(file.attrs["sha256"], str):
+                text, arrays = (file[_GROUP][name][()].tobytes() for name in _BLOCKS[version])
+                if _checksum(text, arrays) != np.asarray(file.attrs["sha256"], str):
                     raise ValueError("its checksum is wrong")
-                parts = codec.decode(json.loads(blocks["tree"]), blocks["arrays"], simulator)
-                return str(np.asarray(file.attrs["jaxcal_kind"], str)), parts
+                record = json.loads(text)
+                return format_1.upgraded(record, arrays) if version == 1 else (record, arrays)
     except (OSError, LookupError, RuntimeError, TypeError, ValueError) as error:
-        raise ValueError(
-            f"{str(path)!r} is damaged, or was not saved by jaxcal. Use another copy, or save it "
-            "again."
-        ) from error
+        raise damaged(path) from error
     raise ValueError(
         f"{str(path)!r} has format {version}, from a newer jaxcal. Upgrade jaxcal to open it."
     )
 
 
-def _checksum(blocks: dict[str, bytes]) -> str:
-    return hashlib.sha256(blocks["tree"] + blocks["arrays"]).hexdigest()
+def damaged(path: str | os.PathLike[str], reason: str = "") -> ValueError:
+    return ValueError(
+        f"{str(path)!r} is damaged, or was not saved by jaxcal{reason and ': '}{reason}. Use "
+        "another copy, or save it again."
+    )
+
+
+def _checksum(text: bytes, arrays: bytes) -> str:
+    return hashlib.sha256(text + arrays).hexdigest()

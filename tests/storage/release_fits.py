@@ -481,15 +481,15 @@ def predictions(loaded, at):
     return {str(level): attempt(predict, level) for level in (0.95, 0.8)}
 
 
-def write_expected(expected):
+def write_expected(expected, path=EXPECTED, cases=CASES):
     """A line for each part of each record."""
 
     def block(name):
         lines = (f"  {json.dumps(key)}: {json.dumps(part)}" for key, part in expected[name].items())
         return f" {json.dumps(name)}: {{\n" + ",\n".join(lines) + "\n }"
 
-    blocks = (block(name) for name in CASES if name in expected)
-    EXPECTED.write_text("{\n" + ",\n".join(blocks) + "\n}\n")
+    blocks = (block(name) for name in cases if name in expected)
+    path.write_text("{\n" + ",\n".join(blocks) + "\n}\n")
 
 
 def main(release, *names):

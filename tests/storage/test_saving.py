@@ -97,7 +97,7 @@ def test_a_damaged_or_newer_file_is_named(tmp_path):
     with pytest.raises(ValueError, match="damaged"):
         jc.load(path)
     with h5py.File(path, "r+") as file:
-        file.attrs["jaxcal_format"] = 2
+        file.attrs["jaxcal_format"] = 3
     with pytest.raises(ValueError, match="newer jaxcal"):
         jc.load(path)
 

@@ -1,0 +1,177 @@
+"""Giving a saved fit back the user's code: simulators, noise functions and the classes of pytrees.
+
+Every number stays as it was saved.
+"""
+
+from collections.abc import Callable, Iterator, Mapping
+from dataclasses import dataclass, field, replace
+from functools import partial
+from typing import Any, NoReturn
+
+import numpy as np
+
+from jaxcal.parameters.shapes import Block, Shapes
+from jaxcal.problem.dataset import read_simulator
+from jaxcal.problem.model import Model
+from jaxcal.problem.problem import chosen_dataset
+from jaxcal.problem.record import DataRecord
+from jaxcal.problem.spec import ProblemSpec
+from jaxcal.results.noise_level import NoiseFunction
+from jaxcal.results.prediction import PredictedStatistics, Predictor
+from jaxcal.results.reference_outputs import mismatch
+from jaxcal.storage.schema import SavedFit
+from jaxcal.storage.stand_ins import TreeNumbers, numbers_in
+
+
+@dataclass(frozen=True)
+class Code:
+    """What the user gave for one data set. `trees` has, by name, a pytree of each one's class."""
+
+    simulator: Callable[..., Any] | None = None
+    noise: Callable[..., Any] | None = None
+    trees: Mapping[str, Any] = field(default_factory=dict)
+
+    def whole(self, name: str, saved: Any) -> Any:
+        """A saved value in its own classes, if it lacks them and they were given."""
+        is_wanted = isinstance(saved, TreeNumbers) and name in self.trees
+        return saved.into(self.trees[name]) if is_wanted else saved
+
+    def each_whole(self, saved: Mapping[str, Any]) -> dict[str, Any]:
+        return {name: self.whole(name, one) for name, one in saved.items()}
+
+
+def with_simulators(saved: SavedFit, given: Any) -> SavedFit:
+    """`given` is a simulator for all the data sets, a dict of them by data set, or None."""
+    names = [one.name for one in saved.problem.datasets]
+    if not isinstance(given, Mapping):
+        simulator = None if given is None else read_simulator(given)
+        return _with_code(saved, [Code(simulator)] * len(names), {})
+    if not saved.problem.is_joint:
+        raise ValueError("This fit has no named data sets. Give the simulator itself, not a dict.")
+    each = {chosen_dataset(name, names): read_simulator(one) for name, one in given.items()}
+    return _with_code(saved, [Code(each.get(name)) for name in names], {})
+
+
+def with_problem(saved: SavedFit, spec: ProblemSpec) -> SavedFit:
+    _refuse_another_problem(saved, spec)
+    templates = {block.name: block.template for block in spec.coordinates.shapes.blocks}
+    codes = {
+        one.name: Code(one.simulator, one.noise.function, templates | spec.fixed | one.fixed)
+        for one in spec.datasets
+    }
+    return _with_code(saved, [codes[one.name] for one in saved.problem.datasets], templates)
+
+
+def mismatches(saved: SavedFit) -> Iterator[str]:
+    """A warning for each simulator that does not give the outputs that were saved."""
+    if isinstance(saved.predictors, PredictedStatistics):
+        return
+    triples = zip(saved.problem.datasets, saved.predictors, saved.references or (), strict=True)
+    for dataset, predictor, reference in triples:
+        can_run = getattr(predictor.curve.model.simulator, "func", None) is not _cannot_predict
+        if can_run and (text := mismatch(predictor, reference)):
+            yield f"In {dataset.name!r}: {text}" if dataset.name else text
+
+
+def _with_code(saved: SavedFit, codes: list[Code], templates: dict[str, Any]) -> SavedFit:
+    predictors, blocks = saved.predictors, {one.name: one for one in saved.problem.shapes.blocks}
+    if not isinstance(predictors, PredictedStatistics):
+        triples = zip(predictors, saved.problem.datasets, codes, strict=True)
+        predictors = [_predictor(*triple) for triple in triples]
+        # A model keeps a pytree's constants even when it is loaded without their classes.
+        blocks |= {one.name: one for one in predictors[0].curve.model.space.shapes.blocks}
+    shapes = Shapes(_reported(one, templates.get(one.name)) for one in blocks.values())
+    return saved._replace(problem=replace(saved.problem, shapes=shapes), predictors=predictors)
+
+
+def _reported(block: Block, given: Any) -> Block:
+    """Without its classes, a pytree is reported as a dict by path."""
+    template = block.template
+    if isinstance(template, TreeNumbers):
+        template = None if given is None else template.into(given)
+    return replace(block, template=given if template is None else template)
+
+
+def _predictor(saved: Predictor, dataset: DataRecord, code: Code) -> Predictor:
+    curve: Any = saved.curve
+    model, can_run = _model(curve.model, dataset.name, code)
+    curve, noise = replace(curve, model=model), saved.noise
+    if likelihood := getattr(getattr(curve, "discrepancy", None), "likelihood", None):
+        discrepancy = replace(curve.discrepancy, likelihood=replace(likelihood, model=model))
+        curve = replace(curve, discrepancy=discrepancy)
+    if noise.function is not None:
+        function = NoiseFunction(code.noise, code.each_whole(noise.function.p))
+        noise = replace(noise, function=function)
+    return Predictor(dataset.inputs, curve.traced(dataset.inputs.x) if can_run else curve, noise)
+
+
+def _model(saved: Model, dataset: str, code: Code) -> tuple[Model, bool]:
+    """The model, and whether it has all that it needs to run. If not, it says what it lacks."""
+    fixed, blocks = code.each_whole(saved.fixed), saved.space.shapes.blocks
+    templates = code.each_whole({block.name: block.template for block in blocks})
+    shapes = Shapes(replace(block, template=templates[block.name]) for block in blocks)
+    lacking = [name for name, one in (fixed | templates).items() if isinstance(one, TreeNumbers)]
+    simulator = None if lacking else code.simulator
+    stand_in = partial(_cannot_predict, dataset, lacking)
+    model = Model(
+        stand_in if simulator is None else simulator,
+        replace(saved.space, shapes=shapes),
+        fixed,
+        saved.outputs,
+    )
+    return model, simulator is not None
+
+
+def _cannot_predict(dataset: str, lacking: list[str], *arguments: Any) -> NoReturn:
+    if lacking:
+        raise ValueError(
+            f"A file does not hold the classes and functions in {lacking[0]!r}, which predictions "
+            "and their plot need. Open it with jc.load(path, problem=...)."
+        )
+    which, how = (f" of {dataset!r}", f"{{{dataset!r}: ...}}") if dataset else ("", "...")
+    raise ValueError(
+        f"A file does not hold the simulator{which}, which predictions and their plot need. Open "
+        f"it with jc.load(path, simulator={how})."
+    )
+
+
+def _refuse_another_problem(saved: SavedFit, spec: ProblemSpec) -> None:
+    problem, predictors = saved.problem, saved.predictors
+    fitted = _outline([problem.shapes[name] for name in problem.free], problem.fixed)
+    given = _outline(spec.coordinates.shapes.blocks, spec.fixed)
+    if not isinstance(predictors, PredictedStatistics):
+        for record, one in zip(problem.datasets, predictors, strict=True):
+            fitted |= _data_outline(record, one.curve.model.fixed, one.noise.function)
+    for dataset in spec.datasets:
+        given |= _data_outline(dataset.record, spec.fixed | dataset.fixed, dataset.noise.function)
+    for what in fitted | given:
+        if what not in given or what not in fitted:
+            reason = f"it {'has' if what in given else 'lacks'} {what}"
+        elif fitted[what] != given[what]:
+            reason = f"{what} has {given[what]:.200}, but the fit's has {fitted[what]:.200}"
+        else:
+            continue
+        raise ValueError(
+            f"This is not the problem that was fitted: {reason}. Give the original problem."
+        )
+
+
+def _outline(free: Any, fixed: Any) -> dict[str, str]:
+    """What two problems must share, as phrases: each thing, and its form."""
+
+    def form(block: Block) -> str:
+        labels = f" and labels {block.labels}" if block.labels else ""
+        return f"arrays {dict(block.leaves)}" if block.leaves else f"shape {block.shape}{labels}"
+
+    outline = {f"the free parameter {block.name!r}": form(block) for block in free}
+    return outline | {f"the fixed parameter {name!r}": "" for name in fixed}
+
+
+def _data_outline(record: DataRecord, fixed: Mapping[str, Any], function: Any) -> dict[str, str]:
+    name = f"the data set {record.name!r}" if record.name else "the single data set"
+    outline = {name: f"{record.inputs.dimension} input(s) and {record.y.shape[1]} output(s)"}
+    for key, value in fixed.items():
+        shapes = {path: np.shape(leaf) for path, leaf in numbers_in(value).items()}
+        form = f"shape {shapes['']}" if "" in shapes else f"arrays {shapes}"
+        outline[f"the fixed {key!r} of {name}"] = form
+    return outline | ({} if function is None else {f"a noise function for {name}": ""})

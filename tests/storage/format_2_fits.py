@@ -1,0 +1,262 @@
+"""Files that between them hold every record of format 2, and what was read from them when new.
+
+    python tests/storage/format_2_fits.py [case ...]
+
+That is for adding a case. Never make a file or its record again to get a test to pass.
+"""
+
+import datetime
+import json
+import sys
+import warnings
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pandas as pd
+import release_fits
+from numpyro import distributions
+from release_fits import AT, BOX, CHAINS, DAYS, POSITIVE, X, attempt, fields, line, noisy, rng
+
+import jaxcal as jc
+
+FILES = release_fits.FILES.parents[1] / "format-2"
+EXPECTED = FILES / "expected.json"
+
+
+def every_value():
+    """One of each kind of value that a user's diagnostics may hold."""
+    tokyo = pd.Timestamp("2021-02-03 04:05:06.789", tz="Asia/Tokyo")
+    table = pd.DataFrame(
+        {
+            "name": ["a", None, "größe"],
+            "step": [1, 2, 3],
+            "kept": [True, False, True],
+            "day": DAYS[:3],
+            "zoned": DAYS[:3].tz_localize("Europe/Paris"),
+            "count": pd.array([1, None, 3], "Int64"),
+            "arm": pd.Categorical(["low", None, "high"], ["low", "high"], ordered=True),
+            "mixed": [1, "two", (3,)],
+        }
+    )
+    return {
+        "plain": [None, True, 2**70, 0.1, 1.0, np.nan, np.inf, -np.inf, 1 + 2j, 'θ "q"\n<b>'],
+        "numpy": (np.float32(0.5), np.float64("nan"), np.int8(3), np.True_, np.str_("a")),
+        "like a record": {"record": "array"},
+        "sets": [{3, "three", (1, 2)}, frozenset({1})],
+        "empty": [[], (), set(), {}, np.zeros((0, 2)), pd.DataFrame(), pd.DataFrame(index=[1])],
+        "keys": {1: "one", 2.5: None, (0, "a"): [1], None: {False: 0}, DAYS[0]: "day"},
+        "arrays": [np.eye(2, dtype=kind) for kind in ("?", "u1", "i4", "f4", "f8", "c16")],
+        "text arrays": [np.array([["a", "größe"]], kind) for kind in ("U", "O", "T")],
+        "date arrays": [np.array(["2020-03-01", "NaT"], "M8[D]"), np.array([1, 2], "m8[h]")],
+        "dates": [tokyo, tokyo.to_pydatetime(), tokyo.date(), datetime.datetime(1, 2, 3), pd.NaT],
+        "fine dates": [pd.Timestamp("2021-02-03 04:05:06.123456789"), np.datetime64("2021-02")],
+        "spans": [datetime.timedelta(-1, 2, 3), pd.Timedelta("36h"), pd.NA],
+        "series": [
+            pd.Series([1.0, 2.0]),
+            pd.Series(["a", "b"], DAYS[:2].rename("day"), name="label"),
+            pd.Series([1, 2], pd.period_range("2020-03", periods=2, freq="M"), name=(0, 1)),
+            pd.Series(["a", "b"], pd.Index(["x", "y"], object), object),
+        ],
+        "tables": [table, table.set_index(["name", "step"]), table[["step", "step"]].iloc[::-2]],
+        "kernels": [jc.kernels.Matern12(0.5), jc.kernels.Gaussian()],
+    }
+
+
+def quadratic(x, p):
+    return p["beta"] @ jnp.stack([x**0, x, x**2]) * p["gain"]["all"][0] + p["shift"][p["pick"][1]]
+
+
+def arrays():
+    parameters = {
+        "beta": jc.Parameter(-10, 10, shape=(3,), labels=["level", "slope", "bend"]),
+        "shift": jc.Fixed(np.array([5.0, 0.5])),
+        "pick": jc.Fixed(np.array([0, 1])),
+        "gain": jc.Fixed({"all": (1.0, np.ones(2)), "note": "plain"}),
+    }
+    derived = {"ends": lambda p: p["beta"][0] + p["beta"][1] * jnp.array([[0.0, 2.0]])}
+    noise = jc.noise.StudentT(5)
+    return jc.Problem(quadratic, X, noisy(1 + 2 * X), parameters, noise=noise, derived=derived)
+
+
+def by_group(x, p):
+    return p["effect"][jnp.round(x).astype(int)]
+
+
+def effects():
+    parameters = {
+        "mu": (-10, 10),
+        "tau": (0.05, 10),
+        "effect": lambda p: distributions.Normal(p["mu"], p["tau"]).expand([4]),
+    }
+    group = np.repeat(np.arange(4), 4)
+    return jc.Problem(by_group, group, noisy(np.array([1, 3, 2, 5])[group]), parameters)
+
+
+def dosed(x, p):
+    return p["dose"] * line(x, p)
+
+
+def total(x, p):
+    return p["a"] * x + p["b"] * x**2 / 2
+
+
+def joint():
+    level = np.maximum(noisy(2 * (12 + 20 * X), 2), 40)
+    totals = np.cumsum(rng().poisson(np.diff(12 * 3 * X + 10 * (3 * X) ** 2, prepend=0)))
+    datasets = {
+        "level": jc.Dataset(
+            dosed, X, level, noise=jc.noise.Censored("gaussian", lower=40), fixed={"dose": 2}
+        ),
+        "totals": jc.Dataset(total, 3 * X, totals, noise=jc.noise.Cumulative("poisson")),
+        "own": jc.Dataset(
+            line,
+            X[::2],
+            noisy(12 + 20 * X[::2], 3),
+            noise=lambda mean, p: distributions.Laplace(mean, p["spread"]),
+        ),
+    }
+    return jc.Problem.joint(datasets, POSITIVE | {"spread": 2})
+
+
+class Scaled(eqx.Module):
+    """A user's own pytree, with a function and a constant beside its array."""
+
+    weight: jax.Array
+    factor: float
+    function: Callable
+
+    def __call__(self, x):
+        return self.factor * (self.weight[0] + self.weight[1] * self.function(x))
+
+
+def of_trees(x, p):
+    return p["net"](x) + p["known"](x) + p["plain"]["slope"][0][0] * x
+
+
+def trees(factor=2.0, size=2):
+    parameters = {
+        "net": jc.Parameter(start=Scaled(jnp.ones(size), factor, jnp.sin)),
+        "known": jc.Fixed(Scaled(factor * jnp.array([0.1, 0.2]), factor, jnp.cos)),
+        "plain": jc.Parameter(start={"slope": [jnp.ones(1)]}),
+        "sd": 0.2,
+    }
+    return jc.Problem(
+        of_trees,
+        X,
+        noisy(1 + 2 * X),
+        parameters,
+        noise=lambda mean, p: distributions.Normal(mean, p["sd"] * p["known"].factor / 2),
+    )
+
+
+def with_priors():
+    beta = distributions.Normal(0, 3).expand([2])
+    return jc.Problem(lambda x, p: p["beta"][0] + p["beta"][1] * x, X, noisy(X), {"beta": beta})
+
+
+def plain():
+    return release_fits.straight(BOX)
+
+
+class Case(NamedTuple):
+    make: Callable[[], Any]
+    code: Callable[[], dict[str, Any]]  # the arguments of `load` that let it predict
+    at: Any = AT
+    datasets: tuple[str | None, ...] = (None,)
+
+
+def fitted(problem, method, **options):
+    return Case(lambda: method(problem()), lambda: {"problem": problem()}, **options)
+
+
+def saved_again(name):
+    """A file of the first release, which is quicker than fitting again."""
+    path, at = release_fits.path_of(name), release_fits.CASES[name].at
+    simulator = release_fits.simulator_of(name)
+    datasets = (None,) if simulator else ()
+    return Case(lambda: jc.load(path, simulator), lambda: {"simulator": simulator}, at, datasets)
+
+
+def by_likelihood(problem):
+    return jc.calibrate(problem, jc.MaximumLikelihood())
+
+
+CASES = {
+    "arrays": fitted(arrays, by_likelihood),
+    "effects": fitted(effects, by_likelihood, at=(0, 3)),
+    "joint": fitted(joint, by_likelihood, datasets=("level", "totals", "own")),
+    "trees": fitted(trees, by_likelihood),
+    "mode": fitted(with_priors, lambda one: jc.calibrate(one, jc.MaximumPosterior())),
+    "array_draws": fitted(with_priors, lambda one: jc.calibrate(one, jc.Bayes(None, **CHAINS))),
+    "values": fitted(
+        plain, lambda one: release_fits.from_estimate(one, (1, 2), diagnostics=every_value())
+    ),
+    **{
+        name: saved_again(name)
+        for name in (
+            "runs_two_inputs",
+            "least_squares_ridge",
+            "likelihood_lognormal_dates",
+            "likelihood_negative_binomial_dates",
+            "likelihood_binomial",
+            "l2_poisson_dates",
+            "gp_orthogonal_heteroscedastic",
+            "bayes_scaled",
+            "projection_gp_finite_two_outputs",
+            "projection_bart",
+            "projection_bmars_two_inputs",
+            "projection_own_prior",
+            "quasi_stochastic",
+        )
+    },
+}
+
+
+def path_of(name):
+    return FILES / f"{name}.nc"
+
+
+def record(loaded):
+    """All that a file gives without any code, but for the values that have their own test."""
+    found = release_fits.record(loaded)
+    for key in every_value():
+        found.get("diagnostics", {}).pop(key, None)
+    return found
+
+
+def predictions(loaded, name):
+    def predict(dataset):
+        at = CASES[name].at
+        prediction = loaded.predict(list(at) if isinstance(at, tuple) else at, dataset=dataset)
+        return fields(prediction, "mean simulator discrepancy sd noise_sd lower upper")
+
+    return [attempt(predict, dataset) for dataset in CASES[name].datasets]
+
+
+def with_code(path, name):
+    with warnings.catch_warnings():
+        warnings.filterwarnings("error", ".*This simulator is not")
+        return jc.load(path, **CASES[name].code())
+
+
+def main(*names):
+    """Save and record the named cases; by default, those that have no record yet."""
+    FILES.mkdir(exist_ok=True)
+    expected = json.loads(EXPECTED.read_text()) if EXPECTED.exists() else {}
+    for name in names or [name for name in CASES if name not in expected]:
+        (original := CASES[name].make()).save(path_of(name))
+        found, predicted = record(jc.load(path_of(name))), predictions(original, name)
+        np.testing.assert_equal(predictions(with_code(path_of(name), name), name), predicted)
+        assert found["repr"] == repr(original)
+        expected[name] = found | {"predictions": predicted}
+        release_fits.write_expected(expected, EXPECTED, CASES)
+        print(name, path_of(name).stat().st_size, "bytes", flush=True)
+        jax.clear_caches()
+
+
+if __name__ == "__main__":
+    main(*sys.argv[1:])
