@@ -5,45 +5,57 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxcal.emulators.emulator import Emulator
-from jaxcal.inference.criterion import Criterion, ScoreCovariance
+from jaxcal.inference.criterion import Criterion
 from jaxcal.inference.diagnostics import Diagnostics
 from jaxcal.inference.emulation import emulator_variance, emulator_warnings
 from jaxcal.inference.optimum import Optimum
+from jaxcal.inference.score import ScoreCovariance
 from jaxcal.inference.searching import Record
 from jaxcal.inference.simulator_checks import simulator_warnings
 from jaxcal.numerics.optimise.exploration import rough_losses
-from jaxcal.results.covariance import Covariance
+from jaxcal.results.covariance import Sandwich
 from jaxcal.results.curves import PointCurve
-from jaxcal.results.prediction import NoiseLevel, Predictor
+from jaxcal.results.noise_level import NoiseLevel
+from jaxcal.results.prediction import Predictor
 
 
 class Analysis(NamedTuple):
+    """An optimum, with its uncertainty.
+
+    Attributes:
+        noise: Of each data set.
+        of_emulator: The emulators' part of the score's variance, if there are any.
+    """
+
     criterion: Criterion
     optimum: Optimum
-    noise: NoiseLevel
-    spread: ScoreCovariance
-    covariance: Covariance
-    doubts: Diagnostics
-    of_emulator: np.ndarray | None  # its part of the gradient's variance, along the optimum's axes
+    noise: list[NoiseLevel]
+    score: ScoreCovariance
+    covariance: Sandwich
+    diagnostics: Diagnostics
+    of_emulator: np.ndarray | None
     seed: int
 
     def simulator_warnings(self) -> list[str]:
-        warnings = simulator_warnings(self.optimum)
-        if self.of_emulator is None:
-            return warnings
-        return warnings + emulator_warnings(
-            self.optimum.problem, self.optimum.x, self.optimum.point
-        )
+        model, point = self.optimum.model, self.optimum.point
+        of_emulators = emulator_warnings(model, point) if self.of_emulator is not None else []
+        return simulator_warnings(self.criterion.problem, self.optimum) + of_emulators
 
-    def predictor(self, point: np.ndarray) -> Predictor:
-        criterion, rows = self.criterion, len(self.criterion.x)
-        curve = PointCurve(criterion.model, point, rows, self.covariance, criterion.correction)
-        return Predictor(criterion.problem._inputs, curve, self.noise)
+    def predictors(self, point: np.ndarray | None = None) -> list[Predictor]:
+        """For each data set: at the estimate, or at this point."""
+        criterion, (whole, covariance) = self.criterion, self.optimum.whole(self.covariance)
+        point = criterion.model.own(whole.point if point is None else point)
+        covariance, predictors = covariance.first(len(point)), []
+        for k, term in enumerate(criterion.terms):
+            model, rows = self.optimum.model.models[k], len(self.optimum.model.xs[k])
+            curve = PointCurve(model, point, rows, covariance, term.correction)
+            predictors.append(Predictor(term.dataset.inputs, curve, self.noise[k]))
+        return predictors
 
-    def emulator_covariance(self) -> Covariance:
-        """The part of `covariance` that is due to the emulator."""
+    def emulator_covariance(self) -> Sandwich:
+        """The part of `covariance` that is due to the emulators."""
         assert self.of_emulator is not None
-        return self.optimum.covariance(self.of_emulator, self.spread.observed_curvature)
+        return self.optimum.covariance(self.of_emulator, self.score.observed_curvature)
 
     def improved(self, point: np.ndarray) -> "Analysis | None":
         """The analysis of the optimum that lies below this point, if that is a better one."""
@@ -56,18 +68,24 @@ class Analysis(NamedTuple):
 
 
 def analyse(criterion: Criterion, seed: int) -> Analysis:
-    problem, optimum = criterion.problem, criterion.optimum()
-    search = Record.of(criterion.explored, criterion.territory)
-    noise = criterion.noise_level(lambda: optimum.values)
-    spread, of_emulator = criterion.spread(optimum, noise, seed), None
-    variance = spread.variance if spread.dof > 0 else np.full_like(spread.variance, np.nan)
-    if isinstance(problem.simulator, Emulator):
-        added = emulator_variance(problem, optimum.point, criterion.sensitivity(optimum))
+    optimum, search = criterion.optimum(), Record.of(criterion.explored, criterion.territory)
+    noise = criterion.noise_levels(optimum)
+    score, of_emulator = criterion.score(optimum, noise, seed), None
+    variance = score.variance if score.dof > 0 else np.full_like(score.variance, np.nan)
+    models = optimum.model.models
+    emulators = {k: id(m.simulator) for k, m in enumerate(models) if isinstance(m.simulator, Emulator)}
+    if emulators:
+        # The variance of a sum of k errors of one emulator is at most k times the sum of theirs.
+        added = sum(
+            [*emulators.values()].count(which)
+            * emulator_variance(models[k], optimum.point, criterion.sensitivity(optimum, k))
+            for k, which in emulators.items()
+        )
         of_emulator = optimum.axes.T @ added @ optimum.axes
         variance = variance + of_emulator
-    covariance = optimum.covariance(variance, spread.observed_curvature)
-    doubts = Diagnostics(optimum, covariance, search)
-    if doubts.irregular and spread.fragility is not None:
-        covariance = optimum.covariance(variance + spread.fragility, spread.observed_curvature)
-        doubts = Diagnostics(optimum, covariance, search)
-    return Analysis(criterion, optimum, noise, spread, covariance, doubts, of_emulator, seed)
+    covariance = optimum.covariance(variance, score.observed_curvature)
+    diagnostics = Diagnostics(optimum, covariance, search)
+    if diagnostics.irregular and np.ndim(score.fragility):
+        covariance = optimum.covariance(variance + score.fragility, score.observed_curvature)
+        diagnostics = Diagnostics(optimum, covariance, search)
+    return Analysis(criterion, optimum, noise, score, covariance, diagnostics, of_emulator, seed)

@@ -1,19 +1,21 @@
 """What one frequentist method adds to the shared machinery."""
 
 import copy
-from collections.abc import Callable
-from dataclasses import dataclass, field
+import functools
+from collections.abc import Callable, Sequence
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 
 from jaxcal.inference.emulation import Sensitivity
+from jaxcal.inference.failures import failure_cause
 from jaxcal.inference.misfit import Misfit
 from jaxcal.inference.objective import QuadraticPenalty, SimulatorLoss
-from jaxcal.inference.optimum import MisfitOptimum, Optimum
-from jaxcal.numerics.arrays import Array, namespace, to_host
+from jaxcal.inference.optimum import DataFit, MisfitOptimum, Optimum, spent_dof
+from jaxcal.inference.score import ScoreCovariance, summed
+from jaxcal.numerics.arrays import Array, to_host
 from jaxcal.numerics.compiling import compiled
 from jaxcal.numerics.optimise import exploration
 from jaxcal.numerics.optimise.descent import Descent
@@ -22,65 +24,99 @@ from jaxcal.numerics.optimise.levenberg_marquardt import LevenbergMarquardt
 from jaxcal.numerics.optimise.optax_descents import OptaxDescent
 from jaxcal.numerics.optimise.territory import Territory
 from jaxcal.numerics.parallel import compile_ahead
-from jaxcal.observations.family import NegativeBinomial, Normal, Observations, Poisson
+from jaxcal.observations.model import Table
+from jaxcal.parameters.prior import Prior
+from jaxcal.parameters.space import Space
+from jaxcal.problem.dataset import DataSpec
+from jaxcal.problem.joint_model import JointModel
 from jaxcal.problem.model import Model
-from jaxcal.problem.problem import Problem
+from jaxcal.problem.spec import ProblemSpec
 from jaxcal.results.corrections import Correction
-from jaxcal.results.prediction import NoiseLevel
+from jaxcal.results.noise_level import NoiseLevel
+from jaxcal.simulators.complaints import Complaint
 
 
-@dataclass(frozen=True, eq=False)
-class ScoreCovariance:
-    """How the loss's gradient would vary from one data set to the next.
+class Fitted(NamedTuple):
+    """What a data set's noise is estimated from."""
 
-    The gradient is taken along the optimum's `axes`, so that rounding cannot swamp a weak one.
+    means: Table
+    spent: Array  # the degrees of freedom that the fit takes from it
+    point: Array
+
+
+class Term:
+    """One data set's part of a criterion: `misfit` of its simulator's values at `x`.
+
+    The constructor, `prepare` and `noise_level` must work with a traced y.
     """
 
-    variance: np.ndarray
-    dof: float
-    # Fewer degrees of freedom may stand behind the variance in one direction.
-    dof_along: Callable[[np.ndarray], float] = lambda direction: np.inf
-    # Classical formulas take the expected curvature; honest ones take the full Hessian.
-    observed_curvature: bool = True
-    # Added to the variance if the optimum proves irregular.
-    fragility: np.ndarray | None = None
-    warnings: list[str] = field(default_factory=list)
-    explains_no_dof: bool = False  # whether a warning says why `freedom` is zero
-    diagnostics: dict[str, Any] = field(default_factory=dict)
-    # For samplers: the warnings that concern the noise model, and the covariance that a flattened
-    # effect adds to the estimate. `warnings` and `variance` include them.
-    scatter_doubts: list[str] = field(default_factory=list)
-    flattening: np.ndarray | None = None
+    misfit: Misfit
+    correction: Correction | None = None
+
+    def __init__(self, dataset: DataSpec, x: np.ndarray | None = None) -> None:
+        self.dataset, self.x = dataset, dataset.x if x is None else x
+
+    @property
+    def reports_sds(self) -> bool:
+        """Whether the fit gives a `noise_sd` that is not among the unknowns."""
+        noise = self.dataset.noise
+        return noise.estimated and noise.family.is_gaussian and self.dataset.setting is None
+
+    def start_compiling(self) -> None:
+        """The programs that `prepare` will run."""
+
+    def prepare(self) -> None:
+        """Whatever the misfit needs that takes time, such as smoothing the data."""
+
+    def noise_level(self, fitted: Callable[[], Fitted]) -> NoiseLevel:
+        """The fitted noise. `fitted()` runs the simulator, so call it only if that is needed."""
+        raise NotImplementedError
+
+    def score(self, fit: DataFit, noise: NoiseLevel) -> ScoreCovariance:
+        raise NotImplementedError
 
 
 class Criterion:
-    """One method applied to one problem: minimise `misfit` of the simulator's values at `x`.
+    """One method applied to one problem: minimise the sum of `terms`, less any log `prior`.
 
-    The constructor, `solve` and `noise_sds` must work with a traced y. The rest run on the host.
+    The constructor, `solve` and `estimates` must work with a traced y. The rest run on the host.
     """
 
-    problem: Problem
-    x: np.ndarray
-    misfit: Misfit
-    correction: Correction | None = None
-    descent_seconds = 0.0  # what one took, if the simulator is external
+    descent_seconds = 0.0  # what one took, if a simulator is external
 
-    @cached_property
-    def model(self) -> Model:
-        return self.problem._model_at(self.x)
+    def __init__(self, problem: ProblemSpec, terms: Sequence[Term], prior: Prior | None = None) -> None:
+        self.problem, self.terms, self.prior = problem, terms, prior
 
     @property
-    def objective(self) -> SimulatorLoss:
-        slack = QuadraticPenalty.of(np.zeros(len(self.problem._free)))
-        return SimulatorLoss(self.model, self.x, self.misfit, slack)
+    def space(self) -> Space:
+        """What is searched."""
+        return self.problem.space
+
+    @property
+    def uses_priors(self) -> bool:
+        return self.prior is not None
+
+    @cached_property
+    def model(self) -> JointModel:
+        return self.problem.joint_model([term.x for term in self.terms])
+
+    @property
+    def objective(self) -> Any:
+        misfits, slack = (term.misfit for term in self.terms), np.zeros(len(self.space.names))
+        return SimulatorLoss(self.model, tuple(misfits), self.prior, QuadraticPenalty.of(slack))
 
     def start_compiling(self, territory: Territory, optimizer: Any) -> None:
         """The programs that `solve` and `optimum` will run, the slowest to compile first."""
+        for term in self.terms:
+            term.start_compiling()
         exploration.start_compiling(self.objective, territory, _descent(optimizer))
-        compile_ahead(Model.linearise, self.model, self.x, self.problem._space.start)
+        start = self.model.own(self.problem.space.start)
+        compile_ahead(Model.linearise, self.model.models[0], self.model.xs[0], start)
 
     def solve(self, territory: Territory, optimizer: Any, watch: Any = None) -> Array:
         """The best point, or NaN if the simulator failed everywhere."""
+        for term in self.terms:
+            term.prepare()
         self.territory, self.optimizer = territory, optimizer
         self.explored = exploration.explore(self.objective, territory, _descent(optimizer), watch)
         self.found = choose(self.objective, territory.box, self.explored.ends)
@@ -96,27 +132,47 @@ class Criterion:
         other.found = choose(self.objective, territory.box, other.explored.ends)
         return other
 
+    def estimates(self, point: Array) -> dict[str, Any]:
+        """What `jaxcal.estimate` returns, for the point that `solve` found."""
+
+        @functools.cache
+        def fitted() -> list[Fitted]:
+            linear = self.model.linearise(point)
+            spent = spent_dof(self.problem, self.objective.parts(linear, point))
+            each = zip(self.terms, linear, spent, strict=False)
+            return [Fitted(t.misfit.observe(own[0]), dof, point) for t, own, dof in each]
+
+        values = self.problem.values(point)
+        for k, term in enumerate(self.terms):
+            if term.reports_sds:
+                values |= named_sds(term.dataset, term.noise_level(lambda k=k: fitted()[k]).scale)  # type: ignore[misc]
+        return values
+
+    def whole_point(self, point: np.ndarray) -> np.ndarray:
+        """A point of the problem's space, for one of `space`."""
+        return point
+
+    def failure_cause(self, point: np.ndarray) -> Complaint | None:
+        return failure_cause(self.model, self.whole_point(point))
+
     def optimum(self) -> Optimum:
         return MisfitOptimum(self.problem, self.objective, self.territory, self.found)
 
-    def noise_level(self, simulate: Callable[[], Array]) -> NoiseLevel:
-        """The fitted noise. `simulate()` gives the values at the estimate, if they are needed."""
-        raise NotImplementedError
+    def noise_levels(self, optimum: Any) -> list[NoiseLevel]:
+        return [
+            term.noise_level(functools.partial(Fitted, fit.means, fit.spent, optimum.point))
+            for term, fit in zip(self.terms, optimum.fits, strict=True)
+        ]
 
-    @property
-    def reports_sds(self) -> bool:
-        return self.problem._scatter.estimated and isinstance(self.problem._scatter.family, Normal)
+    def score(self, optimum: Any, noise: list[NoiseLevel], seed: int) -> ScoreCovariance:
+        each = [t.score(*pair) for t, *pair in zip(self.terms, optimum.fits, noise, strict=True)]  # type: ignore[arg-type]
+        return summed(self.problem.datasets, each, optimum.gauss_newton)
 
-    def noise_sds(self, simulate: Callable[[], Array]) -> dict[str, Array]:
-        """The estimated standard deviations, by the names that fits give them."""
-        return named_sds(self.noise_level(simulate).scale) if self.reports_sds else {}
-
-    def spread(self, optimum: Any, noise: NoiseLevel, seed: int) -> ScoreCovariance:
-        raise NotImplementedError
-
-    def sensitivity(self, optimum: Any) -> Sensitivity:
-        parts = to_host(_gradient_slopes(self.misfit, optimum.values, optimum.jacobian))
-        return Sensitivity(self.x, *(np.moveaxis(part, 0, -1) for part in parts))
+    def sensitivity(self, optimum: Any, index: int) -> Sensitivity:
+        """Of the gradient to one data set's simulator."""
+        term = self.terms[index]
+        parts = to_host(_gradient_derivatives(term.misfit, *optimum.linear[index], optimum.point))
+        return Sensitivity(term.x, *(np.moveaxis(part, 0, -1) for part in parts))
 
 
 def _descent(optimizer: Any) -> Descent:
@@ -124,43 +180,13 @@ def _descent(optimizer: Any) -> Descent:
 
 
 @compiled
-def _gradient_slopes(misfit: Misfit, values: Array, jacobian: Array) -> tuple[Array, Array]:
-    return jax.jacrev(lambda *linear: misfit.terms(*linear).gradient(), (0, 1))(values, jacobian)
+def _gradient_derivatives(misfit: Misfit, values: Array, jacobian: Array, point: Array) -> Any:
+    def gradient(*linear: Array) -> Array:
+        return misfit.derivatives(*map(misfit.observe, linear), point).gradient()  # type: ignore[call-arg]
+
+    return jax.jacrev(gradient, (0, 1))(values, jacobian)
 
 
-def named_sds(variances: Array) -> dict[str, Array]:
-    if len(variances) == 1:
-        return {"noise_sd": variances[0] ** 0.5}
-    return {f"noise_sd[{k}]": variance**0.5 for k, variance in enumerate(variances)}
-
-
-def residual_dof(problem: Problem, data: Observations) -> Array:
-    """Observations per output, less that output's share of the parameters."""
-    counts = data.observed.sum(axis=0)
-    return counts * (1 - len(problem._free) / counts.sum())
-
-
-def noise_from_residuals(problem: Problem, data: Observations, values: Array) -> NoiseLevel:
-    """The noise, taking the simulator's values for the truth."""
-    xp, (family, _, estimated, _) = namespace(data, values), problem._scatter
-    dof, scale = residual_dof(problem, data), np.ones(values.shape[1])
-    if estimated:
-        eta = family.link(xp.where(data.observed, values, data.y), data.size)
-        scale = family.moment_scale(data, eta, xp.where(dof > 0, dof, np.nan))
-    return NoiseLevel(family, data.size, scale, dof, estimated)
-
-
-def per_output(values: Array) -> float | tuple[float, ...]:
-    """A diagnostic: a float for one output, else a tuple."""
-    each = tuple(float(value) for value in np.asarray(values))
-    return each[0] if len(each) == 1 else each
-
-
-def count_noise(noise: NoiseLevel) -> dict[str, Any]:
-    """The dispersion or concentration, as a diagnostic."""
-    if not (noise.family.counts and np.all(noise.size == noise.size[0]) | noise.estimated):
-        return {}
-    scale, size = to_host(noise.scale), noise.size[0]
-    if isinstance(noise.family, NegativeBinomial):
-        return {"concentration": per_output(size / scale)}
-    return {"dispersion": per_output(scale / size if isinstance(noise.family, Poisson) else scale)}
+def named_sds(dataset: DataSpec, variances: Array) -> dict[str, Array]:
+    """Each output's `noise_sd`, under the name that fits give it."""
+    return dict(zip(dataset.numbered("noise_sd"), variances**0.5, strict=True))

@@ -1,4 +1,4 @@
-"""What makes an optimum irregular: bounds, ridges, rival optima, an unfinished search."""
+"""What makes an optimum irregular: bounds, ridges, competing optima, an unfinished search."""
 
 from functools import cached_property
 
@@ -9,7 +9,7 @@ from jaxcal.inference.ridges import Ridges
 from jaxcal.inference.searching import Record
 from jaxcal.numerics.arrays import epsilon
 from jaxcal.numerics.checks import listed
-from jaxcal.results.covariance import Covariance
+from jaxcal.results.covariance import Sandwich
 from jaxcal.results.profile import Stop
 
 _RIVAL, _PLAUSIBLE = 3.84, 15.1  # the 95% and 99.99% points of chi-square(1)
@@ -17,22 +17,23 @@ _RUGGED = 5  # local optima
 
 
 class Diagnostics:
-    """Sentences and diagnostics on why estimate ± 2 stderr would mislead, if it would."""
+    """Sentences and facts on why estimate ± 2 stderr would mislead, if it would."""
 
-    def __init__(self, optimum: Optimum, covariance: Covariance, search: Record) -> None:
+    def __init__(self, optimum: Optimum, covariance: Sandwich, search: Record) -> None:
         self.optimum, self.covariance, self.search = optimum, covariance, search
-        self.names = np.array(optimum.space.names, dtype=object)
+        self.space, self.names = optimum.space, np.array(optimum.space.names, dtype=object)
         self.converged = bool(optimum.found.ends.converged[optimum.best])
         self.on_bound = optimum.at_low | optimum.at_high
         no_gradient = np.diag(optimum.gauss_newton.matrix) <= 1e-200
+        for name in self.space.weights:  # only a whole pytree that does nothing is a mistake
+            no_gradient[self.space.shapes.slices[name]] = np.all(no_gradient[self.space.shapes.slices[name]])
         # Those with no gradient either move the simulator in steps, or not at all.
-        self.stepwise = np.array(
-            [is_so and self._matters(k) for k, is_so in enumerate(no_gradient)]
-        )
+        probed = no_gradient & ~self.space.is_weight
+        self.stepwise = np.array([is_so and self._matters(k) for k, is_so in enumerate(probed)])
         self.idle = no_gradient & ~self.stepwise
         valleys = Ridges(optimum, covariance, self.loss_unit, no_gradient)
         self.ridges, self.is_skewed = valleys.groups, valleys.is_skewed
-        self.others = self._other_ends()
+        self.others = [] if self.space.weights else self._other_ends()
         self.rivals = [end for end in self.others if self._is_apart(end)]
 
     @property
@@ -41,7 +42,7 @@ class Diagnostics:
             self.optimum.hessian is None or not self.converged or bool(self.ridges or self.rivals)
         )
 
-    def diagnostics(self) -> dict[str, object]:
+    def as_dict(self) -> dict[str, object]:
         return {
             "converged": self.converged and not self.search_doubt,
             "on_bound": tuple(self.names[self.on_bound]),
@@ -63,7 +64,7 @@ class Diagnostics:
         search = self.search
         if not search.is_confirmed:
             return f"its budget of {search.starts} starts ended before the best was found again"
-        if search.optima < _RUGGED:
+        if search.optima < _RUGGED or self.space.weights:
             return ""
         rugged = f"{search.starts} starts ended at {search.optima} different losses"
         if search.cut_short > 0.1 * search.starts:
@@ -73,25 +74,27 @@ class Diagnostics:
         return ""
 
     def _misfit_ratio(self) -> float:
-        """The residuals' size in units of the noise level that was given, or 1 if none was."""
-        optimum, problem = self.optimum, self.optimum.problem
-        (family, size, estimated, _), (y, observed, _) = problem._scatter, problem._observations
-        if estimated:
-            return 1.0
-        values = optimum.model.evaluate(problem.x, optimum.point, len(optimum.x))[0]
-        errors = ((y - values) / family.noise_sd(values, size, 1.0))[observed]
-        return float(np.sqrt(np.sum(errors**2) / max(len(errors) - len(self.names), 1)))
+        """The residuals' size in units of the noise levels that were given, or 1 if none was."""
+        optimum, errors = self.optimum, [np.zeros(0)]
+        for k, dataset in enumerate(optimum.problem.datasets):
+            if (noise := dataset.noise).has_link and not noise.estimated:
+                values = optimum.model.evaluate(k, dataset.x, optimum.whole_point(optimum.point))[0]
+                (y, observed, size), means = noise.data, noise.compared(values)
+                errors.append(((y - means) / noise.family.noise_sd(means, size, 1.0))[observed])
+        squares = np.concatenate(errors) ** 2
+        dof = max(len(squares) - len(self.names), 1)
+        return float(np.sqrt(squares.sum() / dof)) if len(squares) else 1.0
 
     def warnings(self) -> list[str]:
         """One sentence for each kind of doubt, the most serious first."""
         sentences = self.search_warnings()
         if not self.converged:
             sentences = [
-                f"The optimiser did not converge, so {listed(self.names)} may not be at a minimum, "
+                f"The optimiser did not converge, so {self.space.listed()} may not be at a minimum, "
                 "and a better optimum may exist. Raise max_steps or starts, narrow the bounds, and "
                 "check that the simulator is smooth and finite near the estimate."
             ]
-        if len(idle := self.names[self.idle]):
+        if idle := self.space.shapes.grouped(self.names[self.idle]):
             has, it, its = ("has", "it", "its") if len(idle) == 1 else ("have", "them", "their")
             sentences.append(
                 f"{listed(idle)} {has} no effect on the simulator at the estimate, so the data say "
@@ -99,7 +102,7 @@ class Diagnostics:
             )
         if self.ridges:
             sentences.append(
-                f"{on_ridges(self.ridges)}, so the data do not identify them separately. Fix one "
+                f"{self.on_ridges(self.ridges)}, so the data do not identify them separately. Fix one "
                 "of them, or report a combination through derived=."
             )
         if self.rivals:
@@ -108,7 +111,7 @@ class Diagnostics:
             sentences.append(self._bounds(pressed))
         if self.irregular and not sentences and not np.any(self.stepwise):
             sentences.append(
-                f"The objective is not curved like a minimum in {listed(self.names)}, so standard "
+                f"The objective is not curved like a minimum in {self.space.listed()}, so standard "
                 "errors mean little. Rely on the intervals, and look at fit.profile(name)."
             )
         return sentences
@@ -125,14 +128,9 @@ class Diagnostics:
         """Whether short moves of this coordinate change the simulator."""
         optimum, axis = self.optimum, np.arange(len(self.names)) == k
         moved = (np.clip(optimum.point + d * axis, *optimum.box) for d in (0.02, -0.02, 0.2, -0.2))
-        return any(
-            np.any(np.abs(optimum.simulate(at)[0] - optimum.values) > self._noticeable)
-            for at in moved
-        )
-
-    @property
-    def _noticeable(self) -> float:
-        return 1e-6 * np.nanmax(np.abs(self.optimum.values))
+        here = np.concatenate([values.ravel() for values, _ in optimum.linear])
+        noticeable = 1e-6 * np.nanmax(np.abs(here))
+        return any(np.any(np.abs(optimum.outputs(at) - here) > noticeable) for at in moved)
 
     def _other_ends(self) -> list[Stop]:
         """Where other descents ended with a loss that the data cannot tell from the best."""
@@ -158,14 +156,16 @@ class Diagnostics:
         return actual < _RIVAL and quadratic > 2 * actual + 2 and not on_flat_ridge
 
     def _quantities(self, point: np.ndarray) -> dict[str, float]:
-        return {name: float(v) for name, v in self.optimum.problem._quantities(point).items()}
+        return self.optimum.problem.estimates(point)
 
     def _bounds(self, pressed: np.ndarray) -> str:
-        values = self.optimum.space.reported(self.optimum.point)
+        values = self.space.reported(self.optimum.point)
         each = [
-            f"{name} is on its {'lower' if is_low else 'upper'} bound, {values[name]:.4g}"
-            for name, is_low in zip(self.names[pressed], self.optimum.at_low[pressed], strict=True)
+            f"{self.names[k]} is on its {'lower' if self.optimum.at_low[k] else 'upper'} bound, "
+            f"{values[k]:.4g}"
+            for k in np.flatnonzero(pressed)
         ]
+        each = each if len(each) <= 12 else [*each[:6], f"{len(each) - 6} more are on theirs"]
         shapes = "the bound shapes" if len(each) == 1 else "the bounds shape"
         return (
             f"{'; '.join(each)}, so {shapes} this fit. Widen any that is not a real limit, and "
@@ -175,13 +175,12 @@ class Diagnostics:
     def _rival(self, rival: Stop) -> str:
         here, there = self._quantities(self.optimum.point), self._quantities(rival.point)
         differing = [n for n in here if abs(there[n] - here[n]) > 0.02 * abs(here[n])] or list(here)
-        values = listed(f"{name} = {there[name]:.4g} (not {here[name]:.4g})" for name in differing)
+        values = listed(f"{name} = {there[name]:.4g} (not {here[name]:.4g})" for name in differing[:12])
         return (
             f"A rival optimum fits about as well, with {values}. The intervals span both; narrow "
             "the bounds if you can rule one out."
         )
 
-
-def on_ridges(ridges: list[tuple[str, ...]]) -> str:
-    first, *others = map(listed, ridges)
-    return f"{first} trade off along a ridge" + "".join(f", as do {one}" for one in others)
+    def on_ridges(self, ridges: list[tuple[str, ...]]) -> str:
+        first, *others = dict.fromkeys(listed(self.space.shapes.grouped(one)) for one in ridges)
+        return f"{first} trade off along a ridge" + "".join(f", as do {one}" for one in others[:8])

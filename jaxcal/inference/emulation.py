@@ -5,7 +5,8 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxcal.emulators.emulator import Emulator
-from jaxcal.problem.problem import Problem
+from jaxcal.problem.joint_model import JointModel
+from jaxcal.problem.model import Model
 
 _STEP = 0.05  # of the design's width, between the settings whose errors give the error's slope
 
@@ -19,12 +20,13 @@ class Sensitivity(NamedTuple):
     to_slopes: np.ndarray
 
 
-def emulator_variance(problem: Problem, point: np.ndarray, sensitivity: Sensitivity) -> np.ndarray:
+def emulator_variance(model: Model, point: np.ndarray, sensitivity: Sensitivity) -> np.ndarray:
     """The variance that the emulator's error gives the loss's gradient at `point`."""
-    emulator, space = _emulator(problem), problem._space
+    emulator = model.simulator
+    assert isinstance(emulator, Emulator)
 
     def setting(at: np.ndarray) -> np.ndarray:
-        p = problem._fixed | space.parameters(at)
+        p = model.fixed | model.space.shapes.split(model.space.values(at[: len(model.space.log)]))
         return emulator._parameter_axes.to_unit(emulator._setting(p))[0]
 
     nudges = 1e-6 * np.eye(len(point))
@@ -38,15 +40,12 @@ def emulator_variance(problem: Problem, point: np.ndarray, sensitivity: Sensitiv
     return _not_negative(variance)
 
 
-def emulator_warnings(problem: Problem, x: np.ndarray, point: np.ndarray) -> list[str]:
-    emulator = _emulator(problem)
-    outside = emulator._outside(x, problem._fixed | problem._space.reported(point))
-    return [*([outside] if outside else []), *emulator.warnings]
-
-
-def _emulator(problem: Problem) -> Emulator:
-    assert isinstance(problem.simulator, Emulator)
-    return problem.simulator
+def emulator_warnings(joint: JointModel, point: np.ndarray) -> list[str]:
+    sentences = []
+    for model, x in zip(joint.models, joint.xs, strict=True):
+        if isinstance(emulator := model.simulator, Emulator):
+            sentences += [emulator._outside(x, model.p(point)), *emulator.warnings]
+    return list(dict.fromkeys(filter(None, sentences)))
 
 
 def _not_negative(variance: np.ndarray) -> np.ndarray:

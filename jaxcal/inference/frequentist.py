@@ -3,6 +3,7 @@
 import time
 from typing import Any, ClassVar
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -16,12 +17,10 @@ from jaxcal.inference.searching import Watcher, territory_of
 from jaxcal.inference.simulator_checks import refuse_total_failure
 from jaxcal.numerics.arrays import Array, is_traced
 from jaxcal.numerics.checks import whole_number
-from jaxcal.numerics.optimise.exploration import ROUNDS
 from jaxcal.numerics.optimise.territory import Territory
 from jaxcal.numerics.progress import progress_bar
 from jaxcal.numerics.settings import in_full_precision
-from jaxcal.problem.model import HostSimulator
-from jaxcal.problem.problem import Problem
+from jaxcal.problem.spec import ProblemSpec
 from jaxcal.results.fit import Fit
 
 STARTS, MAX_STEPS = 8, 2000
@@ -43,60 +42,65 @@ class Frequentist(MeanMethod):
         self.starts, self.optimizer = whole_number("starts", starts), optimizer
         self.max_steps = whole_number("max_steps", max_steps)
 
-    def _criterion(self, problem: Problem) -> Criterion:
+    def _criterion(self, problem: ProblemSpec) -> Criterion:
         raise NotImplementedError
 
     @in_full_precision
-    def _estimate(self, problem: Problem, key: Array | None) -> dict[str, Array]:
+    def _estimate(self, problem: ProblemSpec, key: Array | None) -> dict[str, Any]:
         self._refuse_unfit(problem)
-        count = len(problem._free)
-        shift = _shift(0, count) if key is None else jax.random.uniform(key, (count,))
         criterion = self._criterion(problem)
+        count = len(criterion.space.names)
+        shift = _shift(0, count) if key is None else jax.random.uniform(key, (count,))
         point = criterion.solve(self._territory(criterion, shift), self.optimizer)
-        sds = criterion.noise_sds(lambda: criterion.model.linearise(criterion.x, point)[0])
-        estimates = problem._quantities(point) | sds
-        if is_traced(problem._y):  # traced data cannot be refused
-            enough = jnp.sum(~jnp.isnan(problem._y)) >= count
-            estimates = {name: jnp.where(enough, v, jnp.nan) for name, v in estimates.items()}
-        return {name: jnp.asarray(value, dtype=float) for name, value in estimates.items()}
+        ys, enough = [dataset.y for dataset in problem.datasets], True
+        if is_traced(ys):  # traced data cannot be refused
+            enough = sum(jnp.sum(~jnp.isnan(y)) for y in ys) >= self._needed(problem)
 
-    def _fit(self, problem: Problem, seed: int, progress: bool | None) -> Fit:
+        def finish(leaf: Any) -> Any:
+            if not eqx.is_inexact_array(leaf):
+                return leaf
+            return jnp.asarray(leaf, float) if enough is True else jnp.where(enough, leaf, np.nan)
+
+        return {name: jax.tree.map(finish, one) for name, one in criterion.estimates(point).items()}
+
+    def _fit(self, problem: ProblemSpec, seed: int, progress: bool | None) -> Fit:
         self._refuse_unfit(problem)
         return infer(self._title, self._analyse(problem, seed, progress), progress)
 
-    def _analyse(self, problem: Problem, seed: int, progress: bool | None = False) -> Analysis:
-        problem._quantities(problem._space.start)  # a faulty derived quantity fails before the wait
+    def _analyse(self, problem: ProblemSpec, seed: int, progress: bool | None = False) -> Analysis:
+        _ = problem.shapes  # a faulty derived quantity fails before the wait
         criterion = self._criterion(problem)
-        territory = self._territory(criterion, _shift(seed, len(problem._free)))
+        territory = self._territory(criterion, _shift(seed, len(criterion.space.names)))
         criterion.start_compiling(territory, self.optimizer)
         began = time.monotonic()
-        with progress_bar(progress, ROUNDS, "rounds of search") as bar:
-            criterion.solve(territory, self.optimizer, Watcher(criterion.model, criterion.x, bar))
+        with progress_bar(progress, territory.rounds, "rounds of search") as bar:
+            criterion.solve(territory, self.optimizer, Watcher(criterion.failure_cause, bar))
         if np.any(np.isnan(criterion.found.point)):
             refuse_total_failure(criterion)
-        if isinstance(problem.simulator, HostSimulator):
+        if problem.is_external:
             criterion.descent_seconds = (time.monotonic() - began) / self.starts
         return analyse(criterion, seed)
 
     def _territory(self, criterion: Criterion, shift: Array) -> Territory:
-        return territory_of(criterion.model, len(criterion.x), shift, self.starts, self.max_steps)
+        return territory_of(criterion.space, criterion.model, shift, self.starts, self.max_steps)
 
-    def _refuse_unfit(self, problem: Problem) -> None:
+    def _needed(self, problem: ProblemSpec) -> int:
+        """The fewest observations that could determine the parameters."""
+        return int(np.sum(~(problem.space.is_effect | problem.space.is_weight)))
+
+    def _refuse_unfit(self, problem: ProblemSpec) -> None:
         refuse_whole_numbers(self, problem)
-        if (
-            problem._scatter.family.counts
-            and not is_traced(problem._y)
-            and not np.nansum(problem._y)
-        ):
+        datasets = problem.datasets
+        if all(d.noise.family.counts and not is_traced(d.y) and not np.nansum(d.y) for d in datasets):
             raise ValueError(
                 "Every count is zero, which shows only that the mean is small, and locates no "
                 "estimate. Add data that include a case."
             )
-        count = problem._y.size if is_traced(problem._y) else np.sum(~np.isnan(problem._y))
-        if count < len(problem._free):
+        if problem.observations < self._needed(problem):
             raise ValueError(
-                f"There are fewer observations ({count}) than parameters to estimate "
-                f"({len(problem._free)}). Add data, or fix some parameters."
+                f"There are fewer observations ({problem.observations}) than parameters to "
+                f"estimate ({self._needed(problem)}). Add data, fix some parameters, or give them "
+                "priors and use jc.MaximumPosterior()."
             )
 
 

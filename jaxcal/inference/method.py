@@ -1,12 +1,17 @@
 """What every method provides."""
 
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
 import equinox as eqx
 
 from jaxcal.numerics.arrays import Array
 from jaxcal.numerics.mistakes import explained
-from jaxcal.parameters.parameter import describe
+from jaxcal.parameters.reading import describe
 from jaxcal.problem.model import HostSimulator
 from jaxcal.problem.problem import Problem
+from jaxcal.problem.spec import ProblemSpec, spec_of
 from jaxcal.problem.stochastic import StochasticProblem
 from jaxcal.results.fit import Fit
 from jaxcal.simulators.external.tasks import digest
@@ -22,40 +27,46 @@ class Method(eqx.Module):
         """The work of `calibrate`, which checks the arguments and then calls this."""
         raise NotImplementedError(f"Write {type(self).__name__}.run(problem, *, seed, progress).")
 
-    def _estimate(self, problem: Problem, key: Array | None) -> dict[str, Array]:
+    def _estimate(self, problem: ProblemSpec, key: Array | None) -> dict[str, Any]:
         raise TypeError(f"{type(self).__name__} has no pure point estimate. Use jc.calibrate.")
 
-    def _matrix_size(self, problem: Problem) -> int:
+    def _matrix_size(self, problem: ProblemSpec) -> int:
         """The rows of the largest matrix that it factorises, if that grows with the data."""
         return 0
 
 
 class MeanMethod(Method):
-    """A method that calls the simulator of a `Problem` from compiled code."""
+    """A method that calls the simulators of a `Problem` from compiled code."""
 
     def run(self, problem: Problem | StochasticProblem, *, seed: int, progress: bool | None) -> Fit:
-        if not isinstance(problem, Problem):
+        spec = spec_of(problem)
+        if not spec.datasets:
             raise TypeError(
                 f"{type(self).__name__} needs a jc.Problem, with a simulator of the mean and a "
                 "noise model. For a StochasticProblem, use jc.SequentialABC() or "
                 "jc.QuasiLikelihood()."
             )
-        if not isinstance(problem.simulator, HostSimulator):
-            return self._fit(problem, seed, progress)
-        settings = {
-            "x": digest(problem.x),
-            "parameters": describe(problem.parameters),
-            "seed": seed,
-        }
-        with explained("The simulator", problem.parameters):
-            fit, warnings = problem.simulator.supervise(
-                lambda: self._fit(problem, seed, False),
-                {"job": "calibration", **settings},
-                progress,
-            )
-        for warning in warnings:
-            fit._add_warning(warning)
-        return fit
+        work = partial(self._fit, spec, seed, False if spec.is_external else progress)
+        for simulator in spec.simulators:
+            if isinstance(simulator, HostSimulator):
+                x = next(one.x for one in spec.datasets if one.simulator is simulator)
+                settings = {"x": digest(x), "parameters": describe(spec.parameters), "seed": seed}
+                work = partial(_supervised, simulator, work, spec, settings, progress)
+        return work()
 
-    def _fit(self, problem: Problem, seed: int, progress: bool | None) -> Fit:
+    def _fit(self, problem: ProblemSpec, seed: int, progress: bool | None) -> Fit:
         raise NotImplementedError
+
+
+def _supervised(
+    simulator: HostSimulator,
+    work: Callable[[], Fit],
+    problem: ProblemSpec,
+    settings: dict[str, Any],
+    progress: bool | None,
+) -> Fit:
+    with explained("The simulator", problem.parameters):
+        fit, warnings = simulator.supervise(work, {"job": "calibration", **settings}, progress)
+    for warning in warnings:
+        fit._add_warning(warning)
+    return fit

@@ -3,29 +3,44 @@
 from typing import ClassVar, NamedTuple
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Float
 
-from jaxcal.inference.misfit import Misfit, Terms
-from jaxcal.numerics.arrays import Array, to_host
+from jaxcal.inference.misfit import Derivatives, Misfit
+from jaxcal.numerics.arrays import Array, is_traced
+from jaxcal.numerics.compiling import compiled
 from jaxcal.numerics.optimise.descent import Descent, Expansion, Objective, square_root
 from jaxcal.numerics.optimise.driver import Plan, search
-from jaxcal.problem.model import Model
+from jaxcal.parameters.prior import Prior
+from jaxcal.problem.joint_model import JointModel, Linear
 
 
 class QuadraticPenalty(NamedTuple):
-    """Adds pull · (normal · point − level)² / 2. It is slack except in a profile."""
+    """weight · (normal · point − level)² / 2, which holds a quantity in a profile. Else it is 0."""
 
-    normal: Array
+    normal: Float[Array, " p"]
     level: Array
-    pull: Array
+    weight: Array
 
     @classmethod
-    def of(cls, normal: np.ndarray, level: float = 0.0, pull: float = 0.0) -> "QuadraticPenalty":
-        return cls(*(np.asarray(part, dtype=float) for part in (normal, level, pull)))
+    def of(cls, normal: np.ndarray, level: float = 0.0, weight: float = 0.0) -> "QuadraticPenalty":
+        return cls(*(np.asarray(part, dtype=float) for part in (normal, level, weight)))
 
     def energy(self, point: Array) -> Array:
-        return self.pull * (self.normal @ point - self.level) ** 2 / 2
+        return self.weight * (self.normal @ point - self.level) ** 2 / 2
+
+    def added_to(self, parts: list[Derivatives], point: Array) -> Expansion:
+        normal, level, weight = self
+        # The penalty's row, and zeros in case there are fewer values than parameters.
+        extra = jnp.outer(np.arange(len(point)) == 0, jnp.sqrt(weight) * normal)
+        return Expansion(
+            loss=sum((part.loss for part in parts), self.energy(point)),
+            gradient=sum((part.gradient() for part in parts), weight * (normal @ point - level) * normal),
+            root=square_root(jnp.concatenate([*(part.rows() for part in parts), extra])),
+            size=sum(part.size for part in parts),
+        )
 
 
 def descend_from(
@@ -43,28 +58,30 @@ def descend_from(
 
 
 class SimulatorLoss(eqx.Module):
-    """A misfit of the simulator's values at the inputs `x`."""
+    """The sum of the data sets' misfits; less the log prior, if there is a `prior`."""
 
     has_curvature: ClassVar[bool] = True
-    model: Model
-    x: Array
-    misfit: Misfit
+    model: JointModel
+    misfits: tuple[Misfit, ...]
+    prior: Prior | None
     penalty: QuadraticPenalty
 
     def expand(self, point: Array) -> Expansion:
-        terms = self.misfit.terms(*self.model.linearise(self.x, point))
-        normal, level, pull = self.penalty
-        # The penalty's row, and zeros in case there are fewer values than parameters.
-        extra = jnp.outer(np.arange(len(point)) == 0, jnp.sqrt(pull) * normal)
-        return Expansion(
-            loss=terms.loss + self.penalty.energy(point),
-            gradient=terms.gradient() + pull * (normal @ point - level) * normal,
-            root=square_root(jnp.concatenate([terms.rows(), extra])),
-            size=terms.size,
-        )
+        return self.penalty.added_to(self.parts(self.model.linearise(point), point), point)
 
     def rough_loss(self, point: Array) -> Array:
-        return self.misfit.rough_loss(self.model(self.x, point))
+        pairs = zip(self.misfits, self.model(point), strict=True)
+        loss = sum(misfit.rough_loss(misfit.observe(values), point) for misfit, values in pairs)
+        return loss if self.prior is None else loss + self.prior.penalty(point)
 
-    def terms(self, values: np.ndarray, jacobian: np.ndarray) -> Terms:
-        return Terms(*(part.astype(float) for part in to_host(self.misfit.terms(values, jacobian))))
+    def parts(self, linear: list[Linear], point: Array) -> list[Derivatives]:
+        """Those of each data set, given its values and Jacobian; and then the prior's."""
+        pairs = zip(self.misfits, linear, strict=True)
+        parts = [misfit.derivatives(*map(misfit.observe, own), point) for misfit, own in pairs]
+        parts += [] if self.prior is None else [prior_derivatives(self.prior, point)]
+        return parts if is_traced(parts) else jax.tree.map(lambda a: np.asarray(a, float), parts)
+
+
+@compiled
+def prior_derivatives(prior: Prior, point: Array) -> Derivatives:
+    return Derivatives.of_function(prior.penalty, point, 0.0)

@@ -1,39 +1,56 @@
 """The objective around its minimum, on the host."""
 
-from collections.abc import Callable
-from dataclasses import replace
+from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 
+from jaxcal.inference.misfit import Derivatives, Misfit
 from jaxcal.inference.objective import QuadraticPenalty, SimulatorLoss
-from jaxcal.numerics.arrays import epsilon
+from jaxcal.inference.quantities import Point, Quantities
+from jaxcal.numerics.arrays import Array, epsilon, namespace
 from jaxcal.numerics.optimise.descent import Box
 from jaxcal.numerics.optimise.driver import Search
 from jaxcal.numerics.optimise.exploration import descend_once
 from jaxcal.numerics.optimise.levenberg_marquardt import LevenbergMarquardt
 from jaxcal.numerics.optimise.territory import Territory
-from jaxcal.problem.model import Model
-from jaxcal.problem.problem import Problem
-from jaxcal.results.covariance import Covariance, Curvature
+from jaxcal.observations.model import Table
+from jaxcal.problem.dataset import DataSpec
+from jaxcal.problem.joint_model import JointModel, Linear
+from jaxcal.problem.spec import ProblemSpec
+from jaxcal.results.covariance import Covariance, Curvature, Sandwich
 from jaxcal.results.profile import Stop
 
 
-class Optimum:
-    """A finished search. It is also the `Landscape` that profiles walk over."""
+class Optimum(Quantities):
+    """A finished search. It is also the `Landscape` that profiles walk over.
 
-    gauss_newton: Curvature  # the loss's expected curvature
-    hessian: Curvature | None  # None on a bound or a ridge, where it describes no sampling law
-    signal: float  # the size of the values in the loss's own terms, which sets rounding error
+    Attributes:
+        linear: Each data set's simulated values and their Jacobian, at the estimate.
+        gauss_newton: The loss's expected curvature.
+        hessian: The observed one; None on a bound or a ridge, where it describes no sampling law.
+        signal: The size of the values in the loss's own terms, which sets its rounding error.
+    """
 
-    def __init__(self, problem: Problem, model: Model, x: np.ndarray, found: Search) -> None:
-        self.problem, self.x, self.found = problem, x, found
-        self.space, self.model = problem._space, model
-        self.point, self.best = found.point.astype(float), int(found.best)
+    hessian: Curvature | None
+    objective: Any
+    territory: Territory
+
+    def __init__(
+        self,
+        problem: ProblemSpec,
+        model: JointModel,
+        found: Search,
+        linear: list[Linear],
+        gauss_newton: Curvature,
+        signal: float,
+    ) -> None:
+        super().__init__(problem, found.point.astype(float), np.sqrt(signal) * gauss_newton.unit)
+        self.model, self.found, self.best, self.linear = model, found, int(found.best), linear
+        self.gauss_newton, self.signal = gauss_newton, signal
         self.loss = float(found.ends.loss[self.best])
-        self.values, self.jacobian = self.simulate(self.point)
-        self.at_low = self.point <= self.space.box.low
-        self.at_high = self.point >= self.space.box.high
+        self.at_low, self.at_high = self.point <= self.box.low, self.point >= self.box.high
 
     @property
     def box(self) -> Box:
@@ -48,104 +65,146 @@ class Optimum:
         """Steps in search space, as columns, along which the expected curvature is 1."""
         return self.gauss_newton.whitening()
 
-    def covariance(self, variance: np.ndarray, observed: bool = False) -> Covariance:
+    def covariance(self, variance: np.ndarray, observed: bool = False) -> Sandwich:
         """For this variance of the gradient along `axes`; with the full Hessian, if `observed`."""
         hessian = self.hessian if observed else None
-        return Covariance(hessian or self.gauss_newton, variance, self.gauss_newton)
+        return Sandwich.of(hessian or self.gauss_newton, variance, self.gauss_newton)
 
-    def simulate(self, point: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        return self.model.at(self.x, point)
+    def whole(self, covariance: Sandwich) -> tuple[Quantities, Covariance]:
+        """The estimate and its covariance, with any random effects put back among the unknowns."""
+        return self, covariance
 
-    def loss_at(self, point: np.ndarray) -> float:
+    def whole_point(self, point: Point) -> Point:
+        """The point at which the simulators run."""
+        return point
+
+    def outputs(self, point: Point) -> np.ndarray:
+        """All the simulated values, in one vector."""
+        return np.concatenate([own.ravel() for own, _ in self.model.at(self.whole_point(point))])
+
+    def is_skewed(self, step: Point, loss_unit: float) -> bool:
+        """Whether an interval along this step, of two standard errors, should be a profile's."""
+        return False
+
+    def loss_at(self, point: Point) -> float:
         raise NotImplementedError
 
-    def value(self, name: str, point: np.ndarray) -> float:
-        with np.errstate(over="ignore"):
-            free = self.space.reported(point)
-        p = self.problem._fixed | free
-        return float(free[name] if name in free else self.problem._derive_one(name, p))
-
-    def gradient(self, name: str, point: np.ndarray) -> np.ndarray:
-        if name not in self.space.names:
-            return self._differences(lambda at: self.value(name, at), point, epsilon() ** (1 / 3))
-        k = self.space.names.index(name)
-        slope = self.space.unit[k] * (self.value(name, point) if self.space.log[k] else 1.0)
-        return np.where(np.arange(len(point)) == k, slope, 0.0)
-
-    def descend_near(
-        self, start: np.ndarray, normal: np.ndarray, level: float, pull: float
-    ) -> Stop:
-        raise NotImplementedError
-
-    def _differences(
-        self, function: Callable[..., Any], point: np.ndarray, share: float
-    ) -> np.ndarray:
-        """Central differences inside the box, with steps of `share` of each coordinate's scale."""
-        # How far a coordinate moves to change the simulator by its own size.
-        reach = np.sqrt(self.signal) * self.gauss_newton.unit
-        typical = np.where(reach > 0, np.minimum(reach, 1.0), 1.0)
-        steps = np.diag(share * np.maximum(typical, 1e-3 * np.abs(point)))
-        above, below = (np.clip(point + side * steps, *self.space.box) for side in (1, -1))
-        with np.errstate(all="ignore"):
-            changes = [function(a) - function(b) for a, b in zip(above, below, strict=True)]
-            return np.transpose(changes) / np.diag(above - below)
-
-
-class MisfitOptimum(Optimum):
-    """The optimum of a loss that depends on the simulator's values alone."""
-
-    def __init__(
-        self, problem: Problem, objective: SimulatorLoss, territory: Territory, found: Search
-    ) -> None:
-        super().__init__(problem, objective.model, objective.x, found)
-        self.objective, self.territory = objective, territory
-        self.terms = objective.terms(self.values, self.jacobian)
-        self.signal = float(np.nansum(self.terms.weight * self.values**2))
-        self.gauss_newton = curvature = Curvature.of_rows(self.terms.rows())
-        is_faint = curvature.flat.copy()
-        for k in np.flatnonzero(is_faint).tolist():
-            curvature.flat[k] = not self._is_real(k)
-        # The terms, with their Jacobian along `axes`.
-        self.whitened = self.terms._replace(jacobian=self.terms.jacobian @ self.axes)
-        self.hessian = None
-        if self.is_interior:  # differences are too coarse to add anything to a faint axis
-            self.hessian = curvature if np.any(is_faint) else self._full_hessian()
-
-    def loss_at(self, point: np.ndarray) -> float:
-        return float(self.objective.terms(*self.simulate(point)).loss)
-
-    def descend_near(
-        self, start: np.ndarray, normal: np.ndarray, level: float, pull: float
-    ) -> Stop:
-        objective = replace(self.objective, penalty=QuadraticPenalty.of(normal, level, pull))
+    def descend_near(self, start: Point, normal: Point, level: float, weight: float) -> Stop:
+        objective = replace(self.objective, penalty=QuadraticPenalty.of(normal, level, weight))
         end = descend_once(objective, self.territory, LevenbergMarquardt(), start, 200)
         point = end.point.astype(float)
         return Stop(point, float(end.loss) - objective.penalty.energy(point))
+
+
+@dataclass(frozen=True, eq=False)
+class DataFit:
+    """One data set at the optimum.
+
+    Attributes:
+        means: What the simulator gives for the data: its values, or their increments.
+        spent: The degrees of freedom that the fit takes from this data set.
+    """
+
+    optimum: "MisfitOptimum"
+    index: int
+    dataset: DataSpec
+    misfit: Misfit
+    means: Table
+    derivatives: Derivatives
+    spent: float
+
+    @cached_property
+    def whitened(self) -> Derivatives:
+        """With the Jacobian along the optimum's `axes`."""
+        return self.derivatives._replace(jacobian=self.derivatives.jacobian @ self.optimum.axes)
+
+    @property
+    def signal(self) -> float:
+        return self.misfit.signal(self.means, self.derivatives, self.optimum.point)
+
+    def evaluate(self, x: np.ndarray) -> Linear:
+        return self.optimum.model.evaluate(self.index, x, self.optimum.point)
+
+
+def spent_dof(problem: ProblemSpec, parts: list[Derivatives]) -> list[Array]:
+    """The effective number of parameters that each part pays for: tr(H⁻¹ H_part), with H the sum.
+
+    With one data set, no prior and no network, it is simply their number.
+    """
+    if len(parts) == 1 and not problem.space.weights:
+        return [len(problem.space.names)]
+    xp, each = namespace(parts), [part.gram(part.weight) for part in parts]
+    diagonal = xp.diag(sum(each))
+    units = xp.outer(*[xp.where(diagonal > 0, diagonal, 1.0) ** -0.5] * 2)
+    inverse = xp.linalg.pinv(sum(each) * units, hermitian=True, rtol=50 * epsilon()) * units
+    return [xp.sum(inverse * own) for own in each]
+
+
+class MisfitOptimum(Optimum):
+    """The optimum of a sum of misfits.
+
+    Attributes:
+        parts: The derivatives of each data set's misfit, and then those of any prior.
+    """
+
+    def __init__(
+        self, problem: ProblemSpec, objective: SimulatorLoss, territory: Territory, found: Search
+    ) -> None:
+        self.objective, self.territory, point = objective, territory, found.point.astype(float)
+        linear = objective.model.at(point)
+        self.parts = parts = objective.parts(linear, point)
+        each = zip(problem.datasets, objective.misfits, linear, parts, strict=False)
+        spent = spent_dof(problem, parts)
+        self.fits = [
+            DataFit(self, k, dataset, misfit, misfit.observe(values), part, float(spent[k]))
+            for k, (dataset, misfit, (values, _), part) in enumerate(each)
+        ]
+        signal = sum(fit.misfit.signal(fit.means, fit.derivatives, point) for fit in self.fits)
+        self._rows = np.concatenate([part.rows() for part in parts])
+        curvature = Curvature.of_rows(self._rows)
+        super().__init__(problem, objective.model, found, linear, curvature, signal)
+        self.hessian = None
+        if self.space.weights:  # a network's many flat axes are no fault, and have no Hessian
+            self.hessian = None if np.any(self.at_low | self.at_high) else curvature
+            return
+        is_faint = curvature.flat.copy()
+        for k in np.flatnonzero(is_faint).tolist():
+            curvature.flat[k] = not self._is_real(k)
+        if self.is_interior:  # differences are too coarse to add anything to a faint axis
+            self.hessian = curvature if np.any(is_faint) else self._full_hessian()
+
+    def loss_at(self, point: Point) -> float:
+        return float(sum(part.loss for part in self.objective.parts(self.model.at(point), point)))
 
     def _is_real(self, k: int) -> bool:
         """Whether a faint axis moves the simulator as it says, and is not just rounding error.
 
         A line against timestamps has such an axis, and is identified all the same.
         """
-        curvature, rows = self.gauss_newton, self.terms.rows()
-        if curvature.eigenvalues[k] < (1e3 * epsilon()) ** 2:
+        curvature, rows = self.gauss_newton, self._rows
+        has_rows = sum(fit.misfit.is_rowwise for fit in self.fits) == len(self.parts)
+        if not has_rows or curvature.eigenvalues[k] < (1e3 * epsilon()) ** 2:
             return False
         rounding = 1e3 * epsilon() * np.linalg.norm(self.point / curvature.unit)
-        size = max(np.sqrt(self.terms.size / len(rows)), rounding)
+        size = max(np.sqrt(sum(part.size for part in self.parts) / len(rows)), rounding)
         step = size * curvature.unit * curvature.axes[:, k] / np.sqrt(curvature.eigenvalues[k])
-        moved = np.clip(self.point + step, *self.space.box)
-        change = np.sqrt(self.terms.weight) * (self.simulate(moved)[0] - self.values)
-        error = np.where(self.terms.weight > 0, change, 0.0).ravel() - rows @ step
-        return bool(np.linalg.norm(error) < 0.3 * size)
+        pairs = zip(self.linear, self.model.at(np.clip(self.point + step, *self.box)), strict=True)
+        # A change in the values is weighted as a Jacobian of one column would be.
+        changes = [(here, (there - here)[..., None]) for (here, _), (there, _) in pairs]
+        weighted = [part.rows()[:, 0] for part in self.objective.parts(changes, self.point)]
+        return bool(np.linalg.norm(np.concatenate(weighted) - rows @ step) < 0.3 * size)
 
     def _full_hessian(self) -> Curvature | None:
         """The simulator's second derivatives are differences of its already compiled Jacobian."""
+        objective = replace(self.objective, prior=None)
 
-        def gradient_through(point: np.ndarray) -> np.ndarray:
-            return self.objective.terms(self.values, self.simulate(point)[1]).gradient()
+        def gradient_through(point: Point) -> Point:
+            pairs = zip(self.linear, self.model.at(point), strict=True)
+            parts = objective.parts([(here[0], there[1]) for here, there in pairs], self.point)
+            return np.sum([part.gradient() for part in parts], axis=0)
 
-        second = self._differences(gradient_through, self.point, max(1e-5, epsilon() ** (1 / 3)))
-        matrix = self.terms.gram(self.terms.bend) + (second + second.T) / 2
+        second = self.differences(gradient_through, self.point, max(1e-5, epsilon() ** (1 / 3)))
+        matrix = sum(part.gram(part.second) for part in self.parts) + (second + second.T) / 2
         if not np.all(np.isfinite(matrix)):
             return None
         curvature = Curvature(matrix)

@@ -5,7 +5,7 @@ from collections.abc import Callable
 import numpy as np
 
 from jaxcal.inference.optimum import Optimum
-from jaxcal.results.covariance import Covariance
+from jaxcal.results.covariance import Sandwich
 
 _WEAK = 1e-2  # the eigenvalue below which an axis is looked into
 _REJECTED = 1.96  # in standard errors
@@ -23,13 +23,19 @@ class Ridges:
     def __init__(
         self,
         optimum: Optimum,
-        covariance: Covariance,
+        covariance: Sandwich,
         loss_unit: Callable[[np.ndarray], float],
         idle: np.ndarray,
     ) -> None:
         self.optimum, self.covariance, self.loss_unit = optimum, covariance, loss_unit
         self.is_skewed, curvature = False, optimum.gauss_newton
         names, groups = np.array(optimum.space.names, dtype=object), []
+        if (space := optimum.space).weights:
+            # A network's weights always trade off. What matters is whether it can mimic the rest.
+            lost = np.isinf(covariance.sd(np.eye(len(names)))) & ~space.is_weight & ~idle
+            is_known = not np.isnan(covariance.variance).any()
+            self.groups = [(*names[lost], *space.weights)] * bool(np.any(lost) and is_known)
+            return
         for k in np.flatnonzero(curvature.eigenvalues < _WEAK).tolist():
             share = np.abs(curvature.axes[:, k]) * ~idle
             involved = (share > 0.1 * share.max()) & (share.max() > 0.1)

@@ -9,7 +9,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import special
 
-from jaxcal.inference.optimum import Optimum
+from jaxcal.inference.quantities import Quantities
 from jaxcal.numerics import designs
 from jaxcal.numerics.arrays import epsilon
 from jaxcal.results.covariance import Covariance
@@ -21,21 +21,18 @@ _DRAWS, _PIECES, _MAGNIFICATIONS = 512, 16, 4
 
 def plausible_steps(covariance: Covariance, dof: float) -> np.ndarray:
     """Along each axis, as rows: out to the edge of a 99% interval, or far along a flat one."""
-    hessian = covariance.hessian
-    flat = hessian.whitening().T[hessian.flat]
-    reach = np.clip(t_quantile(0.99, dof), 3.0, 1e6)
-    return np.concatenate(
-        [reach * covariance.root().T, flat / np.linalg.norm(flat, axis=1)[:, None]]
-    )
+    flat, reach = covariance.unit * covariance.flat.T, np.clip(t_quantile(0.99, dof), 3.0, 1e6)
+    far = flat / np.linalg.norm(flat, axis=1)[:, None]
+    return np.concatenate([reach * covariance.root().T, far])
 
 
-def is_rough(optimum: Optimum, steps: np.ndarray, name: str, gradient: np.ndarray) -> bool:
+def is_rough(near: Quantities, steps: np.ndarray, name: str, gradient: np.ndarray) -> bool:
     """Whether it is not smooth within these steps of the estimate."""
-    point, centre = optimum.point, optimum.value(name, optimum.point)
+    point, centre = near.point, near.value(name, near.point)
     if not (np.isfinite(centre) and np.all(np.isfinite(steps))):
         return False
-    ends = np.clip(point + np.array([steps, -steps]), *optimum.space.box)
-    values = np.array([[optimum.value(name, end) for end in side] for side in ends])
+    ends = np.clip(point + np.array([steps, -steps]), *near.space.box)
+    values = np.array([[near.value(name, end) for end in side] for side in ends])
     if not np.any(gradient) or not np.all(np.isfinite(gradient)):
         return bool(np.all(np.isfinite(values)) and np.any(values != centre))
     changes = (ends - point) @ gradient
@@ -43,7 +40,7 @@ def is_rough(optimum: Optimum, steps: np.ndarray, name: str, gradient: np.ndarra
     if np.max(misses) <= 0.2 * np.max(np.abs(changes)) + 1e3 * epsilon() * abs(centre):
         return False
     first, last = ends[:, np.argmax(misses)]
-    return _jumps_or_kinks(lambda share: optimum.value(name, first + share * (last - first)))
+    return _jumps_or_kinks(lambda share: near.value(name, first + share * (last - first)))
 
 
 def _jumps_or_kinks(function: Callable[[float], float]) -> bool:
@@ -74,12 +71,12 @@ def _suspect_piece(
     return max(grid[piece] - width / 3, low), min(grid[piece + 1] + width / 4, high)
 
 
-def draws(optimum: Optimum, covariance: Covariance, dof: float) -> np.ndarray:
+def draws(near: Quantities, covariance: Covariance, dof: float) -> np.ndarray:
     """Points from the estimate's t law, moved onto the bounds that they pass, as an estimate is."""
-    unit = designs.sobol(_DRAWS, len(optimum.point) + 1)
+    unit = designs.sobol(_DRAWS, len(covariance.variance) + 1)
     stretch = np.sqrt(dof / special.chdtri(dof, unit[:, -1:])) if dof < 1e6 else 1.0
     steps = stretch * special.ndtri(unit[:, :-1]) @ covariance.root().T
-    return np.clip(optimum.point + steps, *optimum.space.box)
+    return np.clip(near.point + steps, *near.space.box)
 
 
 @dataclass(frozen=True, eq=False)
@@ -90,7 +87,7 @@ class Drawn:
     quantity's values along the profiles of all the `parameters`.
     """
 
-    optimum: Optimum
+    near: Quantities
     name: str
     values: np.ndarray  # of the draws, ascending
     dof: float
@@ -112,9 +109,9 @@ class Drawn:
 
         def visit(stop: Stop) -> None:
             watch(stop)
-            rise = (stop.loss - self.optimum.loss) / profiler.loss_unit
+            rise = (stop.loss - profiler.optima[0].loss) / profiler.loss_unit
             if 2 * rise <= quantile**2:
-                paths.append(np.array([[self.optimum.value(self.name, stop.point), rise]]))
+                paths.append(np.array([[self.near.value(self.name, stop.point), rise]]))
 
         profiler.trails(quantile, visit)
         return [path for path in paths if np.all(np.isfinite(path))]

@@ -1,24 +1,37 @@
 """Setting up the global search for a problem, and watching it run."""
 
 import warnings
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxcal.inference.failures import failure_cause
 from jaxcal.numerics.arrays import Array, float_type
 from jaxcal.numerics.optimise.exploration import Exploration
 from jaxcal.numerics.optimise.territory import Effort, Territory
 from jaxcal.numerics.settings import platform
-from jaxcal.problem.model import HostSimulator, Model
+from jaxcal.parameters.space import Space
+from jaxcal.problem.joint_model import JointModel
+from jaxcal.problem.model import HostSimulator
+from jaxcal.simulators.complaints import Complaint
 
 MANY_FAILURES = 0.2  # the share of points beyond which a solver's limit has hidden much of the box
+_ROUNDS = 16
 _MOST_NUMBERS = {"cpu": 2**13}  # in the values of points that are screened side by side
 _MOST_SCREENED = 2**17  # values for each start, before the starts have had a chance to agree
+_MOST_SCANNED = 2**13  # points along all the coordinates together
 
 
-def territory_of(model: Model, rows: int, shift: Array, starts: int, max_steps: int) -> Territory:
-    space, effort = model.space, _effort(model, rows)
+def territory_of(
+    space: Space, model: JointModel, shift: Array, starts: int, max_steps: int
+) -> Territory:
+    """A pytree's weights begin every descent at their start, and one round is run.
+
+    A network has countless optima that predict alike, so no search could find one of them twice.
+    """
+    numbers = sum(rows * one.outputs for rows, one in zip(model.rows, model.models, strict=True))
+    searched, effort = np.flatnonzero(~space.is_weight), _effort(model, numbers)
+    scanned = min(effort.scanned, max(_MOST_SCANNED // max(len(searched), 1), 8))
     return Territory(
         box=space.box,
         first=space.start.astype(float_type()),
@@ -26,21 +39,23 @@ def territory_of(model: Model, rows: int, shift: Array, starts: int, max_steps: 
         quantiles=space.table,
         # A solver, or the user's own program, may take for ever at an absurd value.
         magnitudes=space.magnitudes(reaches_out=not effort.is_slow),
+        searched=searched,
         shift=shift,
         max_steps=np.array(max_steps),
-        tie=np.array(min(1e-3, 0.05 / (rows * model.outputs))),  # about 0.05 in chi-square
-        starts=starts,
-        effort=effort,
+        tie=np.array(min(1e-3, 0.05 / numbers)),  # about 0.05 in chi-square
+        starts=starts if len(searched) else 1,
+        rounds=1 if space.weights else _ROUNDS,
+        effort=effort._replace(scanned=scanned),
     )
 
 
-def _effort(model: Model, rows: int) -> Effort:
-    if isinstance(model.simulator, HostSimulator):
+def _effort(model: JointModel, numbers: int) -> Effort:
+    if any(isinstance(one.simulator, HostSimulator) for one in model.models):
         return Effort(screened=(32, 8), scanned=32, lanes=64, is_slow=True)
-    lanes = int(np.clip(_MOST_NUMBERS.get(platform(), 2**22) // (rows * model.outputs), 1, 256))
-    if model.code is not None and not model.code.solves:
-        first = int(np.clip(_MOST_SCREENED // (rows * model.outputs), 32, 128))
-        return Effort((first, 128), scanned=512, lanes=min(lanes, 64), is_slow=rows > 10_000)
+    lanes = int(np.clip(_MOST_NUMBERS.get(platform(), 2**22) // numbers, 1, 256))
+    if all(one.code is not None and not one.code.solves for one in model.models):
+        first = int(np.clip(_MOST_SCREENED // numbers, 32, 128))
+        return Effort((first, 128), 512, min(lanes, 64), is_slow=sum(model.rows) > 10_000)
     # On a CPU, solves that run side by side all wait for the slowest.
     return Effort((64, 32), scanned=64, lanes=1 if platform() == "cpu" else lanes, is_slow=True)
 
@@ -65,6 +80,7 @@ class Record(NamedTuple):
         ends, ties = state.ends, state.ties(territory)
         is_confirmed = bool(state.is_settled or np.sum(np.any(ties, axis=1)) > 1)
         reason = "finding the best optimum again" if state.is_settled else "its budget"
+        reason = "its one round" if territory.rounds == 1 else reason
         return cls(
             rounds=int(state.rounds),
             starts=int(np.sum(ends.evaluations > 0)),
@@ -89,8 +105,8 @@ class Record(NamedTuple):
 class Watcher:
     """Moves the progress bar, and says at once if a solver's step limit is why the wait is long."""
 
-    def __init__(self, model: Model, x: np.ndarray, bar: Any) -> None:
-        self.model, self.x, self.bar, self.has_looked = model, x, bar, False
+    def __init__(self, cause_at: Callable[[np.ndarray], Complaint | None], bar: Any) -> None:
+        self.cause_at, self.bar, self.has_looked = cause_at, bar, False
 
     def __call__(self, state: Exploration) -> None:
         self.bar.update(int(state.rounds) - self.bar.n)
@@ -99,7 +115,7 @@ class Watcher:
         self.has_looked = True
         if state.failed < MANY_FAILURES * state.screened or state.failed == state.screened:
             return
-        cause = failure_cause(self.model, self.x, state.failure)
+        cause = self.cause_at(state.failure)
         if cause is not None and cause.kind == "steps":
             share = f"{state.failed / state.screened:.0%}"
             message = f"The search will be slow: {share} of its first points failed. {cause.text}"

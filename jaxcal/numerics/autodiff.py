@@ -151,6 +151,18 @@ def implicit(
     return follow(inputs, root)
 
 
+def already_computed(function: Callable[[Any], Array], inputs: Any, value: Array) -> Array:
+    """Return `value`, which is `function(inputs)`. The function is traced only for a derivative."""
+    follow = eqx.filter_custom_jvp(lambda inputs, value: value)
+
+    @follow.def_jvp
+    def _(primals: tuple[Any, Array], tangents: tuple[Any, Any]) -> tuple[Array, Array]:
+        change = eqx.filter_jvp(function, primals[:1], tangents[:1])[1]
+        return follow(*primals), jnp.zeros_like(primals[1]) if change is None else change
+
+    return follow(inputs, value)
+
+
 def without_derivative(function: Callable[[Any], Any], reason: str) -> Callable[[Any], Any]:
     """`function`, which refuses to be differentiated instead of giving a misleading zero."""
     wrapped = eqx.filter_custom_jvp(function)

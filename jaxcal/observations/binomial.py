@@ -6,12 +6,11 @@ from typing import Any, ClassVar
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.scipy.special import gammaln
 from scipy import stats
 
 from jaxcal.numerics.arrays import Array, namespace
 from jaxcal.numerics.checks import refuse_rows
-from jaxcal.observations.family import COUNT_FLOOR, Family
+from jaxcal.observations.family import COUNT_FLOOR, Family, special
 from jaxcal.observations.model import (
     Noise,
     ObservationModel,
@@ -81,6 +80,7 @@ class BinomialFamily(Family):
         return rng.binomial(size.astype(np.int64), np.clip(mean / size, 0, 1))
 
     def constant(self, y: Array, size: Array) -> Array:
+        gammaln = special(y, size).gammaln
         ways = gammaln(size + 1) - gammaln(y + 1) - gammaln(size - y + 1)
         return ways + x_log_x(y) + x_log_x(size - y) - x_log_x(size)
 

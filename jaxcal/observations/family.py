@@ -8,7 +8,9 @@ output, which multiplies the noise and is 1 when the noise is known.
 from typing import Any, ClassVar, NamedTuple
 
 import equinox as eqx
+import jax.scipy.special
 import numpy as np
+import scipy.special
 from jaxtyping import Bool, Float
 from scipy import stats
 
@@ -145,6 +147,11 @@ class Family(eqx.Module):
     def draw(self, rng: np.random.Generator, mean: Array, size: Array) -> np.ndarray:
         """Observations with known noise."""
         raise NotImplementedError
+
+
+def special(*arrays: Array) -> Any:
+    """The special functions that go with `namespace`."""
+    return scipy.special if namespace(*arrays) is np else jax.scipy.special
 
 
 def count_band(mean: Array, variance: Array, tails: Array) -> Array:

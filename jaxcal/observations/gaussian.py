@@ -58,15 +58,6 @@ class Gaussian(Noise):
             NormalFamily(), observations(y, np.ones(y.shape) / np.diag(cov)), False, cov
         )
 
-    @property
-    def _prior(self) -> Any:
-        if is_distribution(self.cov):
-            raise ValueError(
-                "This method takes a known cov, or a prior on sd, but no prior on cov. To estimate "
-                "correlated noise, use jc.PosteriorProjection()."
-            )
-        return super()._prior
-
 
 class NormalFamily(Family):
     """Variance scale / size."""
@@ -113,7 +104,7 @@ class NormalFamily(Family):
         return self.mean(rng.normal(self.link(mean, size), size**-0.5), size)
 
     def constant(self, y: Array, size: Array) -> Array:
-        return jnp.log(size / (2 * np.pi)) / 2
+        return namespace(size).log(size / (2 * np.pi)) / 2
 
     def standard_log_cdf(self, z: Array) -> Array:
         return log_ndtr(z)

@@ -51,7 +51,7 @@ class LogNormalFamily(NormalFamily):
         return mean * np.sqrt(np.exp(scale / size) * np.expm1(scale / size))
 
     def constant(self, y: Array, size: Array) -> Array:
-        return super().constant(y, size) - jnp.log(y)
+        return super().constant(y, size) - namespace(y).log(y)
 
     def expectation(self, mean: Array, size: Array, scale: Array) -> Array:
         return mean * np.exp(np.minimum(scale / size / 2, 50))

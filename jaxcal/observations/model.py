@@ -165,12 +165,6 @@ class Noise:
         return type(self).__name__
 
     @property
-    def _has_prior(self) -> bool:
-        return any(
-            is_distribution(v) or getattr(v, "_has_prior", False) for v in vars(self).values()
-        )
-
-    @property
     def _prior(self) -> Any:
         """The distribution that the user gave in place of a setting, if any."""
         return next(filter(is_distribution, vars(self).values()), None)

@@ -7,8 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax.scipy.special import gammaln, xlogy
 
-from jaxcal.numerics.arrays import Array
-from jaxcal.observations.family import COUNT_FLOOR, Family
+from jaxcal.numerics.arrays import Array, namespace
+from jaxcal.observations.family import COUNT_FLOOR, Family, special
 from jaxcal.observations.model import Noise, ObservationModel, Table, check_positive, laid_over
 from jaxcal.observations.negative_binomial import NegativeBinomialFamily
 from jaxcal.observations.settings import half_cauchy
@@ -50,7 +50,7 @@ class PoissonFamily(Family):
 
     def constant(self, y: Array, size: Array) -> Array:
         """Exact at a dispersion of 1, and otherwise that of Efron's (1986) double Poisson law."""
-        return x_log_x(y) - y - gammaln(y + 1) + jnp.log(size) / 2
+        return x_log_x(y) - y - special(y).gammaln(y + 1) + namespace(size).log(size) / 2
 
     def log_density(self, y: Array, mean: Array, size: Array, setting: Array | None) -> Array:
         """A sampled dispersion is that of the negative binomial law with the same variance."""
@@ -66,4 +66,4 @@ class PoissonFamily(Family):
 
 def x_log_x(x: Array) -> Array:
     """x log x, with a zero slope at zero so that derivatives in the data stay finite."""
-    return xlogy(x, jnp.where(x > 0, x, 1.0))
+    return special(x).xlogy(x, namespace(x).where(x > 0, x, 1.0))

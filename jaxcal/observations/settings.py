@@ -55,7 +55,12 @@ def _given_priors(noise: Noise, model: ObservationModel) -> list[Any]:
     prior, outputs = noise._prior, model.data.y.shape[1]
     if prior is None or prior.shape() == ():
         return [prior] * outputs
-    if prior.batch_shape != (outputs,) or prior.event_shape:
+    if prior.event_shape:
+        raise ValueError(
+            "This method takes a known cov, or a prior on sd, but no prior on cov. To estimate "
+            "correlated noise, use jc.PosteriorProjection()."
+        )
+    if prior.batch_shape != (outputs,):
         raise ValueError(
             f"The prior of {model.family.setting} has shape {prior.shape()}, but y has {outputs} "
             "output(s). Give a distribution of one number, or of one per output."

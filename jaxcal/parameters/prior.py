@@ -9,7 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
 
-from jaxcal.numerics.arrays import Array
+from jaxcal.numerics.arrays import Array, epsilon
+from jaxcal.numerics.autodiff import frozen
 from jaxcal.numerics.tracing import Traced, trace
 from jaxcal.parameters.effects import Hierarchy
 from jaxcal.parameters.parameter import Parameter, is_distribution
@@ -54,6 +55,12 @@ class Prior(eqx.Module):
             value = jnp.round(value).astype(int) if prior.support.is_discrete else value
             total += jnp.sum(jnp.where(prior.support(value), prior.log_prob(value), -np.inf))
         return total
+
+    def penalty(self, point: Values) -> Array:
+        """Minus `log_stated` at a point. One on a bound that the support leaves out is moved in."""
+        values, (low, high) = self.space.values(point), self.space.bounds
+        nudge = frozen(epsilon() * jnp.maximum(jnp.abs(values), self.space.unit))
+        return -self.log_stated(values + nudge * (1.0 * (values <= low) - (values >= high)))
 
     def log_density(self, values: Values) -> Array:
         """Of all but the random effects, which are ignored. It is −∞ outside the bounds."""

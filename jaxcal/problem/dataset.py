@@ -111,8 +111,9 @@ class DataSpec:
         return self.given_noise._name
 
     @property
-    def has_noise_prior(self) -> bool:
-        return self.given_noise._has_prior
+    def noise_prior(self) -> Any:
+        """The distribution that the user gave in place of the noise's setting, if any."""
+        return self.given_noise._prior
 
     @property
     def record(self) -> DataRecord:

@@ -56,6 +56,11 @@ class JointModel(eqx.Module):
         pairs = zip(self.models, self.xs, strict=True)
         return self._widened([model.at(x, self.own(point)) for model, x in pairs], point)
 
+    def evaluate(self, index: int, x: np.ndarray, point: Float[np.ndarray, " p"]) -> Linear:
+        """One data set's simulator at any x, on the host."""
+        values, jacobian = self.models[index].evaluate(x, point, len(self.xs[index]))
+        return values, np.pad(jacobian, ((0, 0), (0, 0), (0, len(point) - jacobian.shape[-1])))
+
     def own(self, point: Float[Array, "*batch p"]) -> Array:
         """The part of a point that the simulators read."""
         return point[..., : len(self.models[0].space.log)]

@@ -29,8 +29,11 @@ class DataLikelihood(eqx.Module):
 
     def __call__(self, outputs: Table, values: Float[Array, " p"]) -> Table:
         """Each observation's log density, with all its constants."""
+        return self.of_means(self.noise.compared(outputs), values)
+
+    def of_means(self, means: Table, values: Float[Array, " p"]) -> Table:
         p = self.fixed | self.shapes.split(values)
-        return self.noise.log_density(self.noise.compared(outputs), self.setting(values), p)
+        return self.noise.log_density(means, self.setting(values), p)
 
     def setting(self, values: Float[Array, "*batch p"]) -> Array | None:
         return None if self.place is None else values[..., slice(*self.place)]

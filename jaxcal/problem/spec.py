@@ -17,6 +17,7 @@ from jaxtyping import Float
 from jaxcal.numerics.arrays import Array, is_traced
 from jaxcal.numerics.checks import listed
 from jaxcal.observations import settings
+from jaxcal.observations.custom import accepts
 from jaxcal.parameters.parameter import Parameter
 from jaxcal.parameters.prior import Prior
 from jaxcal.parameters.reading import fixed_of, free_of, read_parameters
@@ -157,6 +158,23 @@ class ProblemSpec:
 
     def estimates(self, point: Float[np.ndarray, " p"]) -> dict[str, float]:
         return {name: float(value) for name, value in self.elements(point).items()}
+
+    def is_read_elsewhere(self, name: str, point: Float[np.ndarray, " p"]) -> bool:
+        """Whether a derived quantity, a noise function or a prior needs this fixed parameter."""
+
+        def without(p: dict[str, Any]) -> dict[str, Any]:
+            return {key: value for key, value in p.items() if key != name}
+
+        p = without(self.p(point))
+        try:
+            read_parameters(without(self.parameters))
+            for key, function in self.derived.items():
+                if not np.array_equal(derive(key, function, p), derive(key, function, self.p(point)), True):
+                    return True
+        except ValueError:
+            return True
+        own = [dataset for dataset in self.datasets if dataset.noise.function is not None]
+        return not all(accepts(d.noise.function, d.y.shape, without(p | d.fixed)) for d in own)
 
     def with_datasets(self, datasets: Sequence[DataSpec]) -> "ProblemSpec":
         other = copy.copy(self)

@@ -1,33 +1,27 @@
 """Least squares, plain and weighted."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import replace
 from typing import Any, ClassVar
 
 import numpy as np
 
-from jaxcal.inference.criterion import (
-    Criterion,
-    ScoreCovariance,
-    noise_from_residuals,
-    per_output,
-)
+from jaxcal.inference.criterion import Criterion, Fitted, Term
 from jaxcal.inference.frequentist import MAX_STEPS, STARTS, Frequentist
 from jaxcal.inference.misfit import SumOfSquares
-from jaxcal.inference.optimum import MisfitOptimum
-from jaxcal.inference.residuals import (
-    sandwich,
-    trusting_warnings,
-    unless_interpolated,
-    unused_noise_warnings,
-)
+from jaxcal.inference.noise import noise_from_residuals, per_output
+from jaxcal.inference.optimum import DataFit, MisfitOptimum
+from jaxcal.inference.refusals import refuse_noise, refuse_random_effects
+from jaxcal.inference.residuals import trusting_warnings
+from jaxcal.inference.sandwich import residual_dof, sandwich, unless_interpolated, unused_noise_warnings
+from jaxcal.inference.score import ScoreCovariance
 from jaxcal.numerics.arrays import Array, epsilon, group_sums, is_traced, namespace
-from jaxcal.numerics.checks import listed, one_of
-from jaxcal.observations.family import LogNormal, Normal
+from jaxcal.numerics.checks import one_of, refuse_rows
 from jaxcal.observations.model import per_observation
-from jaxcal.problem.columns import refuse_rows
-from jaxcal.problem.problem import Problem
-from jaxcal.results.prediction import NoiseLevel
+from jaxcal.problem.dataset import DataSpec
+from jaxcal.problem.problem import chosen_dataset
+from jaxcal.problem.spec import ProblemSpec
+from jaxcal.results.noise_level import NoiseLevel
 
 
 class LeastSquares(Frequentist):
@@ -35,7 +29,7 @@ class LeastSquares(Frequentist):
 
     Args:
         weights: One per observation, such as 1 / variance; or `"replicates"`, for one over the
-            sample variance at each site.
+            sample variance at each site. For a joint problem, a dict of those by data set.
         covariance: `"sandwich"`, which holds when the simulator is wrong or the scatter varies; or
             `"classical"`, which assumes neither.
         starts: The descents in each round of the search. Where they disagree, up to 16 rounds
@@ -57,135 +51,149 @@ class LeastSquares(Frequentist):
         optimizer: Any = None,
         max_steps: int = MAX_STEPS,
     ) -> None:
-        if isinstance(weights, str):
-            one_of("weights", weights, ["replicates"])
-        elif weights is not None and not is_traced(weights):
-            weights = np.array(weights, dtype=float)
-        self.weights = weights
+        is_dict = isinstance(weights, Mapping)
+        self.weights = {k: _copied(v) for k, v in weights.items()} if is_dict else _copied(weights)
         self.covariance = one_of("covariance", covariance, ["sandwich", "classical"])
         self._set_search(starts, optimizer, max_steps)
 
-    def _criterion(self, problem: Problem) -> Criterion:
-        return _Squares(problem, self.weights, self.covariance)
+    def _criterion(self, problem: ProblemSpec) -> Criterion:
+        refuse_random_effects("LeastSquares", problem)
+        names, weights = [dataset.name for dataset in problem.datasets], self.weights
+        if not isinstance(weights, Mapping):
+            if len(names) > 1 and np.ndim(weights):
+                raise ValueError(f"Give weights by data set, as in {{{names[0]!r}: weights}}.")
+            weights = dict.fromkeys(names, weights)
+        else:
+            weights = {chosen_dataset(name, names): own for name, own in weights.items()}
+        terms = [_Squares(one, weights.get(one.name), self.covariance) for one in problem.datasets]
+        if not is_traced([term.misfit for term in terms]):
+            used = np.concatenate([term.data.observed.sum(axis=0) for term in terms])
+            if np.min(used) == 0 or np.sum(used) < self._needed(problem):
+                raise ValueError(
+                    "Too many weights are zero: each output needs an observation, and each "
+                    "parameter one."
+                )
+        return _SumOfAll(problem, terms)
 
 
-class _Squares(Criterion):
+def _copied(weights: Any) -> Any:
+    if isinstance(weights, str):
+        return one_of("weights", weights, ["replicates"])
+    return weights if weights is None or is_traced(weights) else np.array(weights, dtype=float)
+
+
+class _SumOfAll(Criterion):
+    def score(self, optimum: MisfitOptimum, noise: list[NoiseLevel], seed: int) -> ScoreCovariance:
+        score, terms = super().score(optimum, noise, seed), self.terms
+        sizes = [fit.derivatives.loss / np.sum(fit.derivatives.weight > 0) for fit in optimum.fits]
+        is_weighted = any(t.is_weighted or t.dataset.given_weights is not None for t in terms)  # type: ignore[attr-defined]
+        if not is_weighted and max(sizes) > 100 * min(sizes):
+            score.warnings.append(
+                f"The residuals of {terms[np.argmax(sizes)].dataset.name!r} are over ten times "
+                f"those of {terms[np.argmin(sizes)].dataset.name!r}, so least squares hardly uses "
+                "the latter. Give weights, or use jc.L2(), which weighs data sets by their noise."
+            )
+        return score
+
+
+class _Squares(Term):
     misfit: SumOfSquares
 
-    def __init__(self, problem: Problem, weights: Any, covariance: str) -> None:
-        self.is_weighted = weights is not None
-        self.from_replicates, weights = isinstance(weights, str), _read_weights(weights, problem)
-        self.problem, self.covariance, self.x = problem, covariance, problem.x
-        data, xp = problem._observations, namespace(problem._y, weights)
+    def __init__(self, dataset: DataSpec, weights: Any, covariance: str) -> None:
+        super().__init__(dataset)
+        if not (noise := dataset.noise).has_link:
+            refuse_noise("LeastSquares", dataset, "noise that a mean and a variance describe")
+        self.is_weighted, self.covariance = weights is not None, covariance
+        self.from_replicates, weights = isinstance(weights, str), _read_weights(weights, dataset)
+        data, xp = noise.data, namespace(dataset.y, weights)
         data = data._replace(observed=data.observed & (weights > 0))
-        if type(problem._scatter.family) is Normal and problem._scatter.estimated:
+        if noise.family.is_additive and noise.estimated and not noise.is_cumulative:
             # Weights say how the variance changes; normalised so that noise_sd is its average.
             variances = xp.where(data.observed, 1 / xp.where(data.observed, weights, 1.0), 0.0)
-            average = variances.sum(axis=0) / data.observed.sum(axis=0)
+            average = variances.sum(axis=0) / xp.maximum(data.observed.sum(axis=0), 1)
             data = data._replace(size=xp.where(data.observed, weights * average, 1.0))
-        self.data = data
-        self.misfit = SumOfSquares(
-            data.y, xp.where(data.observed, weights * problem._output_weights, 0)
-        )
+        self.data, weights = data, xp.where(data.observed, weights * dataset.output_weights, 0)
+        self.misfit = SumOfSquares(data.y, weights, totals=noise if noise.is_cumulative else None)
 
-    def noise_level(self, simulate: Callable[[], Array]) -> NoiseLevel:
-        values = simulate()
-        if self.problem._scatter.family.counts:
+    def noise_level(self, fitted: Callable[[], Fitted]) -> NoiseLevel:
+        means, spent, _ = fitted()
+        if self.dataset.noise.family.counts:
             # Least squares ignores small counts; a mean near zero would make Pearson's sum explode.
-            values = np.maximum(values, np.minimum(self.data.y, 1.0))
-        return noise_from_residuals(self.problem, self.data, values)
+            means = np.maximum(means, np.minimum(self.data.y, 1.0))
+        return noise_from_residuals(self.dataset.noise, self.data, means, spent)
 
-    def spread(self, optimum: MisfitOptimum, noise: NoiseLevel, seed: int) -> ScoreCovariance:
-        dof = float(np.sum(self.misfit.weights > 0) - len(optimum.point))
-        if self.covariance == "sandwich":
-            spread = sandwich(optimum, dof)
-        else:
-            spread = self._classical(optimum, noise, dof)
-        spread.warnings.extend(self._unused_noise_warnings(optimum, spread))
-        squares = np.where(self.data.observed, optimum.values - self.data.y, 0.0) ** 2
-        rmse = np.sqrt(squares.sum(axis=0) / self.data.observed.sum(axis=0))
-        warnings = spread.warnings + _median_warning(optimum, noise)
-        if self.from_replicates:
-            warnings += _few_replicates_warning(self.problem)
-        return replace(spread, warnings=warnings, diagnostics={"rmse": per_output(rmse)})
+    def score(self, fit: DataFit, noise: NoiseLevel) -> ScoreCovariance:
+        score = sandwich(fit) if self.covariance == "sandwich" else self._classical(fit, noise)
+        squares = np.where(self.data.observed, fit.means - self.data.y, 0.0) ** 2
+        rmse = per_output(np.sqrt(squares.sum(axis=0) / self.data.observed.sum(axis=0)))
+        warnings = score.warnings + self._unused_noise_warnings(fit, score)
+        warnings += _median_warning(fit, noise)
+        warnings += _few_replicates_warning(fit) if self.from_replicates else []
+        misfit = float(fit.derivatives.loss)
+        return replace(score, warnings=warnings, diagnostics={"rmse": rmse}, misfit=misfit)
 
-    def _unused_noise_warnings(self, optimum: MisfitOptimum, spread: ScoreCovariance) -> list[str]:
-        family, size, estimated, _ = self.problem._scatter
-        is_normal, users = type(family) is Normal, "jc.MaximumLikelihood() and jc.L2()"
-        if is_normal and not estimated and not self.is_weighted:
-            sds = np.ma.masked_array(size**-0.5, ~self.data.observed)
+    def _unused_noise_warnings(self, fit: DataFit, score: ScoreCovariance) -> list[str]:
+        noise, users = self.dataset.noise, "jc.MaximumLikelihood() and jc.L2()"
+        if noise.family.is_additive and not noise.estimated and not self.is_weighted:
+            sds = np.ma.masked_array(noise.data.size**-0.5, ~self.data.observed)
             if np.max(sds.max(axis=0) / sds.min(axis=0)) > 2:
                 return [
                     "The sd that you gave was not used to weight the rows, though it varies "
                     f"between them. {users} use it; or give weights=1 / sd**2."
                 ]
-        if is_normal and self.covariance == "classical":
+        if noise.family.is_additive and self.covariance == "classical":
             return []
-        users = f"covariance='classical', {users}" if is_normal else users
-        return unused_noise_warnings(optimum, spread, f"It is used by {users}.")
+        users = f"covariance='classical', {users}" if noise.family.is_additive else users
+        return unused_noise_warnings(fit, score, f"It is used by {users}.")
 
-    def _classical(self, optimum: MisfitOptimum, noise: NoiseLevel, dof: float) -> ScoreCovariance:
-        terms, scatter = optimum.whitened, self.problem._scatter
-        if type(scatter.family) is Normal and not scatter.estimated:
-            expected, dof = terms.weight / scatter.size, np.inf
+    def _classical(self, fit: DataFit, noise: NoiseLevel) -> ScoreCovariance:
+        found, model, dof = fit.whitened, self.dataset.noise, residual_dof(fit)
+        if model.family.is_additive and not model.estimated:
+            expected, dof = found.weight / model.data.size, np.inf
         else:
-            squares = terms.slope**2 / np.where(terms.weight > 0, terms.weight, np.inf)
+            squares = found.first**2 / np.where(found.weight > 0, found.weight, np.inf)
             expected = squares.sum(axis=0) / np.where(noise.dof > 0, noise.dof, np.nan)
-        variance = terms.gram(expected * terms.weight)
-        if scatter.covariance is not None:
-            pulls = terms.weight[..., None] * terms.jacobian
-            variance = np.einsum("nki,kl,nlj->ij", pulls, scatter.covariance, pulls)
-        warnings = trusting_warnings(optimum, expected, "Use covariance='sandwich', or jc.L2().")
-        spread = ScoreCovariance(variance, dof, observed_curvature=False, warnings=warnings)
-        return spread if dof == np.inf else unless_interpolated(spread, optimum)
+        variance = found.gram(expected * found.weight)
+        if model.covariance is not None:
+            weighted = found.weight[..., None] * found.jacobian
+            variance = np.einsum("nki,kl,nlj->ij", weighted, model.covariance, weighted)
+        warnings = trusting_warnings(fit, expected, "Use covariance='sandwich', or jc.L2().")
+        score = ScoreCovariance(variance, dof, observed_curvature=False, warnings=warnings)
+        return score if dof == np.inf else unless_interpolated(score, fit)
 
 
-def _median_warning(optimum: MisfitOptimum, noise: NoiseLevel) -> list[str]:
-    if not isinstance(noise.family, LogNormal):
-        return []
-    excess = np.expm1(min(np.max(noise.scale / noise.size) / 2, 50))
-    if not excess > 0.02:
-        return []
+def _median_warning(fit: DataFit, noise: NoiseLevel) -> list[str]:
+    excess = np.max(noise.family.expectation(1.0, noise.size, noise.scale)) - 1
     return [
         f"Least squares matches the mean of the data, which under this log-normal noise is "
         f"{excess:.0%} above the median that the simulator gives. That biases "
-        f"{listed(optimum.space.names)}: use jc.L2() or jc.MaximumLikelihood()."
-    ]
+        f"{fit.optimum.space.listed()}: use jc.L2() or jc.MaximumLikelihood()."
+    ] * bool(excess > 0.02)
 
 
-def _few_replicates_warning(problem: Problem) -> list[str]:
-    inputs = problem._inputs
-    counts = group_sums(~np.isnan(problem._y), inputs.site, len(inputs.sites))
+def _few_replicates_warning(fit: DataFit) -> list[str]:
+    inputs = fit.dataset.inputs
+    counts = group_sums(~np.isnan(fit.dataset.y), inputs.site, len(inputs.sites))
     fewest = int(np.min(counts[counts > 0]))
-    if fewest >= 10:
-        return []
     return [
         f"Weights from as few as {fewest} replicates are erratic, which makes the intervals of "
-        f"{listed(problem._free)} too narrow. Use jc.DiscrepancyGP(), which smooths the noise."
-    ]
+        f"{fit.optimum.space.listed()} too narrow. Use jc.DiscrepancyGP(), which smooths the noise."
+    ] * (fewest < 10)
 
 
-def _read_weights(weights: Any, problem: Problem) -> Array:
-    shape = problem._y.shape
+def _read_weights(weights: Any, dataset: DataSpec) -> Array:
     if isinstance(weights, str):
-        return _replicate_weights(problem)
-    weights = per_observation("weights", 1.0 if weights is None else weights, shape)
-    if is_traced(weights, problem._y):
-        return weights
-    observed = ~np.isnan(problem._y)
-    wrong = observed & ~((weights >= 0) & (weights < np.inf))
-    refuse_rows("weights", weights, wrong, "Weights must be finite and not negative.")
-    used = np.sum(observed & (weights > 0), axis=0)
-    if np.min(used) == 0 or np.sum(used) < len(problem._free):
-        raise ValueError(
-            "Too many weights are zero: each output needs an observation, and each parameter one."
-        )
+        return _replicate_weights(dataset)
+    weights = per_observation("weights", 1.0 if weights is None else weights, dataset.y.shape)
+    if not is_traced(weights, dataset.y):
+        wrong = ~np.isnan(dataset.y) & ~((weights >= 0) & (weights < np.inf))
+        refuse_rows("weights", weights, wrong, "Weights must be finite and not negative.")
     return weights
 
 
-def _replicate_weights(problem: Problem) -> Array:
-    y, observed, _ = problem._observations
-    xp, site, sites = namespace(y), problem._inputs.site, len(problem._inputs.sites)
+def _replicate_weights(dataset: DataSpec) -> Array:
+    y, observed, _ = dataset.noise.data
+    xp, site, sites = namespace(y), dataset.inputs.site, len(dataset.inputs.sites)
     counts = group_sums(observed * 1.0, site, sites)[site]
     means = group_sums(observed * y, site, sites)[site] / xp.maximum(counts, 1)
     squares = group_sums(observed * (y - means) ** 2, site, sites)[site]

@@ -120,7 +120,7 @@ def ranking(loss: Array, points: Array, keep_first: Array) -> Array:
     (Preuss 2010), which is how rival optima are found.
     """
     xp, rank = namespace(loss, points), _ranks(loss)
-    gaps = sum((column[:, None] - column) ** 2 for column in points.T)
+    gaps = xp.sum((points[:, None] - points) ** 2, axis=-1)
     isolation = xp.min(xp.where(rank < rank[:, None], gaps, np.inf), axis=1)
     promising = 2 * rank < xp.sum(xp.isfinite(loss))
     turn = xp.minimum(2 * rank, 2 * _ranks(xp.where(promising, -isolation, np.inf)) + 1)

@@ -23,7 +23,6 @@ from jaxcal.numerics.optimise.driver import Ends, descend, ranking
 from jaxcal.numerics.optimise.territory import Territory
 from jaxcal.numerics.parallel import compile_ahead
 
-ROUNDS = 16  # the budget
 _RECURRENCES = 3  # the rounds that must reach the best optimum, once starts have disagreed
 _PATIENCE = 6  # one round is run for each local optimum seen, up to this many
 _MOST_SCANS, _RANKED = 12, 256
@@ -87,7 +86,7 @@ def explore(
     descent: Descent,
     watch: Watcher | None = None,
 ) -> Exploration:
-    """Search until the best optimum recurs, or for `ROUNDS` rounds. No derivative flows through.
+    """Search until the best optimum recurs, or the rounds run out. No derivative flows through.
 
     On the host, `watch` sees the state at every chance.
     """
@@ -96,10 +95,10 @@ def explore(
     explorer = _Explorer(objective, territory, descent, jnp if is_traced else np, watch)
     if territory.starts == 1:
         return explorer.from_first()
-    state = explorer.blank(ROUNDS)
+    state = explorer.blank(territory.rounds)
 
     def unfinished(state: Exploration) -> Array:
-        return ~state.is_settled & (state.rounds < ROUNDS)
+        return ~state.is_settled & (state.rounds < territory.rounds)
 
     if is_traced:
         return jax.lax.while_loop(unfinished, explorer.advance, state)
@@ -172,7 +171,8 @@ class _Explorer(NamedTuple):
         is_hopeless = (state.rounds >= 2) & ~xp.any(ties)
         recurs = xp.sum(xp.any(ties, axis=1)) >= _RECURRENCES
         is_patient = state.rounds >= xp.minimum(state.optima(self.territory, xp), _PATIENCE)
-        return self._starts_agree(state) | (recurs & is_patient) | is_hopeless
+        is_local = self.territory.rounds == 1
+        return self._starts_agree(state) | (recurs & is_patient) | is_hopeless | is_local
 
     def _starts_agree(self, state: Exploration) -> Array:
         """Whether 3 in 4 of the first starts reached the best; or half, and the rest agree."""

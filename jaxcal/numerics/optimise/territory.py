@@ -27,17 +27,19 @@ class Territory(eqx.Module):
     keeps_first: Array
     quantiles: Array  # (coordinates, levels), of the points to screen first
     magnitudes: Array  # the same, for a range that also reaches far smaller and larger values
+    searched: Array  # the coordinates to scan; the quantiles of any others are all equal
     shift: Array  # moves the points around the unit cube
     max_steps: Array
     tie: Array  # losses that differ by less than this share are one optimum
     starts: int = eqx.field(static=True)  # in each round. With 1, `first` is the only one of all
+    rounds: int = eqx.field(static=True)  # the budget
     effort: Effort = eqx.field(static=True)
 
     @property
     def slots(self) -> int:
         """The rows of the array that is screened, which has one shape so as to compile once."""
         return max(
-            self.starts * max(self.effort.screened), len(self.first) * self.effort.scanned + 1
+            self.starts * max(self.effort.screened), len(self.searched) * self.effort.scanned + 1
         )
 
     def spread(self, xp: Any, round_: Array) -> Array:
@@ -58,7 +60,8 @@ class Territory(eqx.Module):
         far = _from_unit(xp, (unit + kind / 2) % 1, self.magnitudes)
         even = _from_unit(xp, (unit + kind / 5) % 1, self.quantiles)
         values = xp.where(kind < 5, even, xp.where(kind < 7, far, near))
-        points = xp.where(np.eye(size, dtype=bool), values[:, None], centre).reshape(-1, size)
+        is_moved = self.searched[:, None] == np.arange(size)
+        points = xp.where(is_moved, values[:, None], centre).reshape(-1, size)
         return xp.clip(xp.concatenate([centre[None], points]), *self.box)
 
     def _shifted(self, turn: Array) -> Array:
@@ -66,5 +69,7 @@ class Territory(eqx.Module):
 
 
 def _from_unit(xp: Any, unit: Array, table: Array) -> Array:
-    levels = np.linspace(0, 1, table.shape[1])
-    return xp.stack([xp.interp(u, levels, row) for u, row in zip(unit.T, table, strict=True)], 1)
+    """Each coordinate's quantile at these probabilities, by linear interpolation."""
+    place, rows = unit * (table.shape[1] - 1), np.arange(len(table))
+    below, table = xp.clip(place.astype(int), 0, table.shape[1] - 2), xp.asarray(table)
+    return table[rows, below] + (place - below) * (table[rows, below + 1] - table[rows, below])

@@ -11,7 +11,12 @@ from jaxcal.gp.kernels import Kernel
 from jaxcal.gp.noise_field import sample_variances, variance_smoother
 from jaxcal.gp.regression import Replicates
 from jaxcal.gp.smoother import Layout
-from jaxcal.inference.criterion import Criterion, ScoreCovariance, named_sds, per_output
+from jaxcal.inference.criterion import Criterion, Term, named_sds
+from jaxcal.inference.noise import per_output
+from jaxcal.inference.score import ScoreCovariance
+from jaxcal.inference.marginal import information_criteria
+from dataclasses import replace
+from jaxcal.gp.hyperprior import WEAK
 from jaxcal.inference.emulation import Sensitivity
 from jaxcal.inference.misfit import SumOfSquares
 from jaxcal.inference.residuals import extrapolation_warnings
@@ -29,43 +34,50 @@ from jaxcal.numerics.optimise.driver import Plan
 from jaxcal.numerics.optimise.optax_descents import LBFGS, OptaxDescent
 from jaxcal.numerics.optimise.territory import Territory
 from jaxcal.numerics.parallel import compile_ahead, in_turn
-from jaxcal.problem.problem import Problem
+from jaxcal.problem.spec import ProblemSpec
 from jaxcal.results.corrections import FittedDiscrepancy
 from jaxcal.results.covariance import Curvature
-from jaxcal.results.prediction import NoiseLevel
+from jaxcal.results.noise_level import NoiseLevel
+
+
+class _SiteMeans(Term):
+    varies: bool  # whether the noise does, with x
+
+    @property
+    def reports_sds(self) -> bool:
+        return self.dataset.noise.estimated and not self.varies
 
 
 class DiscrepancyCriterion(Criterion):
     """Least squares on the site means gives starts and scales; the likelihood takes over there."""
 
-    misfit: SumOfSquares
-    correction: FittedDiscrepancy
     last: fitting.Round
     constant: fitting.Round | None
 
     def __init__(
         self,
-        problem: Problem,
+        problem: ProblemSpec,
         kernel: Kernel,
         rule: tuple[np.ndarray, Array] | None,
         heteroscedastic: bool,
         test_noise: bool,
     ) -> None:
-        inputs = problem._inputs
-        self.problem, self.test_noise = problem, test_noise
-        self.varies = heteroscedastic and problem._scatter.estimated
-        self.replicates = Replicates.of(problem._observations, inputs.site, len(inputs.sites))
+        (dataset,), self.test_noise = problem.datasets, test_noise
+        inputs, self.noise = dataset.inputs, dataset.noise
+        self.replicates = Replicates.of(self.noise.data, inputs.site, len(inputs.sites))
         self.layout = Layout(kernel, inputs.sites, inputs.site, len(inputs.sites))
         self.noise_smoother = variance_smoother(inputs.sites)
-        self.node_weights = None if rule is None else rule[1] * problem._output_weights
+        self.node_weights = None if rule is None else rule[1] * dataset.output_weights
         self.x = inputs.sites if rule is None else np.concatenate([inputs.sites, rule[0]])
         # The nodes ride along with no weight, so that both stages share one trace of the simulator.
-        xp, padding = namespace(problem._y), ((0, len(self.x) - len(inputs.sites)), (0, 0))
-        weights = (self.replicates.count > 0) * problem._output_weights
-        self.misfit = SumOfSquares(xp.pad(self.replicates.mean, padding), xp.pad(weights, padding))
+        xp, padding = namespace(dataset.y), ((0, len(self.x) - len(inputs.sites)), (0, 0))
+        term, weights = _SiteMeans(dataset, self.x), (self.replicates.count > 0) * dataset.output_weights
+        term.misfit = SumOfSquares(xp.pad(self.replicates.mean, padding), xp.pad(weights, padding))
+        self.varies = term.varies = heteroscedastic and self.noise.estimated
+        super().__init__(problem, [term])
 
     def start_compiling(self, territory: Territory, optimizer: Any) -> None:
-        units = np.ones(self.replicates.count.shape[1]), np.ones(len(self.problem._free))
+        units = np.ones(self.replicates.count.shape[1]), np.ones(len(self.space.names))
         seeds = _seeds(territory, np.tile(territory.first, (territory.starts, 1)))
         fitter = self._fitter(seeds, optimizer, *units)
         fitting.start_compiling(fitter)
@@ -95,15 +107,15 @@ class DiscrepancyCriterion(Criterion):
 
     def _units(self, start: Array) -> tuple[Array, Array]:
         """The likelihood's `spread` and `stretch`, from the least-squares fit at `start`."""
-        estimated, sites = self.problem._scatter.estimated, len(self.replicates.count)
-        linear = self.model.linearise(self.x, start)
+        estimated, sites = self.noise.estimated, len(self.replicates.count)
+        linear = self.model.models[0].linearise(self.x, start)
         values, jacobian = linear if is_traced(linear) else to_host(linear)
         return natural_units(self.replicates, values[:sites], jacobian[:sites], estimated)
 
     def _fitter(self, seeds: Plan, optimizer: Any, spread: Array, stretch: Array) -> fitting.Fitter:
-        estimated, squares = self.problem._scatter.estimated, self.objective
+        estimated, squares = self.noise.estimated, self.objective
         objective = DiscrepancyLoss(
-            model=squares.model,
+            model=self.model.models[0],
             x=self.x,
             node_weights=self.node_weights,
             replicates=self.replicates,
@@ -140,47 +152,52 @@ class DiscrepancyCriterion(Criterion):
         self.correction = FittedDiscrepancy(
             local.prior, objective.sites, self.replicates, local.root, local.pull, local.response
         )
+        self.terms = [copy.copy(self.terms[0])]  # an earlier optimum keeps its own
+        self.terms[0].correction = self.correction
         return DiscrepancyOptimum(self.problem, self.model, self.last, self.uncertainty)
 
-    @property
-    def reports_sds(self) -> bool:
-        return self.problem._scatter.estimated and not self.varies
+    def estimates(self, point: Array) -> dict[str, Any]:
+        (term,), values = self.terms, self.problem.values(point)
+        return values | named_sds(term.dataset, self._noise_scale()) if term.reports_sds else values
 
-    def noise_sds(self, simulate: Callable[[], Array]) -> dict[str, Array]:
-        return named_sds(self._noise_scale()) if self.reports_sds else {}
-
-    def noise_level(self, simulate: Callable[[], Array]) -> NoiseLevel:
-        family, size, estimated, _ = self.problem._scatter
+    def noise_levels(self, optimum: DiscrepancyOptimum) -> list[NoiseLevel]:
         if self.last.field is None:
-            dof = self.uncertainty.noise_dof()
-            return NoiseLevel(family, size, self._noise_scale(), dof, estimated)
-        field, dof = (self.noise_smoother.layout, self.last.field), self.replicates.count.sum(0)
-        return NoiseLevel(family, size, np.ones(size.shape[1]), dof, estimated, field)
+            return [NoiseLevel.of(self.noise, self._noise_scale(), self.uncertainty.noise_dof())]
+        level = NoiseLevel.of(self.noise, dof=self.replicates.count.sum(axis=0))
+        return [replace(level, field=(self.noise_smoother.layout, self.last.field))]
 
     def _noise_scale(self) -> Array:
         objective, joint = self.last.objective, self.last.found.point
         return objective.noise[0] * namespace(joint).exp(objective.split(joint)[1][:, -1])
 
-    def spread(self, optimum: DiscrepancyOptimum, noise: NoiseLevel, seed: int) -> ScoreCovariance:
+    def score(self, optimum: DiscrepancyOptimum, noise: list[NoiseLevel], seed: int) -> ScoreCovariance:
         local = self.uncertainty.local
         diagnostics: dict[str, Any] = {"discrepancy_sd": per_output(local.prior.sds)}
         if self.test_noise:
             diagnostics["heteroscedasticity_p"] = self._test(np.random.default_rng(seed))
         return ScoreCovariance(
             optimum.axes.T @ self.uncertainty.score_variance() @ optimum.axes,
-            float(np.min(local.dof)) if noise.estimated else np.inf,
+            float(np.min(local.dof)) if self.noise.estimated else np.inf,
             self.uncertainty.dof_along,
             warnings=self._warnings(diagnostics.get("heteroscedasticity_p", 1.0)),
-            diagnostics=diagnostics,
+            diagnostics=diagnostics | self._information_criteria(optimum),
         )
 
-    def sensitivity(self, optimum: DiscrepancyOptimum) -> Sensitivity:
+    def _information_criteria(self, optimum: DiscrepancyOptimum) -> dict[str, float]:
+        """With the discrepancy integrated out. A noise field counts as its effective dof."""
+        objective, field, (_, observed, size) = self.last.objective, self.last.field, self.noise.data
+        loss = optimum.loss - objective.hyperprior_loss(objective.split(self.last.found.point)[1])
+        of_field = 0 if field is None else np.sum(self.replicates.count > 0) - np.sum(field.dof)
+        count = len(optimum.point) + np.sum(self.uncertainty.free) + of_field
+        return information_criteria(np.sum(np.log(size), where=observed) / 2 - loss, count)
+
+    def sensitivity(self, optimum: DiscrepancyOptimum, index: int) -> Sensitivity:
         """The orthogonal fit follows θ*, so it moves as an L2 fit to the corrected mean would."""
         sites, count = len(self.replicates.count), len(optimum.point)
         if self.node_weights is None:
             response = self.uncertainty.local.response.reshape(-1, sites, count).swapaxes(0, 1)
             return Sensitivity(self.x, response, np.zeros((*response.shape, count)))
-        nodes, jacobian = self.x[sites:], optimum.jacobian[sites:]
+        nodes, jacobian = self.x[sites:], optimum.linear[0][1][sites:]
         weighted = self.node_weights[..., None] * jacobian
         curvature = Curvature(np.einsum("nki,nkj->ij", weighted, jacobian))
         to_score = curvature.inverse() @ self.uncertainty.information
@@ -199,7 +216,7 @@ class DiscrepancyCriterion(Criterion):
         return noise_test.heteroscedasticity_p(self.noise_smoother.layout, observed, resampled)
 
     def _warnings(self, p_value: float) -> list[str]:
-        names, warnings = listed(self.problem._free), []
+        names, warnings = self.problem.names, []
         if self.node_weights is None:
             warnings.append(
                 f"With orthogonal=False the discrepancy can stand in for the simulator, so the fit "
@@ -207,9 +224,9 @@ class DiscrepancyCriterion(Criterion):
                 "only, or set orthogonal=True."
             )
         else:
-            warnings += extrapolation_warnings(self.problem)
+            warnings += extrapolation_warnings(self.problem, self.terms[0].dataset)
         left, counts = self.uncertainty.local.dof, self.replicates.count.sum(axis=0)
-        if self.problem._scatter.estimated and np.any(left < np.clip(counts / 2, 3, 8)):
+        if self.noise.estimated and np.any(left < np.clip(counts / 2, 3, 8)):
             warnings.append(
                 f"The data can hardly tell noise from discrepancy, so the noise level, and with it "
                 f"the intervals of {names}, is a guess. Add replicates, or give the noise's sd."
@@ -223,7 +240,7 @@ class DiscrepancyCriterion(Criterion):
         if p_value < 0.01 and not self.varies:
             remedy = (
                 "Set heteroscedastic=True"
-                if self.problem._scatter.estimated
+                if self.noise.estimated
                 else "Leave sd to be estimated"
             )
             warnings.append(

@@ -5,11 +5,11 @@ from typing import Any, ClassVar
 from jaxcal.gp.kernels import Kernel, read_kernel
 from jaxcal.inference.criterion import Criterion
 from jaxcal.inference.frequentist import MAX_STEPS, STARTS, Frequentist
-from jaxcal.inference.refusals import refuse_other_noise, refuse_unsuited_to_a_gp
+from jaxcal.inference.refusals import only_gaussian_dataset, refuse_unsuited_to_a_gp
 from jaxcal.methods.frequentist.discrepancy_gp.criterion import DiscrepancyCriterion
 from jaxcal.numerics.checks import flag, whole_number
 from jaxcal.problem.domain import quadrature
-from jaxcal.problem.problem import Problem
+from jaxcal.problem.spec import ProblemSpec
 
 MOST_SITES = 2000
 
@@ -62,19 +62,15 @@ class DiscrepancyGP(Frequentist):
         self.nodes = None if nodes is None else whole_number("nodes", nodes, least=2)
         self._set_search(starts, optimizer, max_steps)
 
-    def _matrix_size(self, problem: Problem) -> int:
-        return len(problem._inputs.sites) * problem._y.shape[1]
+    def _matrix_size(self, problem: ProblemSpec) -> int:
+        return sum(len(one.inputs.sites) * one.outputs for one in problem.datasets)
 
-    def _criterion(self, problem: Problem) -> Criterion:
-        refuse_other_noise("DiscrepancyGP", problem, "jc.L2()")
-        refuse_unsuited_to_a_gp("DiscrepancyGP", problem, MOST_SITES, "jc.L2()")
-        sites, rule = len(problem._inputs.sites), None
+    def _criterion(self, problem: ProblemSpec) -> Criterion:
+        dataset = only_gaussian_dataset("DiscrepancyGP", problem, "jc.L2()")
+        refuse_unsuited_to_a_gp("DiscrepancyGP", dataset, MOST_SITES, "jc.L2()")
+        sites, rule = len(dataset.inputs.sites), None
         if self.orthogonal:
             # Fewer nodes than L2 takes, since each evaluation forms their correlation matrix.
             counts = (min(max(32, 2 * sites), 256), min(max(144, 4 * sites), 1024), 512)
-            rule = quadrature(
-                problem._domain, problem._inputs, problem._observations, self.nodes, counts
-            )
-        return DiscrepancyCriterion(
-            problem, self.kernel, rule, self.heteroscedastic, self.test_noise
-        )
+            rule = quadrature(dataset.domain, dataset.inputs, dataset.noise.data, self.nodes, counts)
+        return DiscrepancyCriterion(problem, self.kernel, rule, self.heteroscedastic, self.test_noise)

@@ -9,34 +9,33 @@ from jaxcal.inference.optimum import Optimum
 from jaxcal.methods.frequentist.discrepancy_gp.fitting import Round
 from jaxcal.methods.frequentist.discrepancy_gp.uncertainty import Uncertainty
 from jaxcal.numerics.optimise.optax_descents import LBFGS
-from jaxcal.problem.model import Model
-from jaxcal.problem.problem import Problem
+from jaxcal.problem.joint_model import JointModel
+from jaxcal.problem.spec import ProblemSpec
 from jaxcal.results.covariance import Curvature
 from jaxcal.results.profile import Stop
 
 
 class DiscrepancyOptimum(Optimum):
     def __init__(
-        self, problem: Problem, model: Model, last: Round, uncertainty: Uncertainty
+        self, problem: ProblemSpec, model: JointModel, last: Round, uncertainty: Uncertainty
     ) -> None:
         objective, found = last.objective, last.found
         self.last, self.stretch = last, objective.stretch
         self.hyper = found.point[len(self.stretch) :]
         ends = found.ends._replace(point=found.ends.point[:, : len(self.stretch)] * self.stretch)
         reduced = found._replace(point=ends.point[found.best], ends=ends)
-        super().__init__(problem, model, objective.x, reduced)
-        self.gauss_newton = Curvature(uncertainty.information)
-        self.hessian = self.gauss_newton if self.is_interior else None
-        replicates = objective.replicates
-        self.signal = float(np.sum(replicates.mean**2 / objective.spread**2))
+        signal = float(np.sum(objective.replicates.mean**2 / objective.spread**2))
+        linear, curvature = model.at(reduced.point.astype(float)), Curvature(uncertainty.information)
+        super().__init__(problem, model, reduced, linear, curvature, signal)
+        self.hessian = curvature if self.is_interior else None
 
     def loss_at(self, point: np.ndarray) -> float:
         return self._descend(point, self.last.objective.penalty, hold=True).loss
 
     def descend_near(
-        self, start: np.ndarray, normal: np.ndarray, level: float, pull: float
+        self, start: np.ndarray, normal: np.ndarray, level: float, weight: float
     ) -> Stop:
-        return self._descend(start, QuadraticPenalty.of(normal, level, pull), hold=False)
+        return self._descend(start, QuadraticPenalty.of(normal, level, weight), hold=False)
 
     def _descend(self, start: np.ndarray, penalty: QuadraticPenalty, hold: bool) -> Stop:
         """Fit the hyperparameters again; and the simulator's point too, unless it is held."""

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxcal.inference.optimum import Optimum
+from jaxcal.inference.optimum import DataFit
 from jaxcal.numerics.checks import listed
 from jaxcal.results.covariance import Curvature
 
@@ -17,11 +17,11 @@ class SmoothingBias(NamedTuple):
 
 
 def find_smoothing_bias(
-    optimum: Optimum,
+    fit: DataFit,
     variance: np.ndarray,
     influence: np.ndarray,
     residuals: np.ndarray,
-    stretch: np.ndarray,
+    per_unit: np.ndarray,
 ) -> SmoothingBias:
     """What the smooth's residuals still say of the parameters, and how much they could hide.
 
@@ -29,12 +29,12 @@ def find_smoothing_bias(
     per observation, in sds of its noise: its effect on the point, its residual, and the change that
     a unit of the mean makes.
     """
-    inputs, count = optimum.problem._inputs, len(optimum.point)
+    optimum, inputs, count = fit.optimum, fit.dataset.inputs, len(fit.optimum.point)
     slight = SmoothingBias(np.zeros((count, count)), [])
     if not optimum.is_interior:
         return slight
-    jacobian = optimum.model.evaluate(inputs.sites, optimum.point, len(optimum.x))[1][inputs.site]
-    slopes = (stretch[..., None] * jacobian).reshape(-1, count) @ optimum.axes
+    jacobian = fit.evaluate(inputs.sites)[1][inputs.site]
+    slopes = (per_unit[..., None] * jacobian).reshape(-1, count) @ optimum.axes
     slopes = np.where(np.isfinite(slopes), slopes, 0.0)
     least = Curvature(slopes.T @ slopes).inverse()  # the covariance if the simulator were right
     left_over = least @ (residuals.ravel() @ slopes)
@@ -46,7 +46,7 @@ def find_smoothing_bias(
     if not np.any(is_flattened):
         return slight
     warning = (
-        f"The smoother takes the effect of {listed(np.array(optimum.space.names)[is_flattened])} "
+        f"The smoother takes the effect of {optimum.space.listed(is_flattened)} "
         "for noise, which shrinks the estimate. The intervals are widened for that, but "
         "jc.LeastSquares() or jc.PosteriorProjection() will do better."
     )

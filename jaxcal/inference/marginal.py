@@ -1,0 +1,189 @@
+"""The likelihood of a problem with random effects, as a criterion of the other parameters."""
+
+from dataclasses import replace
+from functools import cached_property, partial
+from typing import Any
+
+import numpy as np
+from scipy.linalg import block_diag
+
+from jaxcal.emulators.emulator import Emulator
+from jaxcal.inference import laplace
+from jaxcal.inference.criterion import Criterion, Term
+from jaxcal.inference.noise import noise_at
+from jaxcal.inference.objective import QuadraticPenalty
+from jaxcal.inference.optimum import Optimum
+from jaxcal.inference.quantities import Point, Quantities
+from jaxcal.inference.residuals import simulated_residuals
+from jaxcal.inference.score import ScoreCovariance, misfit_shares
+from jaxcal.numerics import linalg
+from jaxcal.numerics.arrays import Array, to_host
+from jaxcal.numerics.optimise.territory import Territory
+from jaxcal.numerics.parallel import compile_ahead
+from jaxcal.parameters.parameter import Fixed
+from jaxcal.parameters.space import Space
+from jaxcal.problem.derived import derive
+from jaxcal.problem.joint_model import JointModel
+from jaxcal.problem.spec import ProblemSpec
+from jaxcal.results.covariance import Covariance, Curvature, Sandwich
+from jaxcal.results.noise_level import NoiseLevel
+
+
+def information_criteria(log_likelihood: Any, parameters: float) -> dict[str, float]:
+    return {"log_likelihood": float(log_likelihood), "aic": float(2 * (parameters - log_likelihood))}
+
+
+class MarginalLikelihood(Criterion):
+    """The noise's settings must be among the problem's unknowns."""
+
+    def __init__(self, problem: ProblemSpec, uses_priors: bool) -> None:
+        if problem.is_external or any(isinstance(one, Emulator) for one in problem.simulators):
+            raise ValueError(
+                "Integrating random effects out takes exact second derivatives, which an external "
+                "simulator or an emulator cannot give. Write it in JAX, or use jc.IMIS()."
+            )
+        self.outer = _given_effects(problem, problem.space.start)
+        terms = [Term(dataset) for dataset in problem.datasets]
+        super().__init__(problem, terms, self.outer.prior() if uses_priors else None)
+
+    @property
+    def space(self) -> Space:
+        return self.outer.space
+
+    @cached_property
+    def model(self) -> JointModel:
+        return self.problem.joint_model()
+
+    @cached_property
+    def objective(self) -> laplace.MarginalLoss:
+        problem, slack = self.problem, QuadraticPenalty.of(np.zeros(len(self.space.names)))
+        likelihoods = tuple(map(problem.likelihood, problem.datasets))
+        joint = laplace.JointLoss(self.model.for_gradients(problem.space), likelihoods, problem.prior())
+        return laplace.MarginalLoss(joint, self.space.box, self.prior, slack)
+
+    def start_compiling(self, territory: Territory, optimizer: Any) -> None:
+        super().start_compiling(territory, optimizer)
+        compile_ahead(laplace.MarginalLoss.local, self.objective, np.asarray(territory.first, float))
+
+    def estimates(self, point: Array) -> dict[str, Any]:
+        z = self.objective.local(point)[2]
+        return self.problem.values(laplace.whole_point(self.objective.joint, point, z)[0])
+
+    def whole_point(self, point: np.ndarray) -> np.ndarray:
+        joint = self.objective.joint
+        return np.asarray(laplace.whole_point(joint, point, np.zeros(joint.effects))[0], float)
+
+    def optimum(self) -> "MarginalOptimum":
+        return MarginalOptimum(self)
+
+    def noise_levels(self, optimum: "MarginalOptimum") -> list[NoiseLevel]:
+        values = self.problem.space.values(optimum.with_effects)[None]
+        return [noise_at(self.problem, k, values) for k in range(len(self.terms))]
+
+    def score(self, optimum: "MarginalOptimum", noise: list[NoiseLevel], seed: int) -> ScoreCovariance:
+        problem, count = self.problem, len(optimum.point)
+        values, remedy = problem.space.values(optimum.with_effects), "Improve the simulator."
+        each = zip(problem.datasets, self.objective.joint.likelihoods, optimum.linear, strict=True)
+        checks = [simulated_residuals(problem, d, own, at[0], values, remedy) for d, own, at in each]
+        facts = misfit_shares(problem.datasets, [misfit for misfit, _ in checks])
+        return ScoreCovariance(
+            np.diag(1.0 * ~optimum.gauss_newton.flat),
+            max(problem.observations - count, 1),
+            optimum.dof_along,
+            warnings=[w for d, (_, own) in zip(problem.datasets, checks, strict=True) for w in d.about(own)],
+            diagnostics=facts | information_criteria(-optimum.marginal_loss, count),
+        )
+
+
+class MarginalOptimum(Optimum):
+    """Its own problem has the effects fixed at their modes, and nothing that is derived from them.
+
+    Attributes:
+        with_effects: The estimate, as a point of the whole problem's space.
+        z, joint_hessian: The standardised effects, and the Hessian of the joint loss in [θ, z].
+    """
+
+    def __init__(self, criterion: MarginalLikelihood) -> None:
+        self.objective, self.territory = criterion.objective, criterion.territory
+        self.whole_problem, point = criterion.problem, criterion.found.point.astype(float)
+        near, self.marginal_loss, self.z, self.joint_hessian = self._local(point)
+        self.with_effects = self.whole_point(point)
+        problem = _given_effects(criterion.problem, self.with_effects, self._independent_derived(point))
+        linear, rough = criterion.model.at(self.with_effects), Curvature(near.root.T @ near.root)
+        super().__init__(problem, criterion.model, criterion.found, linear, rough, 1.0)
+        matrix = self.differences(lambda at: self._local(at)[0].gradient, point, 0.05)
+        self.hessian = None
+        if np.all(np.isfinite(matrix)):
+            exact = Curvature((matrix + matrix.T) / 2)
+            rows = (exact.axes * np.sqrt(np.abs(exact.eigenvalues))).T / exact.unit
+            self.gauss_newton = Curvature(rows.T @ rows)
+            # Along a ridge, differences leave a trace of curvature, of either sign.
+            self.gauss_newton.flat |= self.gauss_newton.eigenvalues < 1e-6
+            self.hessian = self.gauss_newton if self.is_interior and not np.any(exact.flat) else None
+
+    def whole_point(self, point: Point) -> Point:
+        return np.asarray(laplace.whole_point(self.objective.joint, point, self.z)[0], float)
+
+    def loss_at(self, point: Point) -> float:
+        return float(self._local(point)[0].loss)
+
+    def is_skewed(self, step: Point, loss_unit: float) -> bool:
+        """The likelihood of a variance component usually is."""
+        ends = self.point + np.array([step, -step])
+        if np.any(ends < self.box.low) or np.any(ends > self.box.high):
+            return True
+        above, below = (self.loss_at(end) - self.loss for end in ends)
+        return not abs(above - below) < 0.5 * loss_unit
+
+    def dof_along(self, direction: Point) -> float:
+        """Satterthwaite's, where the effects' part of the variance has one fewer than their number."""
+        k, space = len(self.point), self.whole_problem.space
+        sizes = [space.shapes[name].size for name in space.effects]
+        count = min([size for size in sizes if size > 1], default=len(sizes))
+        given_effects = direction @ self.joint_hessian[:k, :k] @ direction
+        share = 1 - self.gauss_newton.along(direction) / given_effects if given_effects > 0 else 1.0
+        return max(count - 1, 1) / float(np.clip(share, 1e-3, 1)) ** 2
+
+    def whole(self, covariance: Sandwich) -> tuple[Quantities, Covariance]:
+        """An effect varies with θ, and about its mode given θ (Kass and Steffey 1989)."""
+        moves, given = self._loadings(self.point)
+        unit = np.sqrt(np.sum((moves * covariance.unit) ** 2, axis=1) + np.sum(given**2, axis=1))
+        unit = np.where(unit > 0, unit, 1.0)
+        flat = moves * covariance.unit @ covariance.flat / unit[:, None]
+        variance = block_diag(covariance.variance, np.eye(len(self.z)))
+        whole = Covariance(np.hstack([moves @ covariance.loadings, given]), variance, unit, flat)
+        return Quantities(self.whole_problem, self.with_effects, 100 * unit), whole
+
+    def standard_loadings(self) -> tuple[np.ndarray, np.ndarray]:
+        """∂ẑ / ∂θ, and a square root of the covariance of z given θ."""
+        k = len(self.joint_hessian) - len(self.z)
+        root = linalg.inverse_root(linalg.cholesky(self.joint_hessian[k:, k:])).T
+        return laplace.path_of_mode(self.joint_hessian, k), root
+
+    def _loadings(self, point: Point) -> tuple[np.ndarray, np.ndarray]:
+        """As `standard_loadings`, for the whole point."""
+        jacobian = np.asarray(laplace.whole_point(self.objective.joint, point, self.z)[1], float)
+        (path, root), k = self.standard_loadings(), len(point)
+        return jacobian[:, :k] + jacobian[:, k:] @ path, jacobian[:, k:] @ root
+
+    def _local(self, point: Point) -> Any:
+        return to_host(self.objective.local(np.asarray(point, float)))
+
+    def _independent_derived(self, point: Point) -> dict[str, Any]:
+        """Those that stay the same when the effects move far."""
+        problem, centre = self.whole_problem, self.with_effects
+        reach = problem.space.is_effect * (np.abs(centre) + 3 * np.linalg.norm(self._loadings(point)[1], axis=1) + 1e-3)
+        moves = reach * np.random.default_rng(0).standard_normal((8, len(centre)))
+        first, *others = (problem.p(at) for at in (centre, *(centre + moves)))
+        return {
+            name: f
+            for name, f in problem.derived.items()
+            if all(np.array_equal(derive(name, f, first), derive(name, f, p)) for p in others)
+        }
+
+
+def _given_effects(problem: ProblemSpec, point: Point, derived: Any = None) -> ProblemSpec:
+    """The problem with its effects fixed at their values in this point."""
+    values = problem.space.parameters(point)
+    fixed = {name: Fixed(values[name]) for name in problem.space.effects}
+    return problem.with_parameters(fixed, derived=derived or {})
