@@ -119,7 +119,7 @@ def evaluate(state: Any, cuts: Array, x: Array) -> Array:
 def fit_bart(
     points: np.ndarray, y: np.ndarray, weights: np.ndarray, trees: int, seed: int
 ) -> SoftBoxes:
-    """The posterior of a function of mean 0 and spread about 1, as a sum over distinct leaves."""
+    """The posterior of a function of mean 0 and variance about 1, as a sum over distinct leaves."""
     cuts = _cut_points(points)
     numbers = (y, weights / np.max(weights), max(np.ptp(y[weights > 0]) / 4, 0.5))
     forests = _in_float32(partial(_sample, jax.random.key(seed), trees), points, cuts, *numbers)

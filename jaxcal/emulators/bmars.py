@@ -10,34 +10,44 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Bool, Float, Int
 
 from jaxcal.gp import low_rank
 from jaxcal.numerics import linalg
 from jaxcal.numerics.arrays import Array, select
 
 _MOVES, _IN_USE, _KNOT_STEP = 8, 0.25, 0.1
-_PLANE_SD, _SCALE_FREEDOM = 10.0, 4
+_PLANE_SD, _SCALE_DOF = 10.0, 4
 
 
 class Data(NamedTuple):
-    points: Array
-    precision: Array
-    spread: Array  # the function's rough size
+    """The points, the precision of the noise at each, and `spread`, the function's rough size."""
+
+    points: Float[Array, "n d"]
+    precision: Float[Array, " n"]
+    spread: Float[Array, ""]
 
 
 class Slots(NamedTuple):
     """A row per product. A hinge is (sign · (x[axis] − knot))₊, or 1 if its sign is 0."""
 
-    used: Array
-    axes: Array
-    signs: Array
-    knots: Array
+    used: Bool[Array, " slots"]
+    axes: Int[Array, "slots order"]
+    signs: Float[Array, "slots order"]
+    knots: Float[Array, "slots order"]
 
 
 class State(NamedTuple):
+    """One state of the Markov chain.
+
+    Attributes:
+        coefficients: Those of the products, and then those of the plane.
+        scale: The prior standard deviation of a product's coefficient.
+    """
+
     slots: Slots
-    coefficients: Array  # the products' first, then the plane's
-    scale: Array  # the prior sd of a product's coefficient
+    coefficients: Float[Array, " slots+1+d"]
+    scale: Float[Array, ""]
 
 
 def first_state(data: Data, count: int, order: int) -> State:
@@ -47,12 +57,16 @@ def first_state(data: Data, count: int, order: int) -> State:
     return State(slots, np.zeros(count + 1 + data.points.shape[1]), 2 * data.spread)
 
 
-def evaluate(state: State, x: Array) -> Array:
+def evaluate(state: State, x: Float[Array, "n d"]) -> Float[Array, " n"]:
     return state.coefficients @ _terms(state.slots, x)
 
 
 def sweep(key: Array, data: Data, state: State, y: Array) -> tuple[State, Array]:
-    """The next state, and its values at the points."""
+    """One sweep of the sampler. It returns the next state, and its values at the points.
+
+    Several Metropolis-Hastings moves of the slots are followed by Gibbs draws of the coefficients
+    and of their prior scale.
+    """
     count, order = state.slots.axes.shape
     keys = jax.random.split(key, 3)
     sds = jnp.where(
@@ -63,33 +77,29 @@ def sweep(key: Array, data: Data, state: State, y: Array) -> tuple[State, Array]
         """The log marginal likelihood, and the two factors of the coefficients' posterior."""
         scaled = sds[:, None] * terms
         root = low_rank.precision_root(scaled.T, data.precision)
-        half = linalg.whiten(root, scaled @ (data.precision * y))
-        return half @ half / 2 - linalg.half_log_determinant(root), root, half
+        whitened = linalg.whiten(root, scaled @ (data.precision * y))
+        return whitened @ whitened / 2 - linalg.half_log_determinant(root), root, whitened
 
     def move(carry: tuple[Slots, Array, tuple], uniforms: Array) -> tuple[tuple, None]:
         slots, terms, fit = carry
         k = (uniforms[0] * count).astype(int)
         row, log_odds = _propose(jax.tree.map(lambda part: part[k], slots), uniforms[2:], data)
         new_terms = terms.at[k].set(_product(row, data.points))
-        new = (
-            jax.tree.map(lambda a, b: a.at[k].set(b), slots, row),
-            new_terms,
-            integrate(new_terms),
-        )
+        new_slots = jax.tree.map(lambda a, b: a.at[k].set(b), slots, row)
+        new = (new_slots, new_terms, integrate(new_terms))
         return select(jnp.log(uniforms[1]) < new[2][0] - fit[0] + log_odds, new, carry), None
 
     terms = _terms(state.slots, data.points)
     uniforms = jax.random.uniform(keys[0], (_MOVES, 4 + 3 * order))
-    (slots, terms, (_, root, half)), _ = jax.lax.scan(
+    (slots, terms, (_, root, whitened)), _ = jax.lax.scan(
         move, (state.slots, terms, integrate(terms)), uniforms
     )
-    normals = jax.random.normal(keys[1], (len(sds) + count + _SCALE_FREEDOM,))
-    coefficients = sds * linalg.whiten(root, half + normals[: len(sds)], transpose=True)
+    normals = jax.random.normal(keys[1], (len(sds) + count + _SCALE_DOF,))
+    coefficients = sds * linalg.whiten(root, whitened + normals[: len(sds)], transpose=True)
     # The scale's conjugate update: a chi-square with a degree of freedom for each product in use.
-    squares = (
-        jnp.sum(slots.used * coefficients[:count] ** 2) + _SCALE_FREEDOM * (2 * data.spread) ** 2
-    )
-    chi_square = jnp.append(slots.used, np.ones(_SCALE_FREEDOM)) @ normals[len(sds) :] ** 2
+    prior_squares = _SCALE_DOF * (2 * data.spread) ** 2
+    squares = jnp.sum(slots.used * coefficients[:count] ** 2) + prior_squares
+    chi_square = jnp.append(slots.used, np.ones(_SCALE_DOF)) @ normals[len(sds) :] ** 2
     return State(slots, coefficients, jnp.sqrt(squares / chi_square)), coefficients @ terms
 
 
@@ -116,6 +126,6 @@ def _product(row: Slots, x: Array) -> Array:
     return row.used * jnp.prod(jnp.where(row.signs == 0, 1.0, hinges), axis=1)
 
 
-def _terms(slots: Slots, x: Array) -> Array:
+def _terms(slots: Slots, x: Float[Array, "n d"]) -> Float[Array, "slots+1+d n"]:
     products = jax.vmap(_product, (0, None))(slots, x)
     return jnp.vstack([products, jnp.ones(len(x)), (x - 0.5).T])

@@ -154,18 +154,19 @@ class Emulator(Callee):
 
     @compiled
     def _moments(self, x: Array, setting: Array) -> tuple[Array, Array, Array]:
+        """The mean, the standard deviation of its error, and that of one run's noise."""
         surface, standard = self._surface, self._surface.mean(x, setting)
-        slope = self._units.slope(standard)
+        scale = self._units.derivative(standard)
         variance = self._holdout.widening**2 * surface.variance(x, setting)
         variance += 0.0 if surface.components is None else surface.components.variance(x)
-        sd = slope * jnp.sqrt(variance)
-        return self._units.values(standard), sd, slope * jnp.sqrt(surface.noise(x, setting))
+        sd = scale * jnp.sqrt(variance)
+        return self._units.values(standard), sd, scale * jnp.sqrt(surface.noise(x, setting))
 
     @compiled
     def _covariance(self, x: Array, settings: Array, loadings: Array) -> Array:
         """As `Surface.covariance`, for errors in the outputs' own units."""
         standard = jax.lax.map(lambda setting: self._surface.mean(x, setting), settings)
-        loadings = loadings * self._units.slope(standard)[..., None]
+        loadings = loadings * self._units.derivative(standard)[..., None]
         widening = self._holdout.widening * jnp.sqrt(self._dependence.overlap)
         own = self._surface.covariance(x, settings, loadings * widening[:, None])
         components = self._surface.components

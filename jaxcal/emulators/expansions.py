@@ -11,6 +11,7 @@ from typing import Any, ClassVar
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Float
 
 from jaxcal.emulators.bart import bartz, fit_bart
 from jaxcal.emulators.components import principal_components
@@ -61,9 +62,9 @@ class _Expansion(Surface):
     """Each column, an output or a component's score, is a plane plus `scale` times a series."""
 
     series: Series  # stacked by column
-    planes: Array  # (1 + inputs, columns)
-    scales: Array
-    pooled_noise: Array
+    planes: Float[Array, "1+inputs columns"]
+    scales: Float[Array, " columns"]
+    pooled_noise: Float[Array, " q"]
 
     def mean(self, x: Array, setting: Array) -> Array:
         own = self._own(x)
@@ -95,8 +96,10 @@ class _Expansion(Surface):
         """The part of x that the columns depend on."""
         return x if self.components is None else np.zeros((1, 0))
 
-    def _sums(self, x: Array, setting: Array, coefficients: Array) -> Array:
-        """`(n, columns, m)` sums, for coefficients of shape `(columns, terms, m)`."""
+    def _sums(
+        self, x: Array, setting: Array, coefficients: Float[Array, "columns terms m"]
+    ) -> Array:
+        """Each column's series at x, for m sets of coefficients, as `(n, columns, m)`."""
 
         def one_column(series: Series, coefficients: Array) -> Array:
             weighted = series.terms(setting[None]).T * coefficients
@@ -108,6 +111,7 @@ class _Expansion(Surface):
 
 
 def _fit(table: Table, regression: _Regression, kept: np.ndarray) -> _Expansion:
+    """Fit a plane to each column by weighted least squares, and `regression` to what is left."""
     weights = kept * table.counts.mean(axis=1)
     components: Any = None
     points, columns = table.points, table.means[:, 0]

@@ -5,6 +5,7 @@ from typing import Any, ClassVar
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Float
 
 from jaxcal.emulators.surface import Kind, Surface, Trainer
 from jaxcal.emulators.table import MOST_ROWS, Table
@@ -60,9 +61,16 @@ class HetGP(Kind):
 
 
 class _Process(Surface):
-    krigings: Kriging  # stacked by output
+    """An independent Gaussian process for each output.
+
+    Attributes:
+        krigings: The processes, stacked by output.
+        layout, field: The smooths of the log noise variance, if it is not constant.
+    """
+
+    krigings: Kriging
     layout: Layout | None
-    field: Smooth | None  # of the log noise variance
+    field: Smooth | None
 
     def mean(self, x: Array, setting: Array) -> Array:
         return jax.vmap(lambda one: one.mean(x, setting), out_axes=1)(self.krigings)
@@ -81,7 +89,8 @@ class _Process(Surface):
 
 
 @compiled
-def _noise_at(layout: Layout, field: Smooth, points: Array) -> Array:
+def _noise_at(layout: Layout, field: Smooth, points: Float[Array, "n p+d"]) -> Float[Array, "n q"]:
+    """The noise variance of each output, at points that hold a setting and then an x."""
     return expected_variance(*stacked_moments(field, layout.to_unit(points)))
 
 
@@ -111,16 +120,17 @@ class _Processes:
         self.starts = [kriging.hyper for kriging in krigings]
         return _Process(stacked(krigings), self.layout, self.field)
 
-    def lone_squares(self) -> np.ndarray:
-        """Each cell's squared noise, judged from its leave-one-out residual."""
+    def lone_squares(self) -> Float[np.ndarray, "cells q"]:
+        """The expected square of each cell's noise, given its leave-one-out residual."""
         krigings = self(np.ones(self.table.shape[0], bool)).krigings
         precision = krigings.precision.diagonal().reshape(self.table.outputs, -1).T
-        residuals = krigings.pull.reshape(self.table.outputs, -1).T / precision
+        residuals = krigings.weights.reshape(self.table.outputs, -1).T / precision
         noise = self.noise * krigings.noise_factor
         share = 1.0 if self.field is None else np.minimum(precision * noise, 1.0)
         return expected_squares(residuals, precision, noise, share)
 
     def _evidence(self, output: int, kept: np.ndarray) -> Evidence:
+        """One output's marginal likelihood, using only the rows that `kept` marks."""
         table, cells = self.table, self.table.cells
         # The noise of the cells' means, as the nearest product of a row's and a column's part.
         logs = np.log(self.noise[:, output].reshape(table.shape) / table.counts)

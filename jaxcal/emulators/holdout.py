@@ -15,13 +15,21 @@ _SHARE, _MOST_RUNS = 0.2, 500
 
 
 class Holdout(NamedTuple):
-    """Each holds a number per output."""
+    """The results of the hold-out check, with one number per output.
+
+    Attributes:
+        runs: The number of runs that were held out.
+        rmse: The root mean squared error, in the output's units, including the runs' own noise.
+        relative_error: The error beyond that noise, over the standard deviation of the whole table.
+        coverage: The coverage of 95% intervals, before they are widened.
+        widening: The factor that makes the emulator's standard deviation as large as its errors.
+    """
 
     runs: np.ndarray
-    rmse: np.ndarray  # in the output's units, with the runs' own noise
-    relative_error: np.ndarray  # beyond that noise, over the spread of the whole table
-    coverage: np.ndarray  # of 95% intervals, before they are widened
-    widening: np.ndarray  # the factor that makes the emulator's sd as large as its errors
+    rmse: np.ndarray
+    relative_error: np.ndarray
+    coverage: np.ndarray
+    widening: np.ndarray
 
 
 class Dependence(NamedTuple):
@@ -60,6 +68,7 @@ def _on_held_levels(settings: np.ndarray, runs: int, rng: np.random.Generator) -
 def check(
     surface: Surface, table: Table, held: np.ndarray, expects_noise: bool
 ) -> tuple[Holdout, Dependence]:
+    """Compare the surface with the `held` rows of the table."""
     rows = np.flatnonzero(held)
     sites = table.sites[None] if table.is_shared else table.sites[rows, None]
     sites = np.broadcast_to(sites, (len(rows), *sites.shape[1:]))
@@ -71,13 +80,14 @@ def check(
 
     squares = (mean - seen) ** 2
     # Less one standard error, so that unlucky noise does not pass for the emulator's fault.
-    luck = np.sqrt(2 * np.sum(noise.reshape(len(rows), -1, table.outputs).sum(axis=1) ** 2, axis=0))
-    excess = np.maximum(np.sum(squares - noise, axis=0) - luck, 0.0)
-    spread = np.maximum(table.cells.mean.std(axis=0), 1e-3)
+    run_noise = noise.reshape(len(rows), -1, table.outputs).sum(axis=1)
+    standard_error = np.sqrt(2 * np.sum(run_noise**2, axis=0))
+    excess = np.maximum(np.sum(squares - noise, axis=0) - standard_error, 0.0)
+    table_sd = np.maximum(table.cells.mean.std(axis=0), 1e-3)
     holdout = Holdout(
         runs=np.full(table.outputs, len(np.unique(table.run[rows]))),
         rmse=np.sqrt(np.mean((table.units.values(mean) - table.units.values(seen)) ** 2, axis=0)),
-        relative_error=np.sqrt(excess / len(mean)) / spread,
+        relative_error=np.sqrt(excess / len(mean)) / table_sd,
         coverage=np.mean(squares <= 1.96**2 * (variance + noise) + 1e-20, axis=0),
         widening=np.sqrt(np.maximum(excess / (np.sum(variance, axis=0) + 1e-100), 1.0)),
     )
@@ -90,10 +100,14 @@ def check(
 
 
 def _overlap(errors: np.ndarray) -> np.ndarray:
-    """Multiplying each output's variance by this bounds that of any sum over the outputs."""
+    """For each output, the sum of the absolute correlations of its errors with every output's.
+
+    Correlations within two standard errors of zero are left out. Multiplying each output's variance
+    by this bounds the variance of any sum over the outputs.
+    """
     unit = errors / (np.linalg.norm(errors, axis=0) + 1e-150)
-    sizes = np.abs(unit.T @ unit)
-    return np.maximum(np.sum(sizes * (sizes > 2 / np.sqrt(len(errors))), axis=1), 1.0)
+    correlations = np.abs(unit.T @ unit)
+    return np.maximum(np.sum(correlations * (correlations > 2 / np.sqrt(len(errors))), axis=1), 1.0)
 
 
 def _has_unseen_paths(table: Table, errors: np.ndarray) -> np.ndarray:

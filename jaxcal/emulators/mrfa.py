@@ -8,6 +8,7 @@ import itertools
 from typing import NamedTuple
 
 import numpy as np
+from jaxtyping import Float, Int
 
 from jaxcal.emulators.series import EVERYWHERE, Bumps
 from jaxcal.gp import low_rank
@@ -19,6 +20,8 @@ _PATH, _PATIENCE = 0.5 ** np.arange(1, 30), 3
 
 
 class Effect(NamedTuple):
+    """A main effect or an interaction of the inputs `axes`, with 2^resolution + 1 knots on each."""
+
     axes: tuple[int, ...]
     resolution: int
 
@@ -27,6 +30,7 @@ class Effect(NamedTuple):
         return (2**self.resolution + 1) ** len(self.axes)
 
     def parents(self) -> list["Effect"]:
+        """The effects that strong heredity needs first: one input fewer, or one level coarser."""
         fewer = itertools.combinations(self.axes, len(self.axes) - 1)
         coarser = [self._replace(resolution=self.resolution - 1)] * (self.resolution > 1)
         return coarser + [self._replace(axes=axes) for axes in fewer if axes]
@@ -46,7 +50,7 @@ def fit_mrfa(
     points, y, root = points[weights > 0], y[weights > 0], np.sqrt(weights[weights > 0])
     path = _Path(points, root * y, root, max_order)
     fits: list[_Fit] = []
-    for penalty in _PATH * max(max(path.pulls().values()), 1e-12):
+    for penalty in _PATH * max(max(path.entry_penalties().values()), 1e-12):
         fits.append(path.step(penalty))
         since_best = len(fits) - 1 - np.argmin([fit.score for fit in fits])
         if (since_best >= _PATIENCE and len(fits) > 8) or fits[-1].noise < 1e-5 * np.mean(root**2):
@@ -58,13 +62,13 @@ def fit_mrfa(
 
 
 def group_lasso(
-    gram: np.ndarray,
-    moments: np.ndarray,
-    group: np.ndarray,
-    penalties: np.ndarray,
-    start: np.ndarray,
+    gram: Float[np.ndarray, "terms terms"],
+    moments: Float[np.ndarray, " terms"],
+    group: Int[np.ndarray, " terms"],
+    penalties: Float[np.ndarray, " groups"],
+    start: Float[np.ndarray, " groups"],
     steps: int = 10,
-) -> np.ndarray:
+) -> Float[np.ndarray, " terms"]:
     """Minimise βᵀ gram β / 2 − momentsᵀ β + Σ penalties[g] ‖β_g‖, from positive group norms.
 
     Each step is a ridge regression, since the bumps overlap so much that descent by groups crawls.
@@ -86,8 +90,8 @@ def _norms(values: np.ndarray, group: np.ndarray) -> np.ndarray:
 
 
 class _Fit(NamedTuple):
-    shapes: np.ndarray
-    coefficients: np.ndarray
+    shapes: Float[np.ndarray, "terms inputs 2"]
+    coefficients: Float[np.ndarray, " terms"]
     root: np.ndarray  # the lower Cholesky factor of the equivalent ridge regression
     noise: float
     score: float
@@ -101,7 +105,7 @@ class _Path:
         self.residuals, self.norms = y, dict[Effect, float]()
         self._columns: dict[Effect, np.ndarray] = {}
 
-    def pulls(self) -> dict[Effect, float]:
+    def entry_penalties(self) -> dict[Effect, float]:
         """For each effect that may enter, the penalty below which it does."""
         inputs = range(self.points.shape[1])
         near = {Effect((axis,), 1) for axis in inputs} | set(self.norms)
@@ -124,6 +128,10 @@ class _Path:
         return self._columns[effect]
 
     def step(self, penalty: float) -> _Fit:
+        """Solve the group lasso at this penalty, and score it by generalised cross-validation.
+
+        The degrees of freedom are those of the ridge regression that has the same solution.
+        """
         self._admit(penalty)
         effects = [effect for effect, norm in self.norms.items() if norm] or [Effect((0,), 1)]
         sizes = np.array([effect.size for effect in effects])
@@ -137,17 +145,17 @@ class _Path:
 
         ridge = (penalties / np.maximum(norms, 1e-12))[group]
         root = linalg.cholesky(gram + np.diag(ridge))
-        spent = low_rank.effective_dof(root, ridge)
+        dof = low_rank.effective_dof(root, ridge)
         squares, count = self.residuals @ self.residuals, len(self.y)
         # Counting each degree of freedom as 1.4 curbs the score's taste for interpolation.
-        score = squares / (count - 1.4 * spent) ** 2 if count > 1.4 * spent else np.inf
+        score = squares / (count - 1.4 * dof) ** 2 if count > 1.4 * dof else np.inf
         shapes = np.concatenate([effect.shapes(self.points.shape[1]) for effect in effects])
-        return _Fit(shapes, coefficients, root, squares / max(count - spent, 1.0), score)
+        return _Fit(shapes, coefficients, root, squares / max(count - dof, 1.0), score)
 
     def _admit(self, penalty: float) -> None:
         room = _MOST_TERMS - sum(effect.size for effect, norm in self.norms.items() if norm)
-        for effect, pull in sorted(self.pulls().items(), key=lambda pair: -pair[1]):
-            if pull > penalty and effect.size <= room:
+        for effect, entry in sorted(self.entry_penalties().items(), key=lambda pair: -pair[1]):
+            if entry > penalty and effect.size <= room:
                 self.norms[effect], room = 1.0, room - effect.size
             elif len(effect.axes) == effect.resolution == 1:
                 # An input that matters only in an interaction must not be barred from it.

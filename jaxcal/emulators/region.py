@@ -4,29 +4,40 @@ from collections.abc import Mapping
 
 import equinox as eqx
 import numpy as np
+from jaxtyping import Bool, Float
 
 from jaxcal.numerics.arrays import Array, namespace
 
 
 class Axes(eqx.Module):
-    """Columns, each mapped from its range onto [0, 1]; through its logarithm if spread out so."""
+    """A map of each column from its range onto [0, 1], on a linear or a logarithmic scale.
+
+    Attributes:
+        low, high: The range that the runs cover.
+        log: Whether the column's values are more evenly spaced on the logarithmic scale.
+        margin: How far past the range, in the unit cube, still counts as covered.
+    """
 
     names: tuple[str, ...] = eqx.field(static=True)
-    low: Array
-    high: Array
-    log: Array
-    margin: Array  # how far past the range, in the unit cube, still counts as covered
+    low: Float[Array, " d"]
+    high: Float[Array, " d"]
+    log: Bool[Array, " d"]
+    margin: Float[Array, ""]
 
     @classmethod
     def of(cls, names: tuple[str, ...], rows: np.ndarray) -> "Axes":
-        """`rows` are the distinct points."""
+        """The axes of a design, whose distinct points are `rows`."""
         log = np.array([_is_logarithmic(np.unique(column)) for column in rows.T], bool)
         # A space-filling design stops about one spacing short of the box that it fills.
         margin = np.array(np.clip(3 / len(rows), 0.01, 0.1))
         return cls(names, rows.min(axis=0), rows.max(axis=0), log, margin)
 
     def to_unit(self, rows: Array) -> Array:
-        """A column that never varied maps to the middle; and there is always one column."""
+        """Map rows to the unit cube.
+
+        A column that never varied maps to ½. With no columns at all, the result has one such
+        column.
+        """
         xp = namespace(rows, self)
         if not self.names:
             return np.full((len(rows), 1), 0.5)

@@ -6,6 +6,7 @@ from typing import Self
 
 import equinox as eqx
 import numpy as np
+from jaxtyping import Float
 
 from jaxcal.numerics.arrays import Array, namespace, stacked
 
@@ -13,17 +14,20 @@ EVERYWHERE = 1e6  # an edge or a radius that no input comes near
 
 
 class Series(eqx.Module):
-    """Σ coefficient · Π shape(input), where a shape is given by two numbers."""
+    """A sum of terms, Σ coefficient · Π shape(input), where a shape is given by two numbers.
 
-    shapes: Array  # (terms, inputs, 2)
-    coefficients: Array
-    deviations: Array  # (terms, draws): the coefficients' covariance is deviations @ deviations.T
+    The coefficients' posterior covariance is deviations @ deviations.T.
+    """
 
-    def shape(self, at: Array, axis: int) -> Array:
-        """`(n, terms)` values at `(n, 1)` points along one input."""
+    shapes: Float[Array, "terms inputs 2"]
+    coefficients: Float[Array, " terms"]
+    deviations: Float[Array, "terms draws"]
+
+    def shape(self, at: Float[Array, "n 1"], axis: int) -> Float[Array, "n terms"]:
+        """Every term's factor for one input, at these values of that input."""
         raise NotImplementedError
 
-    def terms(self, points: Array, first_axis: int = 0) -> Array:
+    def terms(self, points: Array, first_axis: int = 0) -> Float[Array, "n terms"]:
         """The product over the inputs that `points` holds, which may be only some of them."""
         product = np.ones((len(points), 1))
         for k in range(points.shape[1]):
@@ -32,7 +36,10 @@ class Series(eqx.Module):
 
     @classmethod
     def stack(cls, each: Sequence[Self]) -> Self:
-        """Along a new first axis. Lengths are rounded up, so that similar fits compile alike."""
+        """Stack several series along a new first axis, padded with terms that are zero.
+
+        Lengths are rounded up, so that similar fits share a compiled program.
+        """
         length = 1 << (max(len(one.shapes) for one in each) - 1).bit_length()
         length -= (length - max(len(one.shapes) for one in each)) // 1024 * 1024
 

@@ -5,6 +5,7 @@ from typing import ClassVar
 
 import equinox as eqx
 import numpy as np
+from jaxtyping import Float
 
 from jaxcal.emulators.components import Components
 from jaxcal.emulators.table import Table
@@ -22,19 +23,19 @@ class Surface(eqx.Module):
 
     components: Components | None = eqx.field(default=None, kw_only=True)
 
-    def mean(self, x: Array, setting: Array) -> Array:
+    def mean(self, x: Float[Array, "n d"], setting: Float[Array, " p"]) -> Float[Array, "n q"]:
         raise NotImplementedError
 
-    def variance(self, x: Array, setting: Array) -> Array:
-        """Of the error in `mean`."""
+    def variance(self, x: Float[Array, "n d"], setting: Float[Array, " p"]) -> Float[Array, "n q"]:
+        """The variance of the error in `mean`."""
         raise NotImplementedError
 
-    def noise(self, x: Array, setting: Array) -> Array:
+    def noise(self, x: Float[Array, "n d"], setting: Float[Array, " p"]) -> Float[Array, "n q"]:
         """The variance of one run about the mean."""
         raise NotImplementedError
 
-    def covariance(self, x: Array, settings: Array, loadings: Array) -> Array:
-        """Of the K sums Σ loadings[j, i, output, :] · error(x[i], settings[j], output)."""
+    def covariance(self, x: Array, settings: Array, loadings: Float[Array, "m n q K"]) -> Array:
+        """The covariance of the K sums Σ loadings[j, i, k] · error(x[i], settings[j])[k]."""
         raise NotImplementedError
 
 

@@ -5,6 +5,7 @@ from functools import cached_property
 
 import equinox as eqx
 import numpy as np
+from jaxtyping import Float, Int
 
 from jaxcal.emulators.region import Axes
 from jaxcal.emulators.runs import Runs
@@ -16,37 +17,48 @@ MOST_ROWS = 3000  # of a matrix that is factorised
 
 
 class Units(eqx.Module):
-    """Emulators work on each output, or on log(output + offset), with mean 0 and spread 1."""
+    """Emulators work on each output, or on log(output + offset), with mean 0 and variance 1."""
 
-    centre: Array
-    spread: Array
-    offset: Array | None
+    centre: Float[Array, " q"]
+    sd: Float[Array, " q"]
+    offset: Float[Array, " q"] | None
 
     def values(self, standard: Array) -> Array:
-        linear = self.centre + self.spread * standard
+        """Standardised values, in the outputs' own units."""
+        linear = self.centre + self.sd * standard
         return linear if self.offset is None else namespace(linear).exp(linear) - self.offset
 
-    def slope(self, standard: Array) -> Array:
-        return self.spread * (1.0 if self.offset is None else self.values(standard) + self.offset)
+    def derivative(self, standard: Array) -> Array:
+        """The derivative of `values`, for carrying errors back by the delta method."""
+        return self.sd * (1.0 if self.offset is None else self.values(standard) + self.offset)
 
 
 @dataclass(frozen=True, eq=False)
 class Table:
-    """If every run shares the same x, a row per setting and a column per site; else one column.
+    """The runs' means, as a table of cells.
 
-    Settings and sites are in the unit cube. With one column, each has a row per point.
+    If every run shares the same x, there is a row per setting and a column per site. Otherwise
+    there is one column, and both `settings` and `sites` have a row per point. Both are in the unit
+    cube.
+
+    Attributes:
+        run: A label for each row. A hold-out keeps rows with the same label together.
+        cells: The sufficient statistics of the cells, row by row.
+        residuals: Each replicate less its cell's mean.
+        cell, replicate: The index of each replicate's cell, and its number within that cell.
+        failed, attempted: The number of runs that failed, and of all runs.
     """
 
     parameter_axes: Axes
     x_axes: Axes
     units: Units
-    settings: np.ndarray
-    sites: np.ndarray
-    run: np.ndarray  # what a hold-out keeps together: a number for each row
-    cells: Replicates  # the table's cells, row by row
-    residuals: np.ndarray  # of each replicate about its cell's mean
-    cell: np.ndarray  # each replicate's cell
-    replicate: np.ndarray  # and its number there
+    settings: Float[np.ndarray, "rows p"]
+    sites: Float[np.ndarray, "sites d"]
+    run: Int[np.ndarray, " rows"]
+    cells: Replicates
+    residuals: Float[np.ndarray, "n q"]
+    cell: Int[np.ndarray, " n"]
+    replicate: Int[np.ndarray, " n"]
     failed: int
     attempted: int
 
@@ -63,15 +75,15 @@ class Table:
         return self.cells.mean.shape[1]
 
     @cached_property
-    def counts(self) -> np.ndarray:
+    def counts(self) -> Float[np.ndarray, "rows columns"]:
         return self.cells.count[:, 0].reshape(self.shape)
 
     @cached_property
-    def means(self) -> np.ndarray:
+    def means(self) -> Float[np.ndarray, "rows columns q"]:
         return self.cells.mean.reshape(*self.shape, -1)
 
     @cached_property
-    def points(self) -> np.ndarray:
+    def points(self) -> Float[np.ndarray, "cells p+d"]:
         """Each cell's setting and site, side by side."""
         rows, columns = self.shape
         sites = np.tile(self.sites, (rows if self.is_shared else 1, 1))
@@ -81,14 +93,17 @@ class Table:
         """Each output's variance between replicates; zero if there are none."""
         return self.cells.squares.sum(axis=0) / np.maximum(self.cells.within_dof.sum(axis=0), 1)
 
-    def path_correlation(self, output: int) -> np.ndarray:
-        """Between the noise at two sites of one run. A path that is high early stays high."""
+    def path_correlation(self, output: int) -> Float[np.ndarray, "columns columns"]:
+        """The correlation between the noise at two sites of one run, shrunk towards the identity.
+
+        In a random process, a path that is high early tends to stay high.
+        """
         columns, is_whole = self.shape[1], np.all(self.counts == self.counts[:, :1], axis=1)
         paths = np.sum(self.counts[is_whole, 0] - 1)
         if columns == 1 or paths < 3:
             return np.eye(columns)
-        sizes = np.sqrt(self.cells.squares[:, output] / self.cells.count[:, output])[self.cell]
-        standard = self.residuals[:, output] / np.where(sizes > 0, sizes, np.inf)
+        sds = np.sqrt(self.cells.squares[:, output] / self.cells.count[:, output])[self.cell]
+        standard = self.residuals[:, output] / np.where(sds > 0, sds, np.inf)
         order = np.lexsort((self.cell, self.replicate, self.cell // columns))
         by_path = standard[order[is_whole[self.cell[order] // columns]]]
         products = by_path.reshape(-1, columns).T @ by_path.reshape(-1, columns)
@@ -99,7 +114,7 @@ class Table:
 
 
 def tabulate(runs: Runs, names: list[str], log: bool) -> Table:
-    """`names` are the parameters that vary."""
+    """Arrange the runs as a table. `names` are the parameters that vary between runs."""
     settings = np.column_stack([np.zeros((len(runs), 0)), *(runs.parameters[n] for n in names)])
     ok, failed, attempted = _successes(settings, runs._x, runs._y)
     (settings, setting), (sites, site) = _distinct(settings[ok]), _distinct(runs._x[ok])
@@ -156,6 +171,7 @@ def _distinct(rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 
 
 def _repeats_so_far(labels: np.ndarray) -> np.ndarray:
+    """For each label, how many times it has appeared before."""
     order, repeats = np.argsort(labels, kind="stable"), np.empty_like(labels)
     repeats[order] = np.arange(len(labels)) - np.searchsorted(labels[order], labels[order])
     return repeats

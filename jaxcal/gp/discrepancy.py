@@ -12,6 +12,7 @@ import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jax.scipy.linalg import block_diag
+from jaxtyping import Bool, Float
 
 from jaxcal.gp.kernels import Kernel
 from jaxcal.gp.regression import Regression, Replicates
@@ -20,20 +21,28 @@ from jaxcal.numerics.arrays import Array, epsilon
 
 
 class DiscrepancyPrior(eqx.Module):
+    """Independent processes of mean zero, which may be conditioned on orthogonality.
+
+    Attributes:
+        kernels, sds: Each output's correlation function and standard deviation.
+        nodes: The quadrature nodes z.
+        loadings: The constraints, scaled so that H is the identity. Then h(x) is
+            k(x, nodes) @ loadings. They are None for a plain prior.
+    """
+
     kernels: tuple[Kernel, ...]
-    sds: Array
-    nodes: Array | None = None
-    # (q, nodes, p), scaled so that H is the identity: h(x) is then k(x, nodes) @ loadings.
-    loadings: Array | None = None
+    sds: Float[Array, " q"]
+    nodes: Float[Array, "nodes d"] | None = None
+    loadings: Float[Array, "q nodes p"] | None = None
 
     def __init__(
         self,
         kernels: Sequence[Kernel],
-        sds: Array,
+        sds: Float[Array, " q"],
         nodes: Array | None = None,
-        weighted_gradient: Array | None = None,
+        weighted_gradient: Float[Array, "nodes q p"] | None = None,
     ) -> None:
-        """`weighted_gradient` is weight × G, `(nodes, q, p)`. Without it, the prior is plain."""
+        """`weighted_gradient` is weight × G. Without it, the prior is plain."""
         self.kernels, self.sds, self.nodes = tuple(kernels), jnp.asarray(sds), nodes
         if weighted_gradient is None:
             return
@@ -41,7 +50,7 @@ class DiscrepancyPrior(eqx.Module):
         gram = sum(a.T @ k(nodes) @ a for k, a in zip(self.kernels, loadings, strict=True))
         self.loadings = _whiten(loadings, gram) * self.sds[:, None, None]
 
-    def __call__(self, x1: Array, x2: Array | None = None) -> Array:
+    def __call__(self, x1: Array, x2: Array | None = None) -> Float[Array, "q*n1 q*n2"]:
         blocks = [sd**2 * k(x1, x2) for sd, k in zip(self.sds, self.kernels, strict=True)]
         plain = blocks[0] if len(blocks) == 1 else block_diag(*blocks)
         if self.loadings is None:
@@ -49,11 +58,12 @@ class DiscrepancyPrior(eqx.Module):
         removed = self._removed(x1)
         return plain - removed @ (removed if x2 is None else self._removed(x2)).T
 
-    def variance(self, x: Array) -> Array:
+    def variance(self, x: Array) -> Float[Array, " q*n"]:
         plain = jnp.repeat(self.sds**2, len(x))
         return plain if self.loadings is None else plain - jnp.sum(self._removed(x) ** 2, axis=1)
 
-    def _removed(self, x: Array) -> Array:
+    def _removed(self, x: Array) -> Float[Array, "q*n p"]:
+        """h(x), whose outer product is the covariance that orthogonality removes."""
         pairs = zip(self.kernels, jnp.asarray(self.loadings), strict=True)
         return jnp.concatenate([kernel(x, self.nodes) @ loadings for kernel, loadings in pairs])
 
@@ -63,7 +73,7 @@ class DiscrepancyPosterior(eqx.Module):
 
     prior: "DiscrepancyPrior | DiscrepancyPosterior"
     sites: Array
-    observed: Array
+    observed: Bool[Array, " q*sites"]
     regression: Regression
 
     @classmethod
@@ -72,20 +82,20 @@ class DiscrepancyPosterior(eqx.Module):
         regression = Regression.of(data.covariance(prior(sites), noise), data.gaps(values))
         return cls(prior, sites, data.observed, regression)
 
-    def __call__(self, x1: Array, x2: Array | None = None) -> Array:
+    def __call__(self, x1: Array, x2: Array | None = None) -> Float[Array, "q*n1 q*n2"]:
         other = None if x2 is None else self._cross(x2)
         return self.regression.covariance(self._cross(x1), self.prior(x1, x2), other)
 
-    def variance(self, x: Array) -> Array:
+    def variance(self, x: Array) -> Float[Array, " q*n"]:
         return self.regression.variance(self._cross(x), self.prior.variance(x))
 
-    def moments(self, x: Array) -> tuple[Array, Array]:
+    def moments(self, x: Array) -> tuple[Float[Array, "n q ..."], Float[Array, "n q"]]:
         """The posterior mean and variance, with a row per point and a column per output."""
         cross = self._cross(x)
         variance = self.regression.variance(cross, self.prior.variance(x))
         return by_output(self.regression.mean(cross), len(x)), by_output(variance, len(x))
 
-    def _cross(self, x: Array) -> Array:
+    def _cross(self, x: Array) -> Float[Array, "q*sites q*n"]:
         """The prior covariance of the observed site means with the discrepancy at x."""
         return self.observed[:, None] * self.prior(self.sites, x)
 
@@ -101,8 +111,8 @@ def scaled_prior(plain: DiscrepancyPrior, sites: Array, lambdas: Array) -> Discr
     return DiscrepancyPosterior(plain, sites, np.ones(len(noise), bool), regression)
 
 
-def by_output(stacked: Array, n: int) -> Array:
-    """Rearrange rows that run over the n points of each output in turn, to `(n, q, ...)`."""
+def by_output(stacked: Float[Array, "q*n ..."], n: int) -> Float[Array, "n q ..."]:
+    """Rearrange rows that run over the n points of each output in turn, to a row per point."""
     return stacked.reshape(-1, n, *stacked.shape[1:]).swapaxes(0, 1)
 
 
@@ -114,6 +124,7 @@ def _orthonormal(loadings: Array) -> Array:
 
 
 def _whiten(loadings: Array, gram: Array) -> Array:
+    """Recombine the constraints so that their Gram matrix `gram` becomes the identity."""
     # The ridge leaves a zero or repeated gradient as no constraint, where the inverse would fail.
     ridge = 1e2 * epsilon() * (1 + jnp.trace(gram)) * jnp.eye(len(gram))
     columns = loadings.reshape(-1, len(gram)).T

@@ -11,13 +11,20 @@ from jaxcal.numerics.arrays import Array
 
 
 class Hyperprior(NamedTuple):
-    """Normal in the logarithms, centred on `length` ranges of x and one spread of the data."""
+    """Independent log-normal priors, whose logarithms have the standard deviation `sd`.
+
+    The median length scale is `length` times the range of x, and the median amplitude is the
+    standard deviation of the data.
+    """
 
     length: float
     sd: float
 
     def loss(self, hyper: Array) -> Array:
-        """Along its last axis, `hyper` is [log length scales, log amplitude, log noise]."""
+        """Minus the log prior density, up to a constant.
+
+        Along its last axis, `hyper` is [log length scales, log amplitude, log noise].
+        """
         lengths, amplitude = hyper[..., :-2] - jnp.log(self.length), hyper[..., -2]
         return (jnp.sum(lengths**2) + jnp.sum(amplitude**2)) / (2 * self.sd**2)
 

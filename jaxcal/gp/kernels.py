@@ -59,14 +59,14 @@ def _matern(squared: Array, order: int, degree: int) -> Array:
 def _(
     order: int, degree: int, primals: tuple[Array], tangents: tuple[Array]
 ) -> tuple[Array, Array]:
-    # The slope in r² is a multiple of the degree below, so it is finite at zero.
+    # The derivative in r² is a multiple of the degree below, so it is finite at zero.
     if degree:
-        slope = -order / (4 * degree - 2) * _matern(*primals, order, degree - 1)
+        derivative = -order / (4 * degree - 2) * _matern(*primals, order, degree - 1)
     else:
         at_zero = primals[0] < epsilon() ** 2
         s = jnp.sqrt(order * jnp.where(at_zero, 1.0, primals[0]))
-        slope = jnp.where(at_zero, 0.0, -order / 2 * jnp.exp(-s) / s)
-    return _matern(*primals, order, degree), slope * tangents[0]
+        derivative = jnp.where(at_zero, 0.0, -order / 2 * jnp.exp(-s) / s)
+    return _matern(*primals, order, degree), derivative * tangents[0]
 
 
 class Matern12(Kernel):

@@ -11,6 +11,7 @@ from typing import NamedTuple
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Float
 
 from jaxcal.gp import kronecker
 from jaxcal.gp.hyperprior import WEAK
@@ -25,54 +26,66 @@ _MAX_STEPS, _TOLERANCE = 100, 0.01
 
 
 class TrendKernel(NamedTuple):
-    """Matérn 5/2 around a plane with random coefficients."""
+    """A Matérn 5/2 correlation, plus the covariance of a plane with random coefficients.
+
+    On the unit cube, k(a, b) = Matérn(a, b) + trend_sd² (1 + (2a − 1)ᵀ (2b − 1)).
+    """
 
     length_scale: Array
     trend_sd: Array
 
-    def __call__(self, a: Array, b: Array) -> Array:
+    def __call__(self, a: Float[Array, "n d"], b: Float[Array, "m d"]) -> Float[Array, "n m"]:
         plane = 1 + (2 * a - 1) @ (2 * b - 1).T
         return Matern52(self.length_scale)(a, b) + self.trend_sd**2 * plane
 
-    def diagonal(self, a: Array) -> Array:
+    def diagonal(self, a: Float[Array, "n d"]) -> Float[Array, " n"]:
         return 1 + self.trend_sd**2 * (1 + jnp.sum((2 * a - 1) ** 2, axis=1))
 
 
 class Kriging(eqx.Module):
-    """A fitted process, for values of mean 0 and spread about 1."""
+    """The posterior of the process, for values of mean 0 and standard deviation about 1.
 
-    settings: Array
-    sites: Array
+    Attributes:
+        settings: The parameters of each row of the table.
+        sites: The x of each column; or of each row, if there is one column.
+        hyper: The fitted hyperparameters.
+        precision: Σ⁻¹, where Σ is the covariance of the table y.
+        weights: Σ⁻¹ y.
+        noise_factor: The fitted multiplier of the noise covariance.
+    """
+
+    settings: Float[Array, "rows p"]
+    sites: Float[Array, "sites d"]
     hyper: Array
-    precision: kronecker.Precision  # of the table
-    pull: Array  # the precision times the table
-    noise_factor: Array
+    precision: kronecker.Precision
+    weights: Float[Array, "rows columns"]
+    noise_factor: Float[Array, ""]
 
-    def mean(self, x: Array, setting: Array) -> Array:
+    def mean(self, x: Float[Array, "n d"], setting: Float[Array, " p"]) -> Float[Array, " n"]:
         with_settings, with_sites = self._cross(x, setting[None])
-        if self.pull.shape[1] == 1:
-            return with_sites @ (with_settings[0] * self.pull[:, 0])
-        return with_sites @ (with_settings[0] @ self.pull)
+        if self.weights.shape[1] == 1:
+            return with_sites @ (with_settings[0] * self.weights[:, 0])
+        return with_sites @ (with_settings[0] @ self.weights)
 
-    def variance(self, x: Array, setting: Array) -> Array:
+    def variance(self, x: Float[Array, "n d"], setting: Float[Array, " p"]) -> Float[Array, " n"]:
         of_settings, of_sites, amplitude = _kernels(self.hyper, len(setting))
         prior = amplitude * of_settings.diagonal(setting[None]) * of_sites.diagonal(x)
-        left, right, weights = self.precision
+        left, right, eigenvalues = self.precision
         with_settings, with_sites = self._cross(x, setting[None])
-        if self.pull.shape[1] == 1:
+        if self.weights.shape[1] == 1:
             explained = jnp.sum((with_sites * with_settings @ left.T) ** 2, axis=1)
         else:
-            explained = (with_sites @ right.T) ** 2 @ ((left @ with_settings[0]) ** 2 @ weights)
+            explained = (with_sites @ right.T) ** 2 @ ((left @ with_settings[0]) ** 2 @ eigenvalues)
         return jnp.maximum(prior - explained, 10 * epsilon() * prior)
 
-    def covariance(self, x: Array, settings: Array, loadings: Array) -> Array:
-        """Of the K sums Σ loadings[j, i, :] · process(x[i], settings[j])."""
+    def covariance(self, x: Array, settings: Array, loadings: Float[Array, "m n K"]) -> Array:
+        """The posterior covariance of the K sums Σ loadings[j, i] · process(x[i], settings[j])."""
         of_settings, of_sites, amplitude = _kernels(self.hyper, settings.shape[1])
         among_settings, among_x = of_settings(settings, settings), of_sites(x, x)
         products = jnp.einsum("jl,im,lmk->jik", among_settings, among_x, loadings)
         prior = amplitude * jnp.einsum("jik,jil->kl", loadings, products)
         with_settings, with_sites = self._cross(x, settings)
-        if self.pull.shape[1] == 1:
+        if self.weights.shape[1] == 1:
             cross = jnp.einsum("ja,ia,jik->ka", with_settings, with_sites, loadings)[..., None]
         else:
             cross = jnp.einsum("ja,ib,jik->kab", with_settings, with_sites, loadings)
@@ -80,24 +93,26 @@ class Kriging(eqx.Module):
         return prior - jnp.einsum("kab,lab->kl", rotated * self.precision.weights, rotated)
 
     def _cross(self, x: Array, settings: Array) -> tuple[Array, Array]:
+        """The two factors of the prior covariance between new points and the table."""
         of_settings, of_sites, amplitude = _kernels(self.hyper, settings.shape[1])
         return amplitude * of_settings(settings, self.settings), of_sites(x, self.sites)
 
 
 class Evidence(GradientObjective):
-    """A table whose noise has covariance factor · diag(1 / row_weights) ⊗ (whitenᵀ whiten)⁻¹.
+    """The marginal likelihood of a table, as an objective in the hyperparameters.
 
-    A row of weight zero is left out, so a hold-out fit and the full one share a compiled program.
+    The noise has covariance factor · diag(1 / row_weights) ⊗ (whitenᵀ whiten)⁻¹. A row of weight
+    zero is left out, so a hold-out fit and the full one share a compiled program. Replicates inform
+    the noise factor through their sum of `squares`, on `dof` degrees of freedom.
     """
 
-    settings: Array
-    sites: Array
-    table: Array
-    row_weights: Array
-    whiten: Array
-    # What replicates say of the noise factor: a sum of squares, and its degrees of freedom.
-    squares: Array
-    dof: Array
+    settings: Float[Array, "rows p"]
+    sites: Float[Array, "sites d"]
+    table: Float[Array, "rows columns"]
+    row_weights: Float[Array, " rows"]
+    whiten: Float[Array, "columns columns"]
+    squares: Float[Array, ""]
+    dof: Float[Array, ""]
 
     def fit(self, noise_factors: tuple[float, float], start: np.ndarray | None = None) -> Kriging:
         """Maximise the marginal likelihood, from `start` or from the best of a few guesses."""
@@ -149,8 +164,8 @@ class Evidence(GradientObjective):
         rows, columns, row_scale, factor = self._whitened(hyper)
         left, right, weights = kronecker.Precision.of(rows, columns)
         precision = kronecker.Precision(left * row_scale, right @ self.whiten, weights)
-        pull = precision.times(self.table)
-        return Kriging(self.settings, self.sites, hyper, precision, pull, factor)
+        solved = precision.times(self.table)
+        return Kriging(self.settings, self.sites, hyper, precision, solved, factor)
 
 
 def _kernels(hyper: Array, parameters: int) -> tuple[TrendKernel, TrendKernel, Array]:

@@ -1,9 +1,14 @@
-"""The normal law of a table whose covariance is rows ⊗ columns + I, without forming that matrix."""
+"""The normal distribution of a table whose covariance is Σ = rows ⊗ columns + I.
+
+The eigenvectors of a Kronecker product are the products of its factors' eigenvectors, so Σ is never
+formed, and the cost is that of diagonalising the two factors (Saatçi 2011).
+"""
 
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+from jaxtyping import Float
 
 from jaxcal.gp import regression
 from jaxcal.numerics import linalg
@@ -11,11 +16,11 @@ from jaxcal.numerics.arrays import Array
 
 
 class Precision(NamedTuple):
-    """The covariance's inverse, as (left ⊗ right)ᵀ diag(weights) (left ⊗ right)."""
+    """Σ⁻¹, held as (left ⊗ right)ᵀ diag(weights) (left ⊗ right)."""
 
-    left: Array
-    right: Array
-    weights: Array
+    left: Float[Array, "rows rows"]
+    right: Float[Array, "columns columns"]
+    weights: Float[Array, "rows columns"]
 
     @classmethod
     def of(cls, rows: Array, columns: Array) -> "Precision":
@@ -24,7 +29,8 @@ class Precision(NamedTuple):
             return cls(left, jnp.ones((1, 1)), jnp.ones((len(rows), 1)))
         return _diagonalise(rows, columns)[0]
 
-    def times(self, table: Array) -> Array:
+    def times(self, table: Float[Array, "rows columns"]) -> Float[Array, "rows columns"]:
+        """Σ⁻¹ y, where both y and the result are laid out as tables."""
         return self.left.T @ (self.weights * (self.left @ table @ self.right.T)) @ self.right
 
     def diagonal(self) -> Array:
@@ -32,7 +38,7 @@ class Precision(NamedTuple):
         return self.left.mT**2 @ self.weights @ self.right**2
 
 
-def normal_loss(rows: Array, columns: Array, table: Array) -> Array:
+def normal_loss(rows: Array, columns: Array, table: Float[Array, "rows columns"]) -> Array:
     """Minus the log density of `table`, up to a constant."""
     if len(columns) == 1:
         return regression.normal_loss(rows * columns + jnp.eye(len(rows)), table[:, 0])
@@ -40,14 +46,17 @@ def normal_loss(rows: Array, columns: Array, table: Array) -> Array:
 
 
 def _diagonalise(rows: Array, columns: Array) -> tuple[Precision, Array, Array]:
-    (of_rows, left), (of_columns, right) = jnp.linalg.eigh(rows), jnp.linalg.eigh(columns)
-    of_rows, of_columns = jnp.maximum(of_rows, 0.0), jnp.maximum(of_columns, 0.0)
-    return Precision(left.T, right.T, 1 / (1 + jnp.outer(of_rows, of_columns))), of_rows, of_columns
+    """Σ⁻¹, and the eigenvalues of each factor."""
+    (row_values, left), (column_values, right) = jnp.linalg.eigh(rows), jnp.linalg.eigh(columns)
+    row_values, column_values = jnp.maximum(row_values, 0.0), jnp.maximum(column_values, 0.0)
+    weights = 1 / (1 + jnp.outer(row_values, column_values))
+    return Precision(left.T, right.T, weights), row_values, column_values
 
 
 def _loss_given(precision: Precision, table: Array) -> tuple[Array, Array]:
-    pull = precision.times(table)
-    return jnp.sum(table * pull - jnp.log(precision.weights)) / 2, pull
+    """Minus the log density of the table y, and Σ⁻¹ y."""
+    solved = precision.times(table)
+    return jnp.sum(table * solved - jnp.log(precision.weights)) / 2, solved
 
 
 @jax.custom_jvp
@@ -59,13 +68,11 @@ def _loss(rows: Array, columns: Array, table: Array) -> Array:
 def _(primals: tuple[Array, ...], tangents: tuple[Array, ...]) -> tuple[Array, Array]:
     # Eigenvectors have no derivative where eigenvalues meet, as a kernel's small ones do.
     rows, columns, table = primals
-    precision, of_rows, of_columns = _diagonalise(rows, columns)
-    (left, right, weights), (loss, pull) = precision, _loss_given(precision, table)
-    slopes = (
-        (left.T * (weights @ of_columns) @ left - pull @ columns @ pull.T) / 2,
-        (right.T * (of_rows @ weights) @ right - pull.T @ rows @ pull) / 2,
-        pull,
+    precision, row_values, column_values = _diagonalise(rows, columns)
+    (left, right, weights), (loss, solved) = precision, _loss_given(precision, table)
+    gradients = (
+        (left.T * (weights @ column_values) @ left - solved @ columns @ solved.T) / 2,
+        (right.T * (row_values @ weights) @ right - solved.T @ rows @ solved) / 2,
+        solved,
     )
-    return loss, sum(
-        jnp.sum(slope * change) for slope, change in zip(slopes, tangents, strict=True)
-    )
+    return loss, sum(jnp.sum(a * b) for a, b in zip(gradients, tangents, strict=True))

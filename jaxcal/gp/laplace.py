@@ -2,12 +2,14 @@
 
 The latent function is `offset + features @ coefficients`, with standard normal coefficients. The
 features are a square root of the kernel matrix K, so Newton's matrix I + Φᵀ W Φ has the spectrum of
-I + W^½ K W^½, and the same code serves a low-rank K.
+I + W^½ K W^½, and the same code serves a low-rank K. Compare Rasmussen and Williams (2006,
+section 3.4).
 """
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+from jaxtyping import Float, Int
 
 from jaxcal.gp import low_rank
 from jaxcal.numerics import linalg
@@ -19,46 +21,62 @@ _MAX_NEWTON_STEPS = 100
 
 
 class LatentModel(eqx.Module):
-    family: Family
-    data: Observations  # one entry per row
-    site: Array  # each row's site
-    scale: Array
-    offset: Array
-    features: Array  # (sites, rank)
+    """One output's observations, whose linked mean is the latent function at their sites.
 
-    def latent(self, coefficients: Array) -> Array:
+    Attributes:
+        data: The observations, with one entry per row.
+        site: The index of each row's site.
+        scale: The noise model's scale, such as the variance of normal noise.
+        offset: The prior mean of the latent function.
+        features: Φ, at the sites.
+    """
+
+    family: Family
+    data: Observations
+    site: Int[Array, " n"]
+    scale: Float[Array, ""]
+    offset: Float[Array, ""]
+    features: Float[Array, "sites rank"]
+
+    def latent(self, coefficients: Float[Array, " rank"]) -> Float[Array, " sites"]:
         return self.offset + self.features @ coefficients
 
-    def loss(self, latent: Array) -> Array:
+    def loss(self, latent: Float[Array, " sites"]) -> Array:
         """Minus the log likelihood, given the latent value at each site."""
         rows = self.family.loss(self.data.y, latent[self.site], self.data.size, self.scale)
         return jnp.sum(self.data.observed * rows)
 
     def penalised_loss(self, coefficients: Array) -> Array:
+        """Minus the log posterior density of the coefficients, up to a constant."""
         return self.loss(self.latent(coefficients)) + coefficients @ coefficients / 2
 
-    def slopes(self, latent: Array) -> tuple[Array, Array]:
+    def derivatives(self, latent: Float[Array, " sites"]) -> tuple[Array, Array]:
         """The loss's first and second derivatives at each site."""
         return jax.jvp(jax.grad(self.loss), (latent,), (jnp.ones_like(latent),))
 
     def factor(self, coefficients: Array) -> Array:
         """The lower Cholesky factor of the penalised loss's Hessian at these coefficients."""
-        return low_rank.precision_root(self.features, self.slopes(self.latent(coefficients))[1])
+        weights = self.derivatives(self.latent(coefficients))[1]
+        return low_rank.precision_root(self.features, weights)
 
     def newton(self, latent: Array) -> tuple[Array, Array]:
-        """The mode of the quadratic approximation at `latent`, and its factor."""
-        slope, weights = self.slopes(latent)
+        """One step of Newton's method, or iteratively reweighted least squares, from `latent`.
+
+        It returns the coefficients that minimise the quadratic approximation there, and the
+        Cholesky factor of its Hessian.
+        """
+        gradient, weights = self.derivatives(latent)
         factor = low_rank.precision_root(self.features, weights)
-        pull = self.features.T @ (weights * (latent - self.offset) - slope)
-        return linalg.solve(factor, pull), factor
+        right_side = self.features.T @ (weights * (latent - self.offset) - gradient)
+        return linalg.solve(factor, right_side), factor
 
 
 class Laplace(eqx.Module):
     """The approximate posterior of the coefficients: normal, with precision factor @ factor.T."""
 
     model: LatentModel
-    coefficients: Array
-    factor: Array
+    coefficients: Float[Array, " rank"]
+    factor: Float[Array, "rank rank"]
 
     def __init__(self, model: LatentModel) -> None:
         self.model = model
@@ -71,17 +89,21 @@ class Laplace(eqx.Module):
             self.factor = model.factor(self.coefficients)
 
     def marginal_loss(self) -> Array:
-        """Minus the log marginal likelihood."""
+        """Minus the log marginal likelihood: the mode's penalised loss + ½ log |I + Φᵀ W Φ|."""
         loss = self.model.penalised_loss(self.coefficients)
         return loss + linalg.half_log_determinant(self.factor)
 
     def held_out_loss(self) -> Array:
-        """Minus the log predictive density of each site given the others, summed."""
+        """Minus the log predictive density of each site given the others, summed.
+
+        Each site is removed from the normal approximation, without refitting, which is exact for
+        normal noise. Its leverage is its weight times its posterior variance.
+        """
         latent = self.model.latent(self.coefficients)
-        slope, weights = self.model.slopes(latent)
+        gradient, weights = self.model.derivatives(latent)
         variance = low_rank.variance(self.factor, self.model.features)
         kept = jnp.maximum(1 - weights * variance, epsilon())
-        return self.model.loss(latent) + jnp.sum(variance * slope**2 / kept - jnp.log(kept)) / 2
+        return self.model.loss(latent) + jnp.sum(variance * gradient**2 / kept - jnp.log(kept)) / 2
 
 
 def _gradient(model: LatentModel, coefficients: Array) -> Array:
@@ -121,6 +143,7 @@ def _find_mode(model: LatentModel) -> Array:
 def _halve_until_lower(
     model: LatentModel, start: Array, direction: Array, loss: Array
 ) -> tuple[Array, Array]:
+    """The first of the steps 1, ½, ¼, … along `direction` that does not raise the loss."""
     # The slack, far below statistical relevance, keeps rounding from blocking the last steps.
     ceiling = loss + 1e-3 + 1e3 * epsilon() * jnp.abs(loss)
 

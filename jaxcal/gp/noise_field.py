@@ -1,6 +1,12 @@
-"""Noise that varies with x: the smoother, fitted to each site's sample variance."""
+"""Noise whose variance depends on x, estimated by smoothing each site's sample variance.
+
+The log variance is a Gaussian process, as in Goldberg, Williams and Bishop (1998). A sample
+variance is the true one times a chi-square over its degrees of freedom, which gives the smoother
+its likelihood.
+"""
 
 import numpy as np
+from jaxtyping import Float
 
 from jaxcal.gp.kernels import Matern52
 from jaxcal.gp.regression import Replicates
@@ -34,8 +40,10 @@ def sample_variances(replicates: Replicates, lone_squares: Array, least: Array) 
 
 
 @compiled
-def fit_noise_field(smoother: Smoother, variances: Observations) -> tuple[Smooth, Array]:
-    """Each output's smooth of the log variance, stacked, and the `(sites, q)` variances."""
+def fit_noise_field(
+    smoother: Smoother, variances: Observations
+) -> tuple[Smooth, Float[Array, "sites q"]]:
+    """Each output's smooth of the log variance, stacked, and the noise variances at the sites."""
     smooths = smoother.each(variances)
     return smooths, expected_variance(*stacked_moments(smooths, smoother.layout.sites))
 

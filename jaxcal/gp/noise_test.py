@@ -40,7 +40,11 @@ def resample(
 
 
 def heteroscedasticity_p(layout: Layout, observed: Observations, resampled: np.ndarray) -> float:
-    """`observed` holds `(sites, q)` sample variances; `resampled` has one more axis, first."""
+    """The bootstrap p-value: the share of samples whose statistic is at least the observed one.
+
+    `observed` holds `(sites, q)` sample variances; `resampled` has one more axis, first. The
+    outputs' log likelihood ratios are summed.
+    """
     samples = np.concatenate([observed.y[None], resampled])
     pairs = np.asarray(_correlations(layout.sites, layout.knots), float)
     statistics = np.zeros(len(samples))
@@ -58,27 +62,29 @@ def _correlations(sites: Array, knots: Array) -> list[Array]:
 
 def _features(with_knots: np.ndarray, among_knots: np.ndarray) -> np.ndarray:
     """The process's leading Nyström features at the sites."""
-    sizes, axes = (part[..., -_MOST_FEATURES:] for part in np.linalg.eigh(among_knots))
-    kept = sizes > 1e-5 * sizes[-1]
-    return with_knots @ axes[:, kept] / np.sqrt(sizes[kept])
+    eigenvalues, vectors = (part[..., -_MOST_FEATURES:] for part in np.linalg.eigh(among_knots))
+    kept = eigenvalues > 1e-5 * eigenvalues[-1]
+    return with_knots @ vectors[:, kept] / np.sqrt(eigenvalues[kept])
 
 
 def _log_likelihood_ratio(variances: Array, dof: Array, bases: list[np.ndarray]) -> np.ndarray:
-    """For each row of `variances`: varying against constant noise, up to a constant."""
+    """The log Bayes factor of varying against constant noise, for each row, up to a constant."""
     relative = variances / (variances @ dof / np.sum(dof))[:, None]
     evidence = [
-        _evidence(relative, dof / 2, np.column_stack([np.full(len(basis), 30), size * basis]))
+        _evidence(relative, dof / 2, np.column_stack([np.full(len(basis), 30), amplitude * basis]))
         for basis in bases
-        for size in _AMPLITUDES
+        for amplitude in _AMPLITUDES
     ]
     return special.logsumexp(evidence, axis=0)
 
 
 def _evidence(relative: Array, shape: Array, features: np.ndarray) -> np.ndarray:
-    """Laplace's log marginal likelihood of each row.
+    """Laplace's approximation to the log marginal likelihood of each row of sample variances.
 
-    The Fisher information on a log variance is constant, so one matrix serves every step of every
-    resample. That is why this does not call the smoother.
+    Each variance is gamma with this `shape`, and its log mean is `features` times standard normal
+    coefficients. Their mode is found by damped Fisher scoring. The Fisher information on a log
+    variance is constant, so one matrix serves every step of every resample. That is why this does
+    not call the smoother.
     """
     root = low_rank.precision_root(features, shape)
     inverse = linalg.solve(root, np.eye(len(root)))

@@ -1,4 +1,9 @@
-"""Gaussian-process regression on replicated data, at a cost that depends on the sites alone."""
+"""Exact Gaussian-process regression, and the reduction of replicated data to their site means.
+
+A site is a distinct value of x. The site means and the sums of squares about them are sufficient,
+so the cost depends on the number of sites alone (Binois, Gramacy and Ludkovski 2018). With several
+outputs, vectors and matrices run over all sites of the first output, then those of the second.
+"""
 
 from typing import NamedTuple
 
@@ -6,6 +11,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Bool, Float
 
 from jaxcal.numerics import linalg
 from jaxcal.numerics.arrays import Array, epsilon, group_sums, namespace
@@ -14,12 +20,20 @@ from jaxcal.observations.family import Observations
 
 
 class Replicates(NamedTuple):
-    """Sufficient statistics, each `(sites, q)`, of rows with variance noise / size."""
+    """The sufficient statistics of normal observations, each of variance noise / size.
 
-    count: Array
-    weight: Array  # the sum of the sizes, or 1 where there is no observation
-    mean: Array
-    squares: Array  # about the mean, weighted by size
+    Attributes:
+        count: The number of observations at each site.
+        weight: The sum of their sizes, so that the site mean has variance noise / weight. It is 1
+            where there is no observation.
+        mean: Their mean, weighted by size.
+        squares: Their sum of squares about that mean, weighted by size.
+    """
+
+    count: Float[Array, "sites q"]
+    weight: Float[Array, "sites q"]
+    mean: Float[Array, "sites q"]
+    squares: Float[Array, "sites q"]
 
     @classmethod
     def of(cls, data: Observations, site: np.ndarray, sites: int) -> "Replicates":
@@ -30,27 +44,29 @@ class Replicates(NamedTuple):
         return cls(count, weight, mean, group_sums(sizes * (data.y - mean[site]) ** 2, site, sites))
 
     @property
-    def within_dof(self) -> Array:
+    def within_dof(self) -> Float[Array, "sites q"]:
+        """The degrees of freedom of `squares`."""
         return (self.count - 1) * (self.count > 0)
 
     @property
-    def observed(self) -> Array:
+    def observed(self) -> Bool[Array, " q*sites"]:
         """Which site means exist, output by output."""
         return (self.count > 0).T.ravel()
 
-    def gaps(self, values: Array) -> Array:
+    def gaps(self, values: Float[Array, "sites q"]) -> Float[Array, " q*sites"]:
         """The site means less `values`, output by output; zero where there is no observation."""
         return jnp.where(self.count > 0, self.mean - values, 0.0).T.ravel()
 
-    def covariance(self, prior: Array, noise: Array) -> Array:
+    def covariance(self, prior: Array, noise: Float[Array, "sites q"]) -> Array:
         """The covariance of the site means, given the prior's and the rows' noise variances."""
         jitter = max(1e-12, len(prior) * epsilon())
         return data_covariance(prior, (noise / self.weight).T.ravel(), self.observed, jitter)
 
-    def loss(self, values: Array, prior: Array, noise: Array) -> Array:
-        """Minus the log density of all the rows, given `(sites, q)` noise variances.
+    def loss(self, values: Array, prior: Array, noise: Float[Array, "sites q"]) -> Array:
+        """Minus the log density of all the rows, when their mean is `values` plus the process.
 
-        It is exact when every size is 1, and otherwise up to a constant.
+        It is the density of the site means times that of the rows about them. It is exact when
+        every size is 1, and otherwise up to a constant.
         """
         within = self.squares / noise + self.within_dof * jnp.log(noise)
         constant = jnp.log(self.weight) + self.count * np.log(2 * np.pi)
@@ -72,8 +88,8 @@ class Regression(eqx.Module):
             a triangular solve. That is faster for many small predictions, as under `vmap`.
     """
 
-    root: Array
-    weights: Array
+    root: Float[Array, "n n"]
+    weights: Float[Array, "n ..."]
     inverted: bool = eqx.field(static=True, default=False)
 
     @classmethod
@@ -81,11 +97,11 @@ class Regression(eqx.Module):
         root = cholesky(covariance)
         return cls(linalg.inverse_root(root) if inverted else root, linalg.solve(root, y), inverted)
 
-    def mean(self, cross: Array) -> Array:
+    def mean(self, cross: Float[Array, "n m"]) -> Float[Array, "m ..."]:
         """The posterior mean kᵀ Σ⁻¹ y."""
         return cross.T @ self.weights
 
-    def variance(self, cross: Array, prior: Array) -> Array:
+    def variance(self, cross: Float[Array, "n m"], prior: Float[Array, " m"]) -> Float[Array, " m"]:
         """The prior variances less the diagonal of kᵀ Σ⁻¹ k. Rounding can make them negative."""
         return prior - (self.whiten(cross) ** 2).sum(axis=0)
 
@@ -94,7 +110,7 @@ class Regression(eqx.Module):
         whitened = self.whiten(cross)
         return prior - whitened.T @ (whitened if other is None else self.whiten(other))
 
-    def leave_one_out(self) -> tuple[Array, Array]:
+    def leave_one_out(self) -> tuple[Float[Array, "n ..."], Float[Array, " n"]]:
         """Each datum less its prediction from the others, and the precision of that residual.
 
         They are (Σ⁻¹ y)ᵢ / (Σ⁻¹)ᵢᵢ and (Σ⁻¹)ᵢᵢ (Dubrule 1983), so nothing is refitted.
@@ -102,7 +118,7 @@ class Regression(eqx.Module):
         precision = (self._inverse_root() ** 2).sum(axis=0)
         return (self.weights.T / precision).T, precision
 
-    def loss(self, y: Array) -> Array:
+    def loss(self, y: Float[Array, " n"]) -> Float[Array, ""]:
         """Minus the log density of one column of data, less its constant: ½ yᵀ Σ⁻¹ y + log |L|."""
         half = linalg.half_log_determinant(self.root)
         return y @ self.weights / 2 + (-half if self.inverted else half)
@@ -131,7 +147,7 @@ def data_covariance(prior: Array, noise: Array, observed: Array, jitter: float) 
 
 
 @jax.custom_jvp
-def normal_loss(covariance: Array, y: Array) -> Array:
+def normal_loss(covariance: Float[Array, "n n"], y: Float[Array, " n"]) -> Float[Array, ""]:
     """`Regression.loss`, with the derivative ½ (Σ⁻¹ − Σ⁻¹ y yᵀ Σ⁻¹) in the covariance Σ."""
     return Regression.of(covariance, y).loss(y)
 

@@ -2,7 +2,7 @@
 
 link(mean) = intercept + a Gaussian process. With Poisson counts its mode is kernel Poisson
 regression. Hyperparameters are the vector [log length scales, log amplitude, log noise scale], in
-units where the sites span the unit cube and the linked data have unit spread.
+units where the sites span the unit cube and the linked data have standard deviation 1.
 """
 
 from typing import Any, NamedTuple
@@ -11,6 +11,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Bool, Float, Int
 
 from jaxcal.gp import low_rank
 from jaxcal.gp.hyperprior import FLEXIBLE, WEAK
@@ -24,7 +25,7 @@ from jaxcal.numerics.optimise.driver import Plan, minimise
 from jaxcal.numerics.optimise.optax_descents import LBFGS
 from jaxcal.observations.family import Family, NegativeBinomial, Normal, Observations
 
-_INTERCEPT_SD, _TREND_SD = 30.0, 3.0  # in spreads of the data: as good as flat
+_INTERCEPT_SD, _TREND_SD = 30.0, 3.0  # in standard deviations of the data: as good as flat
 _LEAST_AMPLITUDE = 0.75
 _LONGEST = 100.0
 _SCREENED, _STARTS, _MAX_STEPS = 16, 2, 200
@@ -32,15 +33,24 @@ _PEARSON_ROUNDS = 3
 
 
 class Layout(eqx.Module):
-    """What the smoother needs of x. It does not depend on y, so it is built once, in NumPy."""
+    """What the smoother needs of x. It does not depend on y, so it is built once, in NumPy.
+
+    Attributes:
+        kernel: The kind of kernel, without a length scale.
+        corner, width: The sites' bounding box, which `to_unit` maps to the unit cube.
+        sites: The distinct x, in the unit cube.
+        site: The index of each row's site.
+        knots: The inducing points: the sites, or an evenly spread subset of them.
+        lengths: Bounds on the log length scales.
+    """
 
     kernel: Kernel
-    corner: Array
-    width: Array
-    sites: Array  # in the unit cube
-    site: Array  # each row's site
-    knots: Array  # the sites, or an evenly spread subset of them
-    lengths: Box  # bounds on the log length scales
+    corner: Float[Array, " d"]
+    width: Float[Array, " d"]
+    sites: Float[Array, "sites d"]
+    site: Int[Array, " n"]
+    knots: Float[Array, "knots d"]
+    lengths: Box
 
     def __init__(self, kernel: Kernel, sites: np.ndarray, site: np.ndarray, rank: int) -> None:
         sites = sites.reshape(len(sites), -1)
@@ -61,75 +71,101 @@ class Layout(eqx.Module):
             )
         self.lengths = Box(np.log(low), np.log(high))
 
-    def to_unit(self, x: Array) -> Array:
+    def to_unit(self, x: Float[Array, "n ..."]) -> Float[Array, "n d"]:
         return (x.reshape(len(x), -1) - self.corner) / self.width
 
 
 class Basis(eqx.Module):
-    """Nyström features of the prior: exact at the knots, and low-rank between them."""
+    """Nyström features of the prior (Williams and Seeger 2001), followed by a linear trend.
+
+    The process's features are φ(x) = amplitude · L⁻¹ k(knots, x). Their inner products equal the
+    prior covariance at the knots, and approximate it between them.
+
+    Attributes:
+        root: L, the Cholesky factor of the knots' correlations.
+        amplitude: The process's standard deviation.
+        trend_sds: The prior standard deviations of the intercept, then of each input's slope.
+    """
 
     kernel: Kernel
-    knots: Array
-    root: Array  # Cholesky factor of the knots' correlations
-    amplitude: Array
-    trend_sds: Array  # of the intercept, then the slope in each input
+    knots: Float[Array, "knots d"]
+    root: Float[Array, "knots knots"]
+    amplitude: Float[Array, ""]
+    trend_sds: Float[Array, " 1+d"]
 
-    def __init__(self, layout: Layout, hyper: Array, spread: Array, trend: Array) -> None:
+    def __init__(self, layout: Layout, hyper: Array, data_sd: Array, trend: Array) -> None:
         self.kernel = type(layout.kernel)(jnp.exp(hyper[:-2]))
         self.knots = layout.knots
         count = len(self.knots)
         jitter = max(1e-10, count * epsilon()) * jnp.eye(count)
         self.root = linalg.cholesky(self.kernel(self.knots) + jitter)
-        self.amplitude = spread * jnp.exp(hyper[-2])
-        self.trend_sds = spread * jnp.array([_INTERCEPT_SD, *[_TREND_SD * trend] * len(hyper[:-2])])
+        self.amplitude = data_sd * jnp.exp(hyper[-2])
+        slope_sds = [_TREND_SD * trend] * len(hyper[:-2])
+        self.trend_sds = data_sd * jnp.array([_INTERCEPT_SD, *slope_sds])
 
-    def __call__(self, unit: Array) -> Array:
+    def __call__(self, unit: Float[Array, "n d"]) -> Float[Array, "n rank"]:
         process = linalg.whiten(self.root, self.kernel(self.knots, unit)).T
         trend = jnp.column_stack([jnp.ones(len(unit)), unit - 0.5]) * self.trend_sds
         return jnp.column_stack([self.amplitude * process, trend])
 
-    def residual_variance(self, features: Array) -> Array:
+    def residual_variance(self, features: Float[Array, "n rank"]) -> Float[Array, " n"]:
         """The prior variance that these rows of features leave out. It is zero at the knots."""
         return self.amplitude**2 - jnp.sum(features[:, : len(self.knots)] ** 2, axis=1)
 
 
 class Smooth(eqx.Module):
-    """One smoothed output: the posterior of the latent function. Points are in the unit cube."""
+    """One smoothed output: the posterior of the latent function. Points are in the unit cube.
+
+    Attributes:
+        offset: The prior mean of the latent function.
+        coefficients: The posterior mode of the basis's coefficients.
+        factor: The lower Cholesky factor of their posterior precision.
+        scale: The noise model's scale.
+        dof: The residual degrees of freedom: observations less the trace of the hat matrix.
+        at_sites: The latent function at the sites.
+        converged: Whether the search for hyperparameters converged.
+    """
 
     basis: Basis
-    offset: Array
-    coefficients: Array
-    factor: Array
-    scale: Array  # of the noise
-    dof: Array  # residual degrees of freedom
-    at_sites: Array  # the latent function there
-    converged: Array
+    offset: Float[Array, ""]
+    coefficients: Float[Array, " rank"]
+    factor: Float[Array, "rank rank"]
+    scale: Float[Array, ""]
+    dof: Float[Array, ""]
+    at_sites: Float[Array, " sites"]
+    converged: Bool[Array, ""]
 
-    def latent(self, unit: Array) -> Array:
+    def latent(self, unit: Float[Array, "n d"]) -> Float[Array, " n"]:
         return self.offset + self.basis(unit) @ self.coefficients
 
-    def moments(self, unit: Array) -> tuple[Array, Array]:
+    def moments(self, unit: Float[Array, "n d"]) -> tuple[Float[Array, " n"], Float[Array, " n"]]:
         """The latent function's mean and variance, point by point."""
         features = self.basis(unit)
         residual = jnp.maximum(self.basis.residual_variance(features), 0.0)
         variance = low_rank.variance(self.factor, features) + residual
         return self.offset + features @ self.coefficients, variance
 
-    def functionals(self, unit: Array, loadings: Array, sites: Array) -> tuple[Array, Array]:
-        """The covariance of `loadings.T @ latent(unit)`, and its covariance with `sites`."""
+    def functionals(
+        self, unit: Array, loadings: Float[Array, "n K"], sites: Array
+    ) -> tuple[Array, Array]:
+        """The posterior covariances of K linear functionals, `loadings.T @ latent(unit)`.
+
+        It returns their `(K, K)` covariance, with the prior variance that the features leave out,
+        and their `(sites, K)` covariance with the latent function at `sites`.
+        """
         projected = self.basis(unit).T @ loadings
         whitened = linalg.whiten(self.factor, projected)
         # Row by row: the nodes' full correlation matrix may not fit in memory.
         correlated = jax.lax.map(
             lambda point: self.basis.kernel(point[None], unit)[0] @ loadings, unit, batch_size=256
         )
-        seen = projected[: len(self.basis.knots)]
-        unseen = self.basis.amplitude**2 * loadings.T @ correlated - seen.T @ seen
+        of_knots = projected[: len(self.basis.knots)]
+        residual = self.basis.amplitude**2 * loadings.T @ correlated - of_knots.T @ of_knots
         # That difference cannot be negative, except by rounding.
-        sizes, axes = jnp.linalg.eigh(unseen)
-        unseen = axes * jnp.maximum(sizes, 0.0) @ axes.T
+        eigenvalues, vectors = jnp.linalg.eigh(residual)
+        residual = vectors * jnp.maximum(eigenvalues, 0.0) @ vectors.T
         back = linalg.whiten(self.factor, whitened, transpose=True)
-        return whitened.T @ whitened + unseen, self.basis(sites) @ back
+        return whitened.T @ whitened + residual, self.basis(sites) @ back
 
 
 @compiled
@@ -148,7 +184,7 @@ class Smoother(eqx.Module):
     cross_validate: bool = False
     # Whether weak structure may be flattened away. That suits prediction, but a calibration would
     # then be sure of a flatness that the data cannot show. Otherwise there is a linear trend, and
-    # the amplitude cannot fall far below the spread of the data.
+    # the amplitude cannot fall far below the standard deviation of the data.
     shrinks: Any = False
 
     def __post_init__(self) -> None:
@@ -187,13 +223,13 @@ class Smoother(eqx.Module):
 
 class _Units(NamedTuple):
     centre: Array
-    spread: Array
+    sd: Array
     scale: Array  # the unit of the noise scale
     scales: Box  # bounds on its logarithm, in that unit
 
 
 def _units(family: Family, data: Observations, estimates_scale: Any) -> _Units:
-    """The data's own level and spread, so that their units cannot change the fit."""
+    """The linked data's mean and standard deviation, so that their units cannot change the fit."""
     count = jnp.sum(data.observed)
     share = data.observed / count
     guess = family.guess(data.y, data.size)
@@ -215,7 +251,7 @@ def _units(family: Family, data: Observations, estimates_scale: Any) -> _Units:
 
 
 class _Tuning(GradientObjective):
-    """The objective over hyperparameters."""
+    """Minus the log posterior of the hyperparameters, by marginal likelihood or leave-one-out."""
 
     smoother: Smoother
     data: Observations
@@ -223,7 +259,7 @@ class _Tuning(GradientObjective):
 
     def posterior(self, hyper: Array) -> tuple[Basis, Laplace]:
         layout, units = self.smoother.layout, self.units
-        basis = Basis(layout, hyper, units.spread, ~self.smoother.shrinks)
+        basis = Basis(layout, hyper, units.sd, ~self.smoother.shrinks)
         scale = units.scale * jnp.exp(hyper[-1])
         features = basis(layout.sites)
         model = LatentModel(
@@ -240,6 +276,7 @@ class _Tuning(GradientObjective):
         return jnp.sum(self.data.observed)
 
     def plan(self) -> Plan:
+        """The bounds on the hyperparameters, and a Sobol design of them to screen for starts."""
         lengths, scales = self.smoother.layout.lengths, self.units.scales
 
         def corner(length: Array, amplitude: Array, scale: Array) -> Array:

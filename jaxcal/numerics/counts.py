@@ -86,7 +86,7 @@ class BinomialLaw(NamedTuple):
 
 
 def _invert(stream: Stream, mean: Array, at_zero: Array, rise: Array, fall: Array) -> Draw:
-    """Walk up from zero, where mass(k + 1) = mass(k) · (rise − fall · k) / (k + 1)."""
+    """Draw by inversion, summing masses from zero: P(k + 1) = P(k) (rise − fall · k) / (k + 1)."""
     stream, u = stream.uniform()
 
     def walk(carry: tuple[Array, ...]) -> tuple[Array, ...]:
@@ -114,6 +114,8 @@ class _Hat(NamedTuple):
 
 
 def _reject(stream: Stream, mean: Array, hat: _Hat) -> Draw:
+    """Draw by transformed rejection: propose from the hat until a proposal lies under the mass."""
+
     def attempt(carry: Draw) -> Draw:
         stream, u = carry[0].uniform()
         stream, v = stream.uniform()
@@ -130,14 +132,14 @@ def _reject(stream: Stream, mean: Array, hat: _Hat) -> Draw:
 
 
 def _log_mass(k: Array, mean: Array) -> Array:
-    """Of the Poisson law, by Stirling's series: k log(mean) and log k! would cancel."""
+    """The Poisson log mass of k, by Stirling's series: k log(mean) and log k! would cancel."""
     excess = k - mean + 1
     deviance = k * jnp.log1p(excess / mean) - excess
     return -deviance - jnp.log(2 * np.pi * (k + 1)) / 2 - _remainder(k)
 
 
 def _log_mass_ratio(k: Array, mode: Array, n: Array, odds: Array) -> Array:
-    """Of the binomial law, at k against its mode."""
+    """The log of the binomial probability of k over that of the mode."""
     gap = k - mode
     leading = (
         gap * jnp.log(odds * (n - k + 1) / (k + 1))
@@ -148,6 +150,7 @@ def _log_mass_ratio(k: Array, mode: Array, n: Array, odds: Array) -> Array:
 
 
 def _remainder(k: Array) -> Array:
+    """The error of Stirling's formula for log Γ(k + 1)."""
     inverse = 1 / (k + 1)
     series = inverse * (1 / 12 - inverse**2 * (1 / 360 - inverse**2 / 1260))
     return jnp.where(k == 0, _REMAINDERS[0], jnp.where(k == 1, _REMAINDERS[1], series))

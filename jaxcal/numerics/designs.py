@@ -4,6 +4,7 @@ from functools import lru_cache
 from typing import Any
 
 import numpy as np
+from jaxtyping import Float, Int
 from scipy.spatial import KDTree
 from scipy.spatial.distance import cdist
 from scipy.special import roots_legendre
@@ -11,7 +12,7 @@ from scipy.stats import qmc
 
 
 @lru_cache(maxsize=32)
-def sobol(count: int, dimension: int) -> np.ndarray:
+def sobol(count: int, dimension: int) -> Float[np.ndarray, "count dimension"]:
     """The first `count` points of one fixed scrambled Sobol sequence."""
     power = (count - 1).bit_length()
     points = qmc.Sobol(dimension, rng=0).random_base2(power)[:count]
@@ -62,7 +63,7 @@ def bounding_box(points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     return points.min(axis=0), np.where(width > 0, width, 1.0)
 
 
-def spread_subset(points: np.ndarray, count: int) -> np.ndarray:
+def spread_subset(points: Float[np.ndarray, "n d"], count: int) -> Float[np.ndarray, "count d"]:
     """Up to `count` of the points, each as far as possible from those taken before it."""
     if len(points) <= count:
         return points
@@ -73,7 +74,7 @@ def spread_subset(points: np.ndarray, count: int) -> np.ndarray:
     return points[taken]
 
 
-def typical_spacing(points: np.ndarray) -> float:
+def typical_spacing(points: Float[np.ndarray, "n d"]) -> float:
     """The median distance from a point to its nearest neighbour; infinite for a single point."""
     return float(np.median(KDTree(points).query(points, k=2)[0][:, 1]))
 
@@ -83,7 +84,7 @@ def nearest(points: np.ndarray, targets: np.ndarray) -> tuple[np.ndarray, np.nda
     return KDTree(points).query(targets)
 
 
-def neighbouring_pairs(points: np.ndarray) -> np.ndarray:
+def neighbouring_pairs(points: Float[np.ndarray, "n d"]) -> Int[np.ndarray, "pairs 2"]:
     """Index pairs that join each point to its two nearest, with every input scaled to its range."""
     unit = points / bounding_box(points)[1]
     near = KDTree(unit).query(unit, k=3)[1]

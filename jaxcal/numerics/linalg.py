@@ -10,11 +10,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import scipy.linalg
+from jaxtyping import Float
 
 from jaxcal.numerics.arrays import Array, namespace
 
 
-def cholesky(matrix: Array) -> Array:
+def cholesky(matrix: Float[Array, "n n"]) -> Float[Array, "n n"]:
     """L, from A's lower triangle. If A is not positive definite, SciPy raises; JAX gives NaN."""
     if isinstance(matrix, np.ndarray):
         return scipy.linalg.cholesky(matrix, lower=True)
@@ -26,17 +27,17 @@ def whiten(root: Array, columns: Array, transpose: bool = False) -> Array:
     return _library(root, columns).solve_triangular(root, columns, int(transpose), lower=True)
 
 
-def solve(root: Array, columns: Array) -> Array:
+def solve(root: Float[Array, "n n"], columns: Float[Array, "n ..."]) -> Float[Array, "n ..."]:
     """A⁻¹ B."""
     return _library(root, columns).cho_solve((root, True), columns)
 
 
-def inverse_root(root: Array) -> Array:
+def inverse_root(root: Float[Array, "n n"]) -> Float[Array, "n n"]:
     """L⁻¹. Solving for its transpose makes the product L⁻ᵀ L⁻¹ faster on a CPU."""
     return whiten(root, namespace(root).eye(len(root)), transpose=True).T
 
 
-def half_log_determinant(root: Array) -> Array:
+def half_log_determinant(root: Float[Array, "n n"]) -> Float[Array, ""]:
     """½ log det A, which is the sum of the logarithms of L's diagonal."""
     return namespace(root).log(root.diagonal()).sum()
 

@@ -78,6 +78,7 @@ class FittedDiscrepancy(eqx.Module):
 
 @compiled
 def _condition(fitted: FittedDiscrepancy, x: Array) -> Any:
+    """The discrepancy's mean and variance at x, and minus the mean's Jacobian in the point."""
     regression = Regression(fitted.root, jnp.column_stack([fitted.pull, fitted.response]))
     given = DiscrepancyPosterior(fitted.prior, fitted.sites, fitted.replicates.observed, regression)
     means, variance = given.moments(x)

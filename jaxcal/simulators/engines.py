@@ -8,6 +8,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Float
 
 from jaxcal.numerics.arrays import Array
 from jaxcal.numerics.counts import BinomialLaw, PoissonLaw
@@ -18,24 +19,26 @@ _SHARE_OF_TIME_SCALE = 0.15
 
 @dataclass(frozen=True)
 class Network:
-    """A model at one set of parameters. The two matrices have a row per flow, of zeros and ones."""
+    """A model at one set of parameters. Ones in the matrices mark the two ends of each flow."""
 
-    sources: np.ndarray
-    targets: np.ndarray
+    sources: Float[np.ndarray, "flows compartments"]
+    targets: Float[np.ndarray, "flows compartments"]
     given_rates: Callable[[Array, list[Array]], list[Array]]
 
     @property
     def is_birth(self) -> Array:
         return ~self.sources.any(axis=1)
 
-    def rates(self, t: Array, sizes: Array) -> Array:
-        """Per head of the source."""
+    def rates(self, t: Array, sizes: Float[Array, " compartments"]) -> Float[Array, " flows"]:
+        """Each flow's rate per individual in its source; for a birth, its total rate."""
         return _possible(jnp.stack(self.given_rates(t, list(sizes))), self._heads(sizes))
 
-    def flows(self, t: Array, sizes: Array) -> Array:
+    def flows(self, t: Array, sizes: Float[Array, " compartments"]) -> Float[Array, " flows"]:
+        """Each flow's total rate, or propensity."""
         return self.rates(t, sizes) * self._heads(sizes)
 
-    def change(self, moved: Array) -> Array:
+    def change(self, moved: Float[Array, " flows"]) -> Float[Array, " compartments"]:
+        """The net change in each compartment when these numbers move along the flows."""
         return _times((self.targets - self.sources).T, moved)
 
     def midpoint(self, t: Array, sizes: Array, length: Array) -> Array:
@@ -148,9 +151,14 @@ def binomial_chain(
 
 
 def _exit_chances(sources: np.ndarray, hazards: Array) -> list[Array]:
-    """Of taking each flow, given no earlier one: for those present, and for those who arrive."""
-    rivals = sources @ sources.T
-    total, remaining = _times(rivals, hazards), _times(np.triu(rivals), hazards)
+    """The probability of leaving by each flow, given that no earlier flow was taken.
+
+    Flows from one source are competing risks, so a multinomial draw is made as a chain of
+    binomials. The first array is for those present at the start of the step, and the second for
+    those who arrive at a uniform time within it.
+    """
+    competing = sources @ sources.T
+    total, remaining = _times(competing, hazards), _times(np.triu(competing), hazards)
     whole_step = -jnp.expm1(-total)
     part_step = jnp.where(total < 1e-2, total * (1 / 2 - total / 6), 1 - whole_step / total)
     return [

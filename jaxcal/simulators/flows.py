@@ -64,7 +64,7 @@ def initial_sizes(flows: Iterable[Flow], initial: Initial, p: dict[str, Array]) 
 
 
 class Observer(eqx.Module):
-    """What the user asked to see."""
+    """Turns the paths of compartments and flows into the outputs that the user asked for."""
 
     observe: Any  # names, a function, or None for every compartment
     period: float

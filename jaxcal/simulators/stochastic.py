@@ -9,6 +9,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Float
 
 from jaxcal.numerics.arrays import Array, as_floats, epsilon, floats, is_traced, namespace
 from jaxcal.numerics.autodiff import frozen, in_both_modes, without_derivative
@@ -34,8 +35,8 @@ _MAX_EVENTS, _MAX_STEPS = 10**8, 10**6
 
 class _State(NamedTuple):
     stream: Stream
-    sizes: Array  # NaN once the path has failed
-    totals: Array  # moved along each flow so far
+    sizes: Float[Array, " compartments"]  # NaN once the path has failed
+    totals: Float[Array, " flows"]  # moved along each flow so far
     steps: Array
     events: Array
 
@@ -162,6 +163,7 @@ class _Chain(eqx.Module):
         return sizes, totals, _End(last.sizes[0], last.steps * 1.0, excess)
 
     def _with_rules(self, follow: Callable[[Any], Any]) -> Callable[[Any], Any]:
+        """Give `follow` its rules for batching and derivatives, which only a diffusion has."""
         if self.method == "diffusion":
             return in_both_modes(follow)
         reason = "Whole counts have no derivative. Use method='diffusion', or emulate the model."
@@ -182,7 +184,7 @@ class _Chain(eqx.Module):
     def _cross(
         self, network: engines.Network, state: _State, start: Array, end: Array, longest: Array
     ) -> _State:
-        """From one time of interest to the next."""
+        """Advance the state from one time of interest to the next, in as many steps as it needs."""
 
         def advance(carry: tuple[_State, Array, Array]) -> tuple[_State, Array, Array]:
             state, left, _ = carry

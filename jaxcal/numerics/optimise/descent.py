@@ -9,23 +9,29 @@ from typing import Any, ClassVar, NamedTuple, Protocol
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+from jaxtyping import Float
 
 from jaxcal.numerics.arrays import Array, epsilon
 
 
 class Expansion(NamedTuple):
-    """An objective near one point."""
+    """An objective's value and derivatives at one point.
 
-    loss: Array
-    gradient: Array
-    # For a sum of squares, R with Rᵀ R the Gauss-Newton curvature; else None. Forming that product
-    # would square the condition number, which an offset such as a timestamp's cannot bear.
-    root: Array
-    size: Array  # changes in the loss are judged relative to this
+    Attributes:
+        root: For a sum of squares, R with Rᵀ R the Gauss-Newton Hessian; otherwise None. Forming
+            that product would square the condition number, which an offset such as a timestamp's
+            cannot bear.
+        size: Changes in the loss are judged relative to this.
+    """
+
+    loss: Float[Array, ""]
+    gradient: Float[Array, " p"]
+    root: Float[Array, "p p"]
+    size: Float[Array, ""]
 
     @property
     def diagonal(self) -> Array:
-        """Of the curvature."""
+        """The diagonal of the Gauss-Newton Hessian."""
         return jnp.sum(self.root**2, axis=0)
 
     def is_finite(self) -> Array:
@@ -33,7 +39,7 @@ class Expansion(NamedTuple):
         return jnp.isfinite(sum(jnp.sum(part) for part in parts))
 
 
-def square_root(rows: Array) -> Array:
+def square_root(rows: Float[Array, "n p"]) -> Float[Array, "p p"]:
     """The triangular R with Rᵀ R = rowsᵀ rows. There must be no fewer rows than columns."""
     return jnp.linalg.qr(rows, mode="r")
 
@@ -59,8 +65,10 @@ class GradientObjective(eqx.Module):
 
 
 class Box(NamedTuple):
-    low: Array
-    high: Array
+    """Lower and upper bounds on each coordinate."""
+
+    low: Float[Array, " p"]
+    high: Float[Array, " p"]
 
     def clip(self, point: Array) -> Array:
         return jnp.clip(point, self.low, self.high)
@@ -78,6 +86,7 @@ class Box(NamedTuple):
         return self.clip(jnp.where(meets, bound, point + share * step)), meets
 
     def free_gradient(self, point: Array, gradient: Array) -> Array:
+        """The projected gradient: zero in each coordinate whose descent a bound blocks."""
         return jnp.where(self.blocks(point, -gradient), 0.0, gradient)
 
 
@@ -119,14 +128,14 @@ def is_worthwhile(gain: Array, at: Expansion) -> Array:
 
 
 def is_stationary(point: Array, at: Expansion, box: Box) -> Array:
-    """Whether no single coordinate could lower the loss by more than a trace."""
-    slope = jnp.abs(box.free_gradient(point, at.gradient))
+    """Whether no single coordinate could lower the loss by more than a negligible amount."""
+    gradient = jnp.abs(box.free_gradient(point, at.gradient))
     tolerance = max(1e-4, 10 * epsilon() ** 0.5)
     if at.root is None:
-        return jnp.all(slope <= tolerance * at.size)
-    reach = jnp.sqrt(at.diagonal)
+        return jnp.all(gradient <= tolerance * at.size)
+    norms = jnp.sqrt(at.diagonal)
     # The second term is for an exact fit, whose residuals are all rounding error.
-    allowed = tolerance * jnp.sqrt(at.size) + epsilon() ** 0.7 * jnp.linalg.norm(reach * point)
-    # Where a coordinate has all but stopped mattering, its curvature vanishes before its slope.
+    allowed = tolerance * jnp.sqrt(at.size) + epsilon() ** 0.7 * jnp.linalg.norm(norms * point)
+    # Where a coordinate hardly matters any more, its curvature vanishes before its gradient.
     room = jnp.abs(jnp.where(at.gradient > 0, box.low, box.high) - point)
-    return jnp.all((slope <= allowed * reach) | (slope * room <= tolerance / 10 * at.size))
+    return jnp.all((gradient <= allowed * norms) | (gradient * room <= tolerance / 10 * at.size))

@@ -27,7 +27,7 @@ class _Memory(NamedTuple):
     scaling: Array  # the largest curvature seen per coordinate, which makes steps unit-free
     predicted: Array  # the decrease expected at the trial point
     caution: Array  # one over the share of its range that a coordinate may cross in a step
-    milestone: Array  # the loss when it last fell by more than a trace
+    milestone: Array  # the loss when it last fell by more than a negligible amount
     crawling: Array  # the evaluations since then
 
 
@@ -79,7 +79,10 @@ def _least_damping() -> float:
 
 
 def _evaporates(state: Progress, found: Expansion) -> Array:
-    """Whether a coordinate leapt to where it hardly matters: there is no way back from there."""
+    """Whether a coordinate leapt to where it hardly matters, known as parameter evaporation.
+
+    The gradient vanishes there, so there is no way back (Transtrum, Machta and Sethna 2010).
+    """
     leapt = jnp.abs(state.trial - state.point) > jnp.maximum(jnp.abs(state.point), 1.0)
     return jnp.any(leapt & (found.diagonal < 1e-2 * state.at.diagonal))
 

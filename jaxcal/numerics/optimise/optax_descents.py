@@ -44,7 +44,7 @@ class LBFGS(eqx.Module):
         step = state.trial - state.point
         gain, promised = decrease(state, found), -state.at.gradient @ step
         accepted = gain > 1e-4 * promised
-        # The minimum of the parabola through the two losses and the first slope.
+        # The minimum of the parabola through the two losses and the first directional derivative.
         shrink = jnp.clip(promised / (2 * (promised - gain)), 0.1, 0.5)
         done = ~jnp.isfinite(state.at.loss) | ~is_worthwhile(shrink * promised, state.at)
         done |= shrink * promised < self.tolerance / 100
@@ -52,6 +52,7 @@ class LBFGS(eqx.Module):
         return select(accepted, self._move_on(state, found, box), retreat)
 
     def _move_on(self, state: Progress, at: Expansion, box: Box) -> Progress:
+        """Accept the trial point, and choose the next direction from it."""
         point, memory = state.trial, state.memory
         held = box.blocks(point, -at.gradient)
         gradient, last = jnp.where(held, 0.0, at.gradient), point - state.point

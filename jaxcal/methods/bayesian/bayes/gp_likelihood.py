@@ -87,7 +87,7 @@ class GPLikelihood(eqx.Module):
         return unknown[..., :outputs] ** 2 if self.estimates_noise else known
 
     def discrepancy(self, x: Array, draw: tuple[Array, Array]) -> tuple[Array, Array]:
-        """Its `(n, q)` mean and variance, given the data and one draw of the point and unknowns."""
+        """The error's `(n, q)` posterior mean and variance, given one draw of all the unknowns."""
         posterior = DiscrepancyPosterior.of(self._sites, self.replicates, *self._parts(*draw))
         return posterior.moments(x)
 

@@ -5,6 +5,7 @@ from typing import Any, NamedTuple, Protocol, runtime_checkable
 import equinox as eqx
 import jax
 import numpy as np
+from jaxtyping import Float
 
 from jaxcal.emulators import bart, bmars
 from jaxcal.gp import low_rank
@@ -41,9 +42,9 @@ class Prior(Protocol):
 class Scaling(NamedTuple):
     """Units in which the points span the unit cube, and typical noise has variance 1."""
 
-    corner: Array
-    width: Array
-    noise_sd: Array
+    corner: Float[Array, " d"]
+    width: Float[Array, " d"]
+    noise_sd: Float[Array, ""]
 
     @classmethod
     def of(cls, points: np.ndarray, precision: np.ndarray) -> "Scaling":
@@ -55,11 +56,17 @@ class Scaling(NamedTuple):
 
 
 class Factors(NamedTuple):
+    """The posterior of a low-rank process's coefficients, as a function of the residuals r.
+
+    They are normal, with mean gain @ r and covariance root @ root.T. `features` is the basis at the
+    points.
+    """
+
     scaling: Scaling
     basis: Basis
-    features: Array
-    gain: Array  # from residuals to the coefficients' mean
-    root: Array  # of their covariance
+    features: Float[Array, "n rank"]
+    gain: Float[Array, "rank n"]
+    root: Float[Array, "rank rank"]
 
 
 class GP(eqx.Module):
@@ -101,10 +108,11 @@ class GP(eqx.Module):
         return fixed.basis(fixed.scaling.to_unit(x)) @ state
 
     def _unseen_variance(self, fixed: Factors, x: Array) -> Array:
-        """What the features leave out, away from the points."""
+        """The prior variance that the low-rank features leave out, away from the points."""
         return fixed.basis.residual_variance(fixed.basis(fixed.scaling.to_unit(x)))
 
     def _covariance_root(self, fixed: Factors) -> np.ndarray:
+        """R such that R Rᵀ is the error's posterior covariance at the points."""
         return fixed.features @ fixed.root
 
     def _tune(self, points: Array, residuals: Array, precision: Array) -> tuple[Array, float]:
@@ -165,11 +173,11 @@ class BMARS(eqx.Module):
 
     def prepare(self, points: Array, residuals: Array, precision: Array) -> tuple[Any, Any]:
         scaling = Scaling.of(points, precision)
-        spread = np.sqrt(np.mean(residuals[precision > 0] ** 2)) / scaling.noise_sd
+        rms = np.sqrt(np.mean(residuals[precision > 0] ** 2)) / scaling.noise_sd
         data = bmars.Data(
             scaling.to_unit(points),
             precision * scaling.noise_sd**2,
-            np.maximum(spread, np.ones(())),
+            np.maximum(rms, np.ones(())),
         )
         order = min(self.max_order, points.shape[1])
         return (scaling, data), bmars.first_state(data, self.max_terms, order)

@@ -7,6 +7,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Float
 
 from jaxcal.gp.discrepancy import DiscrepancyPosterior, by_output
 from jaxcal.gp.noise_field import expected_squares, fit_noise_field, sample_variances
@@ -26,26 +27,44 @@ _CONSTANT = (True, False, False, False)  # whether each round has constant noise
 
 
 class Fitter(eqx.Module):
+    """Everything that the search for the maximum likelihood needs.
+
+    Attributes:
+        lengths: Bounds on the log length scales.
+        seeds: The bounds on the simulator's point, and the points to start from.
+        smoother: The smoother of the noise variances, if they vary with x.
+    """
+
     objective: DiscrepancyLoss
-    lengths: Box  # bounds on the log length scales
-    seeds: Plan  # the simulator's box, and its points to start from
-    smoother: Smoother | None  # of the noise, if it varies
+    lengths: Box
+    seeds: Plan
+    smoother: Smoother | None
     estimates_noise: bool
     descent: Descent
 
 
 class Round(NamedTuple):
+    """The result of maximising the likelihood once, given the noise field.
+
+    Attributes:
+        beaten: Whether no descent ended at a minimum of the distance to the corrected mean.
+        field: The smooths of the log noise variance, if it varies with x.
+        root: The Cholesky factor of the site means' covariance.
+        lone_squares: The expected squared noise, given the leave-one-out residuals. It stands in
+            for the sample variance at a site with one observation.
+    """
+
     objective: DiscrepancyLoss
     plan: Plan
     found: Search
-    beaten: Array  # whether no descent ended at a minimum of the distance
+    beaten: Array
     field: Smooth | None
-    root: Array  # the Cholesky factor of the site means' covariance
-    lone_squares: Array  # (sites, q) squared noise, judged from leave-one-out residuals
+    root: Float[Array, "q*sites q*sites"]
+    lone_squares: Float[Array, "sites q"]
 
 
 def start_compiling(fitter: Fitter) -> None:
-    """The programs that `fit` will run."""
+    """Start compiling, in the background, the programs that `fit` will run."""
     compile_ahead(_maximise, replace(fitter, smoother=None), np.array(True))
     if fitter.smoother is not None:
         variances = _variances(fitter.objective, fitter.objective.noise)
@@ -139,6 +158,7 @@ def _among_minima(
 
 
 def _plan(fitter: Fitter, free_noise: Array) -> Plan:
+    """The bounds on a joint point, and starts that pair each seed with Sobol hyperparameters."""
     objective, seeds, (shortest, longest) = fitter.objective, fitter.seeds, fitter.lengths
     outputs = len(objective.spread)
 

@@ -2,6 +2,7 @@
 
 import jax
 import jax.numpy as jnp
+from jaxtyping import Float
 
 from jaxcal.gp.discrepancy import DiscrepancyPosterior, DiscrepancyPrior
 from jaxcal.gp.hyperprior import WEAK
@@ -15,21 +16,29 @@ from jaxcal.problem.model import Model
 
 
 class DiscrepancyLoss(GradientObjective):
-    """Minus the log likelihood at a joint point.
+    """Minus the log likelihood at a joint point, plus the hyperpriors' penalties.
 
-    A joint point is the simulator's point divided by `stretch`, which evens out the curvature; then
-    for each output [log length scales, log amplitude, log noise factor].
+    A joint point is the simulator's point divided by `stretch`; then for each output [log length
+    scales, log amplitude, log noise factor].
+
+    Attributes:
+        x: The sites, followed by any quadrature nodes.
+        node_weights: The quadrature weights; None for a prior that is not orthogonal.
+        width: The range of each input, which is the unit of its length scale.
+        spread: Each output's root mean square residual, which is the unit of its amplitude.
+        noise: The noise variances at a noise factor of 1.
+        stretch: The unit of each parameter, chosen to even out the curvature.
     """
 
     model: Model
-    x: Array  # the sites, then any quadrature nodes
-    node_weights: Array | None  # (nodes, q); None for a plain prior
+    x: Array
+    node_weights: Float[Array, "nodes q"] | None
     replicates: Replicates
     kernel: Kernel
-    width: Array  # the unit of the length scales
-    spread: Array  # the unit of each output's amplitude
-    noise: Array  # (sites, q) variances at a noise factor of 1
-    stretch: Array
+    width: Float[Array, " d"]
+    spread: Float[Array, " q"]
+    noise: Float[Array, "sites q"]
+    stretch: Float[Array, " p"]
     penalty: QuadraticPenalty
 
     @property
@@ -38,7 +47,7 @@ class DiscrepancyLoss(GradientObjective):
 
     @property
     def size(self) -> int:
-        """Of a joint point."""
+        """The number of coordinates of a joint point."""
         return len(self.stretch) + len(self.spread) * (len(self.width) + 2)
 
     def split(self, joint: Array) -> tuple[Array, Array]:
@@ -80,7 +89,7 @@ class DiscrepancyLoss(GradientObjective):
         gaps = at_nodes[0] + discrepancy - at_nodes
         distances = jnp.sum(self.node_weights * gaps**2, axis=(1, 2))
         near, far = jnp.split(distances[1:] / distances[0], 2)
-        # A far minimum of nearly the same distance stays, to be reported as a rival.
+        # A far minimum of nearly the same distance stays, to be reported as a competing optimum.
         return jnp.any(near < 0.999) | jnp.any(far < 0.5)
 
     def count(self) -> Array:
@@ -90,17 +99,17 @@ class DiscrepancyLoss(GradientObjective):
 def natural_units(
     replicates: Replicates, values: Array, jacobian: Array, estimates_noise: bool
 ) -> tuple[Array, Array]:
-    """`spread` and `stretch`, from a rough fit's values and Jacobian at the sites."""
+    """The loss's `spread` and `stretch`, from a pilot fit's values and Jacobian at the sites."""
     xp, seen = namespace(values, replicates), replicates.count > 0
 
     def average(of_sites: Array) -> Array:
         return xp.sum(xp.where(seen, of_sites, 0.0), axis=0) / xp.sum(seen, axis=0)
 
-    gaps, level = xp.where(seen, replicates.mean - values, 0.0), average(replicates.mean**2)
-    scatter = (replicates.squares if estimates_noise else 1.0) / replicates.weight
+    residuals, level = xp.where(seen, replicates.mean - values, 0.0), average(replicates.mean**2)
+    within = (replicates.squares if estimates_noise else 1.0) / replicates.weight
     rounding = epsilon() ** 0.75 * xp.where(level > 0, level, 1.0)
-    spread = xp.sqrt(average(gaps**2 + scatter) + rounding)
+    spread = xp.sqrt(average(residuals**2 + within) + rounding)
     # How far each coordinate moves to change the simulator by one spread, as a power of two.
-    slopes = frozen(xp.where(seen[..., None], jacobian, 0.0) / spread[:, None])
-    steepness = xp.maximum(xp.mean(slopes**2, axis=(0, 1)), 1.0)
-    return spread, 2.0 ** -xp.round(xp.log2(steepness) / 2)
+    scaled = frozen(xp.where(seen[..., None], jacobian, 0.0) / spread[:, None])
+    curvature = xp.maximum(xp.mean(scaled**2, axis=(0, 1)), 1.0)
+    return spread, 2.0 ** -xp.round(xp.log2(curvature) / 2)

@@ -7,6 +7,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Float
 
 from jaxcal.gp.discrepancy import DiscrepancyPrior, by_output
 from jaxcal.gp.hyperprior import WEAK
@@ -21,20 +22,36 @@ from jaxcal.results.covariance import Curvature
 
 
 class Local(NamedTuple):
-    """The model at the estimate. Σ is the site means' covariance, J the simulator's Jacobian."""
+    """The model at the estimate. Σ is the site means' covariance, J the simulator's Jacobian.
+
+    Attributes:
+        noise: The noise variances.
+        root: The Cholesky factor of Σ.
+        pull: Σ⁻¹ (means − simulator).
+        response: Σ⁻¹ J.
+        information: The Fisher information on the joint point.
+        dof: Each output's residual degrees of freedom.
+        sensitivity: Jᵀ Σ⁻¹ (∂Σ/∂joint) Σ⁻¹ J, which is minus the derivative of Jᵀ Σ⁻¹ J through Σ.
+    """
 
     prior: DiscrepancyPrior
-    noise: Array  # (sites, q) variances
-    root: Array  # Σ's Cholesky factor
-    pull: Array  # Σ⁻¹ (means − simulator)
-    response: Array  # Σ⁻¹ J
-    information: Array  # Fisher's, on the joint point
-    dof: Array  # per output, the observations that are left to show the noise
-    sensitivity: Array  # Jᵀ Σ⁻¹ (∂Σ/∂joint) Σ⁻¹ J, with the joint point's axis first
+    noise: Float[Array, "sites q"]
+    root: Float[Array, "q*sites q*sites"]
+    pull: Float[Array, " q*sites"]
+    response: Float[Array, "q*sites p"]
+    information: Float[Array, "joint joint"]
+    dof: Float[Array, " q"]
+    sensitivity: Float[Array, "joint p p"]
 
 
 @compiled
 def expand_locally(objective: DiscrepancyLoss, joint: Array) -> Local:
+    """The Fisher information at `joint`, and what prediction needs there.
+
+    For site means of mean μ and covariance Σ, the information is ∂ᵢμᵀ Σ⁻¹ ∂ⱼμ + ½ tr(Σ⁻¹ ∂ᵢΣ Σ⁻¹
+    ∂ⱼΣ) (Mardia and Marshall 1984). Replicates add half their degrees of freedom to the information
+    on each log noise variance.
+    """
     replicates, count = objective.replicates, len(objective.stretch)
 
     def moments(joint: Array) -> tuple[Array, Array, Array]:
@@ -60,7 +77,7 @@ def expand_locally(objective: DiscrepancyLoss, joint: Array) -> Local:
 
 
 @compiled
-def log_noise_roots(field: Smooth, unit: Array) -> Array:
+def log_noise_roots(field: Smooth, unit: Float[Array, "sites d"]) -> Float[Array, "q rank sites"]:
     """For each output, R such that Rᵀ R is the posterior covariance of the sites' log variances."""
     return jax.lax.map(lambda one: linalg.whiten(one.factor, one.basis(unit).T), field)
 
@@ -76,6 +93,7 @@ class Uncertainty:
 
     @cached_property
     def hyper_covariance(self) -> np.ndarray:
+        """The inverse of the information plus prior precision, on the fitted hyperparameters."""
         hyper = np.ones_like(self.objective.split(self.free * 1.0)[1]) / WEAK.sd**2
         hyper[:, -1] = 0
         prior = np.concatenate([np.zeros(len(self.objective.stretch)), hyper.ravel()])
@@ -83,25 +101,25 @@ class Uncertainty:
         return Curvature(precision).inverse()
 
     @cached_property
-    def information(self) -> np.ndarray:
-        """With the hyperparameters profiled out."""
+    def information(self) -> Float[np.ndarray, "p p"]:
+        """The information on the simulator's point, with the hyperparameters profiled out."""
         stretch = self.objective.stretch
         rows = self.local.information[: len(stretch)].astype(float)
         profiled = rows[:, : len(stretch)] - rows @ self.hyper_covariance @ rows.T
         return profiled / np.outer(stretch, stretch)
 
     def score_variance(self) -> np.ndarray:
-        """The information, plus the score's spread over the noise fields that the data allow."""
+        """The information, plus the score's covariance over the posterior of the noise field."""
         shifts = self._through_field(self.local.response * self.local.pull[:, None])
         return self.information + shifts.T @ shifts
 
     def dof_along(self, direction: np.ndarray) -> float:
-        """Satterthwaite's degrees of freedom, from the uncertainty of the variance itself."""
+        """Satterthwaite's (1946) degrees of freedom, 2 v² / var(v), for the score's variance v."""
         variance = direction @ self.information @ direction
         by_hyper = direction @ self.local.sensitivity @ direction
         by_field = self._through_field((self.local.response @ direction)[:, None] ** 2)
-        wobble = by_hyper @ self.hyper_covariance @ by_hyper + np.sum(by_field**2)
-        return max(1.0, float(2 * variance**2 / wobble)) if wobble > 0 else np.inf
+        its_variance = by_hyper @ self.hyper_covariance @ by_hyper + np.sum(by_field**2)
+        return max(1.0, float(2 * variance**2 / its_variance)) if its_variance > 0 else np.inf
 
     def noise_dof(self) -> np.ndarray:
         """The degrees of freedom behind each output's constant noise level."""
@@ -109,10 +127,14 @@ class Uncertainty:
         with np.errstate(divide="ignore"):
             return np.where(variances > 0, 2 / variances, 0.0)
 
-    def _through_field(self, slopes: np.ndarray) -> np.ndarray:
-        """Slopes in the site means' noise variances, as slopes in independent standard normals."""
+    def _through_field(self, gradients: np.ndarray) -> np.ndarray:
+        """Carry derivatives in the site means' noise variances over to the noise field.
+
+        The results are derivatives in independent standard normals that generate the field's
+        posterior, so their cross product is a covariance by the delta method.
+        """
         if self.noise_roots is None:
-            return np.zeros((0, slopes.shape[1]))
+            return np.zeros((0, gradients.shape[1]))
         of_means = (self.local.noise / self.objective.replicates.weight).T[..., None]
-        in_logs = of_means * slopes.reshape(*of_means.shape[:2], -1)
-        return (self.noise_roots @ in_logs).reshape(-1, slopes.shape[1])
+        in_logs = of_means * gradients.reshape(*of_means.shape[:2], -1)
+        return (self.noise_roots @ in_logs).reshape(-1, gradients.shape[1])

@@ -11,7 +11,10 @@ _FEWEST_REPLICATES = 3
 
 
 class Design:
-    """Statistics are in units where they have spread about 1 over the starting design."""
+    """The points simulated so far, and the replicated statistics at each.
+
+    The statistics are scaled to a standard deviation of about 1 over the starting design.
+    """
 
     def __init__(self, capacity: int, variance_kind: str, error: str, criterion: str) -> None:
         self.capacity, self.variance_kind = capacity, variance_kind
@@ -28,7 +31,7 @@ class Design:
             self.rows.append(rows)
 
     def fit(self, near: tuple[np.ndarray, np.ndarray] | None) -> Surrogate:
-        """`near` is the last estimate and its information, for the weighted variances."""
+        """Krige the sample means. `near` is the last estimate and its information, if any."""
         points, counts = np.array(self.points), np.array([len(rows) for rows in self.rows])
         covariances, size = self._covariances(), self.rows[0].shape[1]
         values = np.array([rows.mean(axis=0) for rows in self.rows]).T
@@ -38,21 +41,22 @@ class Design:
             values, nuggets = np.vstack([values, more[0]]), np.vstack([nuggets, more[1]])
         else:
             average = self.average(near if self.variance_kind.startswith("weighted") else None)
-        centres, spreads = values.mean(axis=1), np.sqrt(values.var(axis=1) + nuggets.mean(axis=1))
+        centres, sds = values.mean(axis=1), np.sqrt(values.var(axis=1) + nuggets.mean(axis=1))
 
         def padded(rows: np.ndarray) -> np.ndarray:
             return np.pad(rows, ((0, 0), (0, self.capacity - len(points))))
 
-        standard = padded((values - centres[:, None]) / spreads[:, None])
-        self._nuggets = padded(nuggets / spreads[:, None] ** 2)
+        standard = padded((values - centres[:, None]) / sds[:, None])
+        self._nuggets = padded(nuggets / sds[:, None] ** 2)
         if self._starts is None:
             self._starts = np.zeros((len(values), points.shape[1] + 1))
         used = np.arange(self.capacity) < len(points)
         models = to_host(fit_each(padded(points.T).T, used, standard, self._nuggets, self._starts))
         self._starts = np.nan_to_num(models.hyper.astype(float))
-        return Surrogate(models, centres, spreads, average, size, self.error, self.criterion)
+        return Surrogate(models, centres, sds, average, size, self.error, self.criterion)
 
     def average(self, near: tuple[np.ndarray, np.ndarray] | None) -> np.ndarray:
+        """The points' mean variance matrix, weighted towards the estimate if `near` is given."""
         counts = np.array([len(rows) for rows in self.rows])
         weights = (counts - 1.0) * np.where(counts > self.rows[0].shape[1], 1.0, 1e-9)
         if near is not None:
@@ -60,13 +64,13 @@ class Design:
         return variance.average(self.variance_kind, self._covariances(), counts, weights)
 
     def validation(self, surrogate: Surrogate, units: np.ndarray) -> dict[str, np.ndarray]:
-        """Of the surrogate last fitted, by statistic, in the user's own units."""
-        spreads = surrogate.spreads * np.pad(units, (0, len(surrogate.spreads) - len(units)))
-        checks = validate(surrogate.models, self._nuggets, spreads)
+        """Cross-validate the surrogate last fitted, by statistic, in the user's own units."""
+        sds = surrogate.sds * np.pad(units, (0, len(surrogate.sds) - len(units)))
+        checks = validate(surrogate.models, self._nuggets, sds)
         return {name: values[: len(units)] for name, values in checks.items()}
 
     def _covariances(self) -> np.ndarray:
-        """With a little added, since a statistic may be constant at one point."""
+        """Each point's sample covariance, with a ridge, since a statistic may be constant there."""
         covariances = np.array([np.atleast_2d(np.cov(rows.T)) for rows in self.rows])
         typical = np.median(np.einsum("nii->ni", covariances), axis=0)
         return covariances * (1 + 1e-8 * np.eye(len(typical))) + np.diag(1e-6 * typical + 1e-12)

@@ -1,9 +1,14 @@
-"""Kriging of sample means, each with its own simulation variance as its nugget."""
+"""Kriging of sample means, each with its own simulation variance as its nugget.
+
+This is stochastic kriging (Ankenman, Nelson and Staum 2010). A response is a statistic's mean, or
+an entry of the statistics' variance matrix, as a function of the parameters in the unit cube.
+"""
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Bool, Float
 
 from jaxcal.gp.kriging import TrendKernel
 from jaxcal.gp.regression import Regression, data_covariance, normal_loss
@@ -13,21 +18,23 @@ from jaxcal.numerics.optimise.descent import Box, GradientObjective
 from jaxcal.numerics.optimise.driver import Plan, minimise
 from jaxcal.numerics.optimise.optax_descents import LBFGS
 
-# In spreads of the values. A trend this free is as good as flat, which makes the likelihood REML's.
+# In standard deviations of the values. A trend this free is as good as flat, which makes the
+# likelihood the restricted one (REML).
 _TREND_SD = 10.0
 _PRIOR_SD, _MAX_STEPS = 1.5, 60
 
 
 class Samples(GradientObjective):
-    """One response. There are more rows than points so far, so that adding one compiles nothing.
+    """The marginal likelihood of one response, whose values have mean 0 and variance about 1.
 
-    Its hyperparameters are the logarithms of the length scales and of the amplitude.
+    Its hyperparameters are the logarithms of the length scales and of the amplitude. There are more
+    rows than points so far, so that adding a point compiles nothing; `used` marks the real ones.
     """
 
-    points: Array
-    used: Array
-    values: Array  # with mean about 0 and spread about 1
-    nuggets: Array
+    points: Float[Array, "n p"]
+    used: Bool[Array, " n"]
+    values: Float[Array, " n"]
+    nuggets: Float[Array, " n"]
 
     def covariance(self, hyper: Array) -> Array:
         prior = _prior(hyper, self.points, self.points)
@@ -42,23 +49,31 @@ class Samples(GradientObjective):
 
 
 class Kriged(eqx.Module):
-    points: Array
-    used: Array
-    hyper: Array
+    """One fitted response, with its leave-one-out residuals and their precisions."""
+
+    points: Float[Array, "n p"]
+    used: Bool[Array, " n"]
+    hyper: Float[Array, " p+1"]
     regression: Regression
-    residuals: Array  # each value less its prediction from the others
-    precision: Array  # of those residuals
+    residuals: Float[Array, " n"]
+    precision: Float[Array, " n"]
 
     def mean(self, at: Array) -> Array:
         return self.regression.mean(self._cross(at))
 
     def error(self, at: Array, kind: str) -> Array:
-        """The variance of `mean`: by the model, or from how far leaving out each point moves it."""
+        """An estimate of the squared error of `mean`.
+
+        "kriging" is the model's own variance. "rmse" is the mean square of the changes in the
+        prediction as each point is left out, and "jackknife" their jackknife variance. "max" is the
+        larger of "kriging" and "jackknife".
+        """
         fit, cross = self.regression, self._cross(at)
         own = jnp.maximum(fit.variance(cross, _prior(self.hyper, at[None], at[None])[0, 0]), 0.0)
-        count, moves = jnp.sum(self.used), fit.whiten(cross) @ fit.root * self.residuals
-        jackknife = (count - 1) / count * (moves @ moves - jnp.sum(moves) ** 2 / count)
-        errors = {"kriging": own, "jackknife": jackknife, "rmse": moves @ moves / count}
+        # Leaving out a point changes the prediction by its kriging weight times its residual.
+        count, changes = jnp.sum(self.used), fit.whiten(cross) @ fit.root * self.residuals
+        jackknife = (count - 1) / count * (changes @ changes - jnp.sum(changes) ** 2 / count)
+        errors = {"kriging": own, "jackknife": jackknife, "rmse": changes @ changes / count}
         return jnp.maximum(own, jackknife) if kind == "max" else errors[kind]
 
     def _cross(self, at: Array) -> Array:
@@ -72,7 +87,7 @@ def _prior(hyper: Array, a: Array, b: Array) -> Array:
 
 @compiled
 def fit_each(points: Array, used: Array, values: Array, nuggets: Array, starts: Array) -> Kriged:
-    """A model for each row of `values`, stacked."""
+    """Fit a model to each row of `values`, starting from that row of `starts`, and stack them."""
     count = points.shape[1]
     box = Box(np.log([*[0.05] * count, 1e-3]), np.log([*[20.0] * count, 1e2]))
 
@@ -86,14 +101,18 @@ def fit_each(points: Array, used: Array, values: Array, nuggets: Array, starts: 
     return jax.lax.map(fit, (values, nuggets, starts))
 
 
-def validate(models: Kriged, nuggets: np.ndarray, spreads: np.ndarray) -> dict[str, np.ndarray]:
-    """By response: the mean, mean square and mean standardised square of leave-one-out changes."""
+def validate(models: Kriged, nuggets: np.ndarray, sds: np.ndarray) -> dict[str, np.ndarray]:
+    """Cross-validate each response, by the change in its fit at a point when that is left out.
+
+    "acve" is the mean change, "mse" its mean square, and "ascve" the mean square over the kriging
+    variance, which is near 1 for a sound model. `sds` restores the responses' units.
+    """
     used = models.used[0]
     precision = models.precision[:, used]
-    share = np.maximum(1 - nuggets[:, used] * precision, 1e-12)  # of a miss that is not noise
+    share = np.maximum(1 - nuggets[:, used] * precision, 1e-12)  # of a residual, less noise
     changes = models.residuals[:, used] * share
     return {
-        "acve": spreads * changes.mean(axis=1),
-        "mse": spreads**2 * np.mean(changes**2, axis=1),
+        "acve": sds * changes.mean(axis=1),
+        "mse": sds**2 * np.mean(changes**2, axis=1),
         "ascve": np.mean(changes**2 * precision / share, axis=1),
     }

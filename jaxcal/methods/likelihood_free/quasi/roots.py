@@ -8,11 +8,13 @@ import numpy as np
 from jaxcal.methods.likelihood_free.quasi.scoring import Reading, Surrogate
 from jaxcal.numerics import designs
 
-_STARTS, _RIVAL, _APART = 16, 3.84, 9.0
+_STARTS, _COMPETING, _APART = 16, 3.84, 9.0
 _CLOUD, _ROUNDS = 256, 12
 
 
 class Root(NamedTuple):
+    """A point where the quasi-score is zero, if `converged`, and the surrogate's values there."""
+
     point: np.ndarray
     reading: Reading
     converged: bool
@@ -29,14 +31,14 @@ class Root(NamedTuple):
         return self.reading.information + np.eye(len(self.point))
 
     def distance_to(self, point: np.ndarray) -> float:
-        """Squared, in standard errors."""
+        """The squared distance to another point, in standard errors."""
         return float((point - self.point) @ self.precision @ (point - self.point))
 
 
 def find_roots(
     surrogate: Surrogate, observed: np.ndarray, last: np.ndarray | None, rng: np.random.Generator
 ) -> list[Root]:
-    """The distinct ones that fit about as well as the best, which comes first."""
+    """The distinct roots that fit about as well as the best one, which comes first."""
     dimension = surrogate.models.points.shape[-1]
     starts = (designs.sobol(_STARTS, dimension) + rng.random(dimension)) % 1
     starts[0] = starts[0] if last is None else last
@@ -44,12 +46,12 @@ def find_roots(
     readings = surrogate.read(points, observed)
     # Where the kriging is vague, anything fits: its variance must count against a root.
     costs = np.nan_to_num(readings.mahalanobis + readings.log_determinant, nan=np.inf)
-    if np.min(costs, where=converged, initial=np.inf) > np.min(costs) + _RIVAL:
+    if np.min(costs, where=converged, initial=np.inf) > np.min(costs) + _COMPETING:
         return [_without_derivatives(surrogate, observed, points[np.argmin(costs)], rng)]
     roots: list[Root] = []
     for row in np.flatnonzero(converged)[np.argsort(costs[converged])]:
         root = Root(points[row].astype(float), _row(readings, row), True)
-        is_close = not roots or root.reading.mahalanobis < roots[0].reading.mahalanobis + _RIVAL
+        is_close = not roots or root.reading.mahalanobis < roots[0].reading.mahalanobis + _COMPETING
         if is_close and all(other.distance_to(root.point) > _APART for other in roots):
             roots.append(root)
     return roots
@@ -68,13 +70,16 @@ def inconsistency(surrogate: Surrogate, observed: np.ndarray, root: Root) -> dic
 def most_consistent_first(
     surrogate: Surrogate, observed: np.ndarray, roots: list[Root]
 ) -> list[Root]:
-    """Only a root that the simulations have pinned down as well as the first can displace it."""
+    """Sort the roots by `inconsistency`.
 
-    def doubt(root: Root) -> tuple[bool, float]:
+    Only a root that the simulations have pinned down as well as the first can displace it.
+    """
+
+    def rank(root: Root) -> tuple[bool, float]:
         is_vague = root.error_ratio > max(2 * roots[0].error_ratio, 0.02)
         return is_vague, round(inconsistency(surrogate, observed, root)["max"], 1)
 
-    return sorted(roots, key=doubt)
+    return sorted(roots, key=rank)
 
 
 def _without_derivatives(

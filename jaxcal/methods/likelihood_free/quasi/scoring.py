@@ -1,4 +1,9 @@
-"""The quasi-score of the kriged statistics, and its roots."""
+"""The quasi-score of the kriged statistics, and its roots.
+
+If the observed statistics y have mean Z(θ) and variance V, the quasi-score is Q = Z′ᵀ V⁻¹ (y − Z),
+and the quasi-information is I = Z′ᵀ V⁻¹ Z′ (Wedderburn 1974; Heyde 1997). Here Z is kriged, and its
+kriging variance is added to V.
+"""
 
 from typing import Any, NamedTuple
 
@@ -6,6 +11,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Float
 
 from jaxcal.methods.likelihood_free.quasi.kriging import Kriged
 from jaxcal.methods.likelihood_free.quasi.variance import from_responses
@@ -19,11 +25,11 @@ _ROOTS, _POINTS = 16, 256  # in one compiled call
 
 
 class Score(NamedTuple):
-    """The gaps y − Z and the Jacobian Z′, both divided by the Cholesky factor `root` of V."""
+    """The residuals y − Z and the Jacobian Z′, both whitened by the Cholesky factor `root` of V."""
 
-    gaps: Array
-    jacobian: Array
-    root: Array
+    gaps: Float[Array, " statistics"]
+    jacobian: Float[Array, "statistics p"]
+    root: Float[Array, "statistics statistics"]
 
     @classmethod
     def of(cls, gaps: Array, jacobian: Array, covariance: Array) -> "Score":
@@ -40,6 +46,7 @@ class Score(NamedTuple):
         return self.jacobian.T @ self.jacobian
 
     def deviance(self) -> Array:
+        """The quasi-deviance Qᵀ I⁻¹ Q, which is zero at a root."""
         return self.score @ _solve(self.information, self.score)
 
 
@@ -49,23 +56,40 @@ def _solve(matrix: Array, right: Array) -> Array:
 
 
 class Reading(NamedTuple):
-    """The surrogate at some points, a row each."""
+    """The surrogate's values at some points, with a row for each point.
 
-    deviance: Array
-    mahalanobis: Array
-    score: Array
-    information: Array
-    score_error: Array  # the variance that the kriging's error gives the score
-    log_determinant: Array  # of V
+    Attributes:
+        deviance, score, information: Qᵀ I⁻¹ Q, Q and I.
+        mahalanobis: The squared distance (y − Z)ᵀ V⁻¹ (y − Z).
+        score_error: The covariance that the kriging's error gives the score.
+        log_determinant: log det V.
+    """
+
+    deviance: Float[Array, " n"]
+    mahalanobis: Float[Array, " n"]
+    score: Float[Array, "n p"]
+    information: Float[Array, "n p p"]
+    score_error: Float[Array, "n p p"]
+    log_determinant: Float[Array, " n"]
 
 
 class Surrogate(eqx.Module):
-    """`models` has a row per statistic; and then, if `variance` is None, per response for it."""
+    """Kriging models of the statistics' means, with their variance matrix.
+
+    Attributes:
+        models: One for each statistic; and then, if `variance` is None, for each response that
+            makes up the variance matrix. They are stacked.
+        centres, sds: The mean and standard deviation by which each response was standardised.
+        variance: The variance matrix, if it is taken to be constant.
+        size: The number of statistics.
+        error: The kind of kriging error, as in `Kriged.error`.
+        criterion: What the search minimises: "mahalanobis", or else the quasi-deviance.
+    """
 
     models: Kriged
-    centres: Array
-    spreads: Array
-    variance: Array | None
+    centres: Float[Array, " responses"]
+    sds: Float[Array, " responses"]
+    variance: Float[Array, "statistics statistics"] | None
     size: int
     error: str
     criterion: str
@@ -74,7 +98,7 @@ class Surrogate(eqx.Module):
         return self._in_blocks(_read_each, points, observed, _POINTS)
 
     def solve(self, starts: np.ndarray, observed: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """For each row of both: where quasi-scoring ends, and whether it converged."""
+        """Run quasi-scoring from each start. It returns the ends, and whether each converged."""
         return self._in_blocks(_solve_each, starts, observed, _ROOTS)
 
     def consistency(self, point: np.ndarray, observed: np.ndarray) -> np.ndarray:
@@ -89,11 +113,11 @@ class Surrogate(eqx.Module):
         )
 
     def _responses(self, at: Array) -> Array:
-        return self.centres + self.spreads * jax.vmap(lambda model: model.mean(at))(self.models)
+        return self.centres + self.sds * jax.vmap(lambda model: model.mean(at))(self.models)
 
     def _errors(self, at: Array) -> Array:
         own = jax.tree.map(lambda part: part[: self.size], self.models)
-        return self.spreads[: self.size] ** 2 * jax.vmap(lambda m: m.error(at, self.error))(own)
+        return self.sds[: self.size] ** 2 * jax.vmap(lambda m: m.error(at, self.error))(own)
 
     def _covariance(self, at: Array) -> Array:
         variance = self.variance
@@ -106,7 +130,7 @@ class Surrogate(eqx.Module):
         return Score.of(observed - values, jacobian, self._covariance(at))
 
     def _distance(self, at: Array, observed: Array, root: Array | None) -> Array:
-        """Mahalanobis's, with V held at this Cholesky factor, or else moving with the point."""
+        """The squared Mahalanobis distance, with V held at the factor `root` if that is given."""
         root = linalg.cholesky(self._covariance(at)) if root is None else root
         gaps = linalg.whiten(root, observed - self._responses(at)[: self.size])
         return gaps @ gaps
@@ -132,8 +156,8 @@ def _consistency(surrogate: Surrogate, at: Array, observed: Array) -> Array:
         here = surrogate._score(at, observed)
         return here.score, here.information
 
-    slope, information = jax.jacfwd(score, has_aux=True)(at)
-    return -_solve(information, slope)
+    jacobian, information = jax.jacfwd(score, has_aux=True)(at)
+    return -_solve(information, jacobian)
 
 
 @compiled

@@ -15,6 +15,8 @@ _FIRST_WEIGHT, _WEIGHT_STEP, _IN_A_ROW = 0.5, 0.1, 3
 
 
 class Selector:
+    """Chooses each next design point, and keeps the history of roots that says when to stop."""
+
     def __init__(
         self, rule: str, weights: Sequence[float] | None, rng: np.random.Generator
     ) -> None:
@@ -25,7 +27,10 @@ class Selector:
         self.phases: list[str] = []
 
     def note(self, root: Root) -> None:
-        """An adaptive weight rises while the score's error falls, to sample nearer the root."""
+        """Record the latest root.
+
+        The adaptive weight rises while the score's kriging error falls, to sample nearer the root.
+        """
         if self.history:
             fell = root.error_ratio < self.history[-1].error_ratio
             self.weight = float(np.clip(self.weight + _WEIGHT_STEP * (2 * fell - 1), 0.1, 0.7))
@@ -43,6 +48,11 @@ class Selector:
     def choose(
         self, surrogate: Surrogate, observed: np.ndarray, roots: list[Root], visited: np.ndarray
     ) -> np.ndarray:
+        """The next point to simulate.
+
+        It is near a root, if one fits. Otherwise it is a random point with a low criterion, far
+        from the points already visited.
+        """
         best, is_turn = roots[0], len(self.phases) % 3 == 2
         # A root that fits badly may be the wrong one, so every third point then looks elsewhere.
         dof = max(len(observed) - len(best.point), 1)
@@ -59,19 +69,24 @@ class Selector:
     def _local(
         self, surrogate: Surrogate, observed: np.ndarray, root: Root, visited: np.ndarray
     ) -> np.ndarray:
+        """The best of some candidates drawn from the normal approximation at the root.
+
+        Distance from the visited points is weighed against the size of the score relative to its
+        kriging error; or, under the rule "trace", multiplied by the size of that error.
+        """
         whiten = np.linalg.cholesky(root.precision)
         normals = self.rng.standard_normal((_CANDIDATES, len(root.point)))
         candidates = 1 - np.abs((root.point + normals @ np.linalg.inv(whiten)) % 2 - 1)  # reflected
         readings = surrogate.read(candidates, observed)
-        room = _normalised(designs.nearest(visited @ whiten, candidates @ whiten)[0])
+        distances = _normalised(designs.nearest(visited @ whiten, candidates @ whiten)[0])
         errors = readings.score_error.astype(float)
         if self.rule == "trace":
             sizes = np.trace(np.linalg.solve(root.precision, errors), axis1=1, axis2=2)
-            return candidates[np.argmax(room * sizes)]
-        pulls = np.einsum("nij,nj->ni", np.linalg.pinv(errors, hermitian=True), readings.score)
+            return candidates[np.argmax(distances * sizes)]
+        solved = np.einsum("nij,nj->ni", np.linalg.pinv(errors, hermitian=True), readings.score)
         weight = self.weight if self.pattern is None else next(self.pattern)
-        sizes = _normalised(np.sum(readings.score * pulls, axis=1))
-        return candidates[np.argmin(weight * sizes + (1 - weight) * (1 - room))]
+        sizes = _normalised(np.sum(readings.score * solved, axis=1))
+        return candidates[np.argmin(weight * sizes + (1 - weight) * (1 - distances))]
 
 
 def _normalised(values: np.ndarray) -> np.ndarray:
