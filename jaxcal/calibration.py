@@ -1,19 +1,23 @@
 """The two entry points: `calibrate` for a full result, `estimate` for use inside JAX."""
 
 from contextlib import AbstractContextManager, nullcontext
+from functools import partial
 from typing import Any
 
 import jax
 
 from jaxcal.inference.failures import explain_timing
 from jaxcal.inference.method import Method
+from jaxcal.inference.refusals import can_be_smoothed
+from jaxcal.methods.frequentist.l2.distance import has_changing_trials
 from jaxcal.methods.frequentist.l2.method import L2
+from jaxcal.methods.frequentist.maximum_likelihood import MaximumLikelihood
 from jaxcal.numerics.arrays import is_traced
 from jaxcal.numerics.checks import whole_number
 from jaxcal.numerics.compiling import is_inside_trace
 from jaxcal.numerics.parallel import one_blas_thread
-from jaxcal.problem.model import HostSimulator
 from jaxcal.problem.problem import Problem
+from jaxcal.problem.spec import ProblemSpec, spec_of
 from jaxcal.problem.stochastic import StochasticProblem
 from jaxcal.results.fit import Fit
 
@@ -31,34 +35,32 @@ def calibrate(
 
     Args:
         problem: What to calibrate.
-        method: How. The default is `L2()`, or `SequentialABC()` for a `StochasticProblem`.
+        method: How. The default is `L2()` wherever that applies, and otherwise
+            `MaximumLikelihood()`; for a `StochasticProblem`, it is `SequentialABC()`.
         seed: The same seed gives the same result.
         progress: Whether a long run shows a progress bar; by default, only on a terminal or in a
             notebook. It also applies to the fit's profiles.
     """
-    check_problem(problem, either_kind=True)
-    method, seed = read_method(method, problem), whole_number("seed", seed, least=0)
-    if isinstance(problem, Problem):
-        if is_traced(problem._y, problem._fixed, method):
-            raise TypeError(
-                "jc.calibrate cannot run under jit, vmap or grad. Use jc.estimate there."
-            )
-        problem._scatter.check(problem._y, whole_counts=True)
-    with _blas_limit(problem, method):
+    spec = spec_of(problem)
+    if spec.datasets and is_traced(spec.inputs, method):
+        raise TypeError("jc.calibrate cannot run under jit, vmap or grad. Use jc.estimate there.")
+    method, seed = read_method(method, spec), whole_number("seed", seed, least=0)
+    for dataset in spec.datasets:
+        dataset.checked(whole_counts=True)
+    with _blas_limit(spec, method):
         fit = method.run(problem, seed=seed, progress=progress)
     if not isinstance(fit, Fit):
         raise TypeError(
             f"{type(method).__name__}.run returned {type(fit).__name__}, not a Fit. Make one with "
             "jc.fit_from_samples or jc.fit_from_estimate."
         )
-    if isinstance(problem, Problem):
-        explain_timing(fit, problem)
+    explain_timing(fit, spec)
     return fit
 
 
 def estimate(
     problem: Problem, method: Method | None = None, key: jax.Array | None = None
-) -> dict[str, jax.Array]:
+) -> dict[str, Any]:
     """The point estimate, as a dict of arrays. It works under `jit`, `vmap` and `grad`.
 
     Derivatives come from the implicit function theorem, and include the smoother's tuning. There
@@ -66,37 +68,40 @@ def estimate(
 
     Args:
         problem: What to calibrate, usually `problem.with_data(y=y)` for a traced `y`.
-        method: A frequentist method. The default is `L2()`.
+        method: A frequentist method. The default is that of `calibrate`.
         key: Moves the screened points. Without one, the result is that of `calibrate` at seed 0.
     """
-    method = read_method(method)
-    check_problem(problem)
-    if is_inside_trace((problem._y, problem._fixed, method, key)):
-        return method._estimate(problem, key)
-    with _blas_limit(problem, method):
-        return problem._model.supervised(lambda: method._estimate(problem, key))
+    spec = spec_of(problem, either_kind=False)
+    method = read_method(method, spec)
+    work = partial(method._estimate, spec, key)
+    if is_inside_trace((spec.inputs, method, key)):
+        return work()
+    for dataset in spec.datasets:
+        work = partial(spec.model(dataset).supervised, work)
+    with _blas_limit(spec, method):
+        return work()
 
 
-def _blas_limit(problem: Problem | StochasticProblem, method: Method) -> AbstractContextManager:
+def _blas_limit(problem: ProblemSpec, method: Method) -> AbstractContextManager:
     """Threads are left to the user's own code, and to factorisations large enough to gain."""
-    is_users = isinstance(problem._simulator, HostSimulator)
-    is_large = isinstance(problem, Problem) and method._matrix_size(problem) > _SMALL_MATRIX
-    return nullcontext() if is_users or is_large else one_blas_thread
+    is_large = method._matrix_size(problem) > _SMALL_MATRIX
+    return nullcontext() if problem.is_external or is_large else one_blas_thread
 
 
-def read_method(method: Any, problem: Any = None) -> Method:
+def read_method(method: Any, problem: ProblemSpec | None = None) -> Method:
     if isinstance(method, type) and issubclass(method, Method):
         raise TypeError(f"method needs an object, not a class: write jc.{method.__name__}().")
     if not isinstance(method, Method | None):
         raise TypeError(f"method must be an object such as jc.L2(); got {method!r}.")
-    if method is None and isinstance(problem, StochasticProblem):
+    return _default_method(problem) if method is None else method
+
+
+def _default_method(problem: ProblemSpec | None) -> Method:
+    if problem is None:
+        return L2()
+    if problem.statistics:
         from jaxcal.methods.likelihood_free.sequential import SequentialABC  # it imports numpyro
 
         return SequentialABC()
-    return L2() if method is None else method
-
-
-def check_problem(problem: Any, either_kind: bool = False) -> None:
-    if not isinstance(problem, Problem | StochasticProblem if either_kind else Problem):
-        other = " or a jc.StochasticProblem" * either_kind
-        raise TypeError(f"problem must be a jc.Problem{other}; got {type(problem).__name__}.")
+    is_smooth = all(can_be_smoothed(d) and not has_changing_trials(d) for d in problem.datasets)
+    return L2() if is_smooth and not problem.space.effects else MaximumLikelihood()

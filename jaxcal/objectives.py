@@ -22,8 +22,8 @@ from jaxcal.numerics.autodiff import value_and_jacobian
 from jaxcal.numerics.checks import refuse_complex
 from jaxcal.numerics.settings import in_full_precision
 from jaxcal.numerics.tracing import Traced, trace
-from jaxcal.observations.family import Normal, Poisson
-from jaxcal.observations.model import Scatter, per_observation
+from jaxcal.observations.model import observations, per_observation
+from jaxcal.observations.poisson import PoissonFamily
 from jaxcal.problem.columns import Inputs, read_outputs
 from jaxcal.problem.orthogonal import Orthogonal
 
@@ -87,7 +87,7 @@ def kernel_poisson(
     if y.shape != process.shape:
         raise ValueError(f"gram @ coefficients has shape {process.shape}, but y has {y.shape}.")
     seen = ~jnp.isnan(y)
-    losses = Poisson().loss(jnp.where(seen, y, 1.0), intercept + process, 1.0, 1.0)
+    losses = PoissonFamily().loss(jnp.where(seen, y, 1.0), intercept + process, 1.0, 1.0)
     return jnp.mean(losses, where=seen) + penalty * coefficients @ process
 
 
@@ -132,7 +132,7 @@ def _gp(
 ) -> jax.Array:
     inputs = Inputs.read(x, None)
     y = read_outputs(y, len(inputs.x))[0]
-    data = Scatter(Normal(), np.ones(y.shape), False).observations(y)
+    data = observations(y, np.ones(y.shape))
     replicates = Replicates.of(data, inputs.site, len(inputs.sites))
     if np.ndim(sd) or not (callable(noise_sd) or np.shape(noise_sd) in ((), y.shape[1:])):
         raise ValueError(
@@ -184,4 +184,4 @@ def _squares(p: dict, simulator: Traced, x: Array, y: Array, weights: Array) -> 
     values, y = _shaped_like(simulator.for_gradient(x, p), y), y.reshape(len(y), -1)
     weights = weights[:, None] if weights.ndim == 1 else weights
     misfit = SumOfSquares(jnp.nan_to_num(y), jnp.where(jnp.isnan(y), 0.0, weights))
-    return misfit.terms(values, jnp.zeros((*y.shape, 0))).loss
+    return misfit.rough_loss(values, None)

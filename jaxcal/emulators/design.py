@@ -11,7 +11,9 @@ import numpy as np
 from jaxcal.emulators.runs import Runs
 from jaxcal.numerics.checks import flag, whole_number
 from jaxcal.numerics.designs import maximin_latin_hypercube
-from jaxcal.parameters.parameter import TABLE_GRID, Parameter, describe, read_parameters
+from jaxcal.parameters.parameter import Parameter, is_whole
+from jaxcal.parameters.reading import describe, fixed_of, free_of, read_parameters
+from jaxcal.parameters.space import Space
 from jaxcal.problem.columns import Inputs
 from jaxcal.problem.domain import read_ranges
 from jaxcal.simulators.batches import batches
@@ -52,18 +54,20 @@ def run_design(
     replicates = whole_number("replicates", replicates)
     is_random, takes_x = _calling_form(simulator, stochastic, replicates)
     sites, ends = _read_place(simulator, x, domain, takes_x)
-    free = {name: one for name, one in parameters.items() if isinstance(one, Parameter)}
-    dimension = len(free) + (0 if ends is None else ends.size // 2)
+    space, fixed = _space_of(free_of(parameters)), fixed_of(parameters)
+    dimension = len(space.names) + (0 if ends is None else ends.size // 2)
     count = whole_number("runs", _RUNS_PER_INPUT * dimension if runs is None else runs, least=2)
 
     unit = maximin_latin_hypercube(count, dimension, np.random.default_rng(seed))
     unit = np.repeat(unit, replicates, axis=0)
-    p = {name: np.full(len(unit), one) for name, one in parameters.items() if name not in free}
-    p |= {name: _spread(name, one, u) for (name, one), u in zip(free.items(), unit.T, strict=False)}
+    values = space.values(space.quantiles(unit[:, : len(space.names)]))
+    values = np.where(
+        [is_whole(parameters[name]) for name in space.names], np.round(values), values
+    )
     if ends is None:
         xs = np.broadcast_to(sites, (len(unit), *sites.shape))
     else:
-        points = ends[..., 0] + unit[:, len(free) :] * (ends[..., 1] - ends[..., 0])
+        points = ends[..., 0] + unit[:, len(space.names) :] * (ends[..., 1] - ends[..., 0])
         xs = points.reshape(len(unit), 1, *ends.shape[:-1])
     settings = {
         "job": "design",
@@ -74,10 +78,17 @@ def run_design(
         "seed": seed,
     }
     vet = partial(_vet, xs.shape[1])
-    with batches(simulator, seed if is_random else None, settings, progress, len(unit)) as runner:
-        y = runner.run(xs if takes_x else None, p, vet=vet)
+    seeded = seed if is_random else None
+    with batches(simulator, space.shapes, seeded, settings, progress, len(unit)) as runner:
+        y = runner.run(xs if takes_x else None, fixed, values, vet=vet)
+    p = {
+        name: np.full(len(unit), one)
+        for name, one in parameters.items()
+        if isinstance(one, np.ndarray)
+    }
+    p |= space.shapes.by_element(values)
     _report_failures(y, p, runner.warnings())
-    columns = {name: np.repeat(p[name], xs.shape[1]) for name in parameters}
+    columns = {name: np.repeat(p[name], xs.shape[1]) for name in parameters if name in p}
     return Runs(xs.reshape(-1, *xs.shape[2:]), columns, y.reshape(xs.shape[0] * xs.shape[1], -1))
 
 
@@ -131,14 +142,20 @@ def _read_place(simulator: Any, x: Any, domain: Any, takes_x: bool) -> tuple[Any
     return inputs.x, None
 
 
-def _spread(name: str, parameter: Parameter, unit: np.ndarray) -> np.ndarray:
-    """Evenly between finite bounds, and otherwise over the prior's quantiles."""
-    ends = parameter._to_search_scale(np.array([parameter.low, parameter.high]))
-    if parameter.prior is None and not np.all(np.isfinite(ends)):
-        raise ValueError(f"A design needs finite bounds, or a prior, for {name!r}. Give it one.")
-    values = np.interp(unit, TABLE_GRID, parameter._search_table)
-    values = np.exp(values) if parameter.log else values
-    return np.round(values) if parameter._is_whole else values
+def _space_of(free: dict[str, Parameter]) -> Space:
+    """Its quantiles are even between finite bounds, and otherwise the prior's."""
+    space = Space(free)
+    if space.effects or space.names != tuple(free):
+        raise ValueError(
+            "A design takes parameters of one number each, and no random effect. Give each element "
+            "a name and a range of its own."
+        )
+    for name, *ends in zip(free, *space.finite, strict=True):
+        if free[name].prior is None and not all(ends):
+            raise ValueError(
+                f"A design needs finite bounds, or a prior, for {name!r}. Give it one."
+            )
+    return space
 
 
 def _vet(rows: int, shape: tuple[int, ...]) -> None:

@@ -5,9 +5,7 @@ With little signal in the data, the likelihood alone would let them run off to a
 
 from typing import NamedTuple
 
-import jax.numpy as jnp
-
-from jaxcal.numerics.arrays import Array
+from jaxcal.numerics.arrays import Array, namespace
 
 
 class Hyperprior(NamedTuple):
@@ -25,8 +23,11 @@ class Hyperprior(NamedTuple):
 
         Along its last axis, `hyper` is [log length scales, log amplitude, log noise].
         """
-        lengths, amplitude = hyper[..., :-2] - jnp.log(self.length), hyper[..., -2]
-        return (jnp.sum(lengths**2) + jnp.sum(amplitude**2)) / (2 * self.sd**2)
+        lengths, amplitude = (
+            hyper[..., :-2] - namespace(self.length).log(self.length),
+            hyper[..., -2],
+        )
+        return ((lengths**2).sum() + (amplitude**2).sum()) / (2 * self.sd**2)
 
 
 WEAK = Hyperprior(length=1.0, sd=2.0)

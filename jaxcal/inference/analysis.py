@@ -73,7 +73,9 @@ def analyse(criterion: Criterion, seed: int) -> Analysis:
     score, of_emulator = criterion.score(optimum, noise, seed), None
     variance = score.variance if score.dof > 0 else np.full_like(score.variance, np.nan)
     models = optimum.model.models
-    emulators = {k: id(m.simulator) for k, m in enumerate(models) if isinstance(m.simulator, Emulator)}
+    emulators = {
+        k: id(m.simulator) for k, m in enumerate(models) if isinstance(m.simulator, Emulator)
+    }
     if emulators:
         # The variance of a sum of k errors of one emulator is at most k times the sum of theirs.
         added = sum(

@@ -84,7 +84,9 @@ class Criterion:
 
     descent_seconds = 0.0  # what one took, if a simulator is external
 
-    def __init__(self, problem: ProblemSpec, terms: Sequence[Term], prior: Prior | None = None) -> None:
+    def __init__(
+        self, problem: ProblemSpec, terms: Sequence[Term], prior: Prior | None = None
+    ) -> None:
         self.problem, self.terms, self.prior = problem, terms, prior
 
     @property

@@ -26,7 +26,9 @@ class Diagnostics:
         self.on_bound = optimum.at_low | optimum.at_high
         no_gradient = np.diag(optimum.gauss_newton.matrix) <= 1e-200
         for name in self.space.weights:  # only a whole pytree that does nothing is a mistake
-            no_gradient[self.space.shapes.slices[name]] = np.all(no_gradient[self.space.shapes.slices[name]])
+            no_gradient[self.space.shapes.slices[name]] = np.all(
+                no_gradient[self.space.shapes.slices[name]]
+            )
         # Those with no gradient either move the simulator in steps, or not at all.
         probed = no_gradient & ~self.space.is_weight
         self.stepwise = np.array([is_so and self._matters(k) for k, is_so in enumerate(probed)])
@@ -175,7 +177,9 @@ class Diagnostics:
     def _rival(self, rival: Stop) -> str:
         here, there = self._quantities(self.optimum.point), self._quantities(rival.point)
         differing = [n for n in here if abs(there[n] - here[n]) > 0.02 * abs(here[n])] or list(here)
-        values = listed(f"{name} = {there[name]:.4g} (not {here[name]:.4g})" for name in differing[:12])
+        values = listed(
+            f"{name} = {there[name]:.4g} (not {here[name]:.4g})" for name in differing[:12]
+        )
         return (
             f"A rival optimum fits about as well, with {values}. The intervals span both; narrow "
             "the bounds if you can rule one out."

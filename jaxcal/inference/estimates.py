@@ -75,7 +75,9 @@ def _interval_warnings(intervals: Intervals, analysis: Analysis) -> list[str]:
             f"{space.listed()} are. Add data, or fix a parameter."
         )
         return [] if analysis.score.explains_no_dof else [no_residuals]
-    broken = [n for n, wald in walds.items() if not np.isfinite(wald.estimate) or np.isnan(wald.stderr)]
+    broken = [
+        n for n, wald in walds.items() if not np.isfinite(wald.estimate) or np.isnan(wald.stderr)
+    ]
     warnings = [
         f"{name} or its derivative is not finite at the estimate. Check its definition in derived=."
         for name in analysis.criterion.problem.shapes.grouped(broken)

@@ -35,7 +35,9 @@ def timing_complaints(problem: ProblemSpec, models: list[Model]) -> list[Complai
     for dataset, model in zip(problem.datasets, models, strict=True):
         x, origin = dataset.x, dataset.inputs.origin
         # Beside data that start early, a late survey is no mistake.
-        is_late = all(np.any(d.x.min(0) > LATE_START * np.ptp(d.x, axis=0)) for d in problem.datasets)
+        is_late = all(
+            np.any(d.x.min(0) > LATE_START * np.ptp(d.x, axis=0)) for d in problem.datasets
+        )
         if model.code is None or SEALED not in model.code.operations or not (is_late or origin):
             continue
         # The simulator may need x to be a JAX array.
@@ -49,7 +51,7 @@ def timing_complaints(problem: ProblemSpec, models: list[Model]) -> list[Complai
 
 def explain_timing(fit: Fit, problem: ProblemSpec) -> None:
     """Put a mistake in `t0` or `origin` first among a fit's warnings."""
-    if isinstance(fit._predictors, PredictedStatistics):
+    if isinstance(fit._predictors, PredictedStatistics) or not problem.datasets:
         return
     for kind, text in timing_complaints(problem, [one.curve.model for one in fit._predictors]):
         # A long run-in may be meant, as before a steady state; but not one from the year 0.

@@ -91,7 +91,9 @@ class Frequentist(MeanMethod):
     def _refuse_unfit(self, problem: ProblemSpec) -> None:
         refuse_whole_numbers(self, problem)
         datasets = problem.datasets
-        if all(d.noise.family.counts and not is_traced(d.y) and not np.nansum(d.y) for d in datasets):
+        if all(
+            d.noise.family.counts and not is_traced(d.y) and not np.nansum(d.y) for d in datasets
+        ):
             raise ValueError(
                 "Every count is zero, which shows only that the mean is small, and locates no "
                 "estimate. Add data that include a case."

@@ -25,8 +25,7 @@ from jaxcal.numerics.autodiff import already_computed, frozen, implicit, value_a
 from jaxcal.numerics.compiling import compiled
 from jaxcal.numerics.optimise.descent import Box, Expansion
 from jaxcal.parameters.prior import Prior
-from jaxcal.problem.joint_model import JointModel
-from jaxcal.problem.likelihood import DataLikelihood
+from jaxcal.problem.likelihood import Likelihood
 
 Outer = Float[Array, " k"]  # θ: a point of the space without the effects
 Effects = Float[Array, " m"]
@@ -45,8 +44,7 @@ class Quadratic(NamedTuple):
 class JointLoss(eqx.Module):
     """f, as a function of θ and z laid end to end."""
 
-    model: JointModel
-    likelihoods: tuple[DataLikelihood, ...]
+    likelihood: Likelihood
     prior: Prior
 
     @property
@@ -61,9 +59,8 @@ class JointLoss(eqx.Module):
         return jnp.where(space.is_effect, values, mixed), values, log_density
 
     def __call__(self, both: Array) -> Array:
-        point, values, total = self.whole(both)
-        pairs = zip(self.likelihoods, self.model(point), strict=True)
-        return -sum((jnp.sum(likelihood(outputs, values)) for likelihood, outputs in pairs), total)
+        point, values, of_effects = self.whole(both)
+        return -self.likelihood(point, values) - of_effects
 
     @compiled
     def near(self, outer: Outer, z: Effects) -> Quadratic:
@@ -89,7 +86,9 @@ def _newton(loss: JointLoss, outer: Outer) -> tuple[Effects, Array]:
         is_lower = found.value <= at.value + epsilon() ** 0.5 * (1 + jnp.abs(at.value))
         is_lower &= jnp.isfinite(found.value + jnp.sum(found.hessian))
         z, at = select(is_lower, (trial, found), (z, at))
-        damping = jnp.where(is_lower, damping / 10 * (damping > 1e-3), jnp.maximum(10 * damping, 0.1))
+        damping = jnp.where(
+            is_lower, damping / 10 * (damping > 1e-3), jnp.maximum(10 * damping, 0.1)
+        )
         root, damping = _damped_root(at.hessian[k:, k:], damping)
         move = linalg.solve(root, at.gradient[k:])
         is_done = (move @ at.gradient[k:] < epsilon() ** 0.5 * m) & (damping == 0)
@@ -170,7 +169,9 @@ class MarginalLoss(eqx.Module):
         gradient = jnp.where(is_central, gradients[-1], of_f) + of_volume
         second = is_central * (volumes[:k] - 2 * volumes[-1] + volumes[k:-1]) / step**2
         loss = values[-1] + volumes[-1] - len(z) * np.log(2 * np.pi) / 2
-        size = sum(jnp.sum(one.noise.data.observed) for one in self.joint.likelihoods) + jnp.abs(loss)
+        size = sum(
+            jnp.sum(one.noise.data.observed) for one in self.joint.likelihood.parts
+        ) + jnp.abs(loss)
         return Derivatives.of_quadratic(loss, size, gradient, profiled + jnp.diag(second))
 
 

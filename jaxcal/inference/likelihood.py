@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import replace
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import numpy as np
 
@@ -46,7 +46,7 @@ def likelihood_criterion(problem: ProblemSpec, is_sandwich: bool, uses_priors: b
         else DensityTerm(problem, k, is_sandwich)
         for k, one in enumerate(problem.datasets)
     ]
-    return Likelihood(problem, terms, problem.prior() if uses_priors else None)
+    return _Likelihood(problem, terms, problem.prior() if uses_priors else None)
 
 
 class Pilot(Frequentist):
@@ -63,7 +63,7 @@ class Pilot(Frequentist):
         return likelihood_criterion(problem, False, has_arrays or bool(problem.space.effects))
 
 
-class Likelihood(Criterion):
+class _Likelihood(Criterion):
     def score(self, optimum: MisfitOptimum, noise: list[NoiseLevel], seed: int) -> ScoreCovariance:
         score, axes, fits = super().score(optimum, noise, seed), optimum.axes, optimum.fits
         variance, observed = score.variance, score.observed_curvature
@@ -96,7 +96,9 @@ class FamilyTerm(Term):
         super().__init__(dataset)
         self.is_sandwich, noise = is_sandwich, dataset.noise
         totals = noise if noise.is_cumulative else None
-        self.misfit = self.loss = FamilyLoss(noise.family, noise.data, noise.estimated, totals=totals)
+        self.misfit = self.loss = FamilyLoss(
+            noise.family, noise.data, noise.estimated, totals=totals
+        )
         if noise.covariance is not None:
             self.misfit = CorrelatedSquares(noise.data, noise.covariance, totals=totals)
 
@@ -111,7 +113,9 @@ class FamilyTerm(Term):
         misfit = float(np.sum(standardised(fit) ** 2))
         if self.is_sandwich:
             score = replace(sandwich(fit), misfit=misfit)
-            score.warnings.extend(unused_noise_warnings(fit, score, "It is used by covariance='classical'."))
+            score.warnings.extend(
+                unused_noise_warnings(fit, score, "It is used by covariance='classical'.")
+            )
             return score
         inflation = noise.scale / np.asarray(self.loss.scale(fit.means))
         dof = residual_dof(fit) if noise.estimated else np.inf
@@ -124,7 +128,11 @@ class FamilyTerm(Term):
             warnings=trusting_warnings(fit, inflation, _remedy(fit)),
             misfit=misfit,
         )
-        return unless_interpolated(score, fit) if noise.estimated and not noise.family.counts else score
+        return (
+            unless_interpolated(score, fit)
+            if noise.estimated and not noise.family.counts
+            else score
+        )
 
 
 class DensityTerm(Term):
@@ -135,7 +143,7 @@ class DensityTerm(Term):
     def __init__(self, problem: ProblemSpec, index: int, is_sandwich: bool) -> None:
         self.problem, self.index, self.is_sandwich = problem, index, is_sandwich
         super().__init__(problem.datasets[index])
-        likelihood = problem.likelihood(self.dataset)
+        likelihood = problem.data_likelihood(self.dataset)
         totals = likelihood.noise if likelihood.noise.is_cumulative else None
         self.misfit = DensityLoss(likelihood, problem.space.coordinates, totals=totals)
 
@@ -143,7 +151,11 @@ class DensityTerm(Term):
         return noise_at(self.problem, self.index, self.problem.space.values(fitted().point)[None])
 
     def score(self, fit: DataFit, noise: NoiseLevel) -> ScoreCovariance:
-        optimum, dataset, count = fit.optimum, self.dataset, np.sum(self.dataset.noise.data.observed)
+        optimum, dataset, count = (
+            fit.optimum,
+            self.dataset,
+            np.sum(self.dataset.noise.data.observed),
+        )
         outputs, jacobian = optimum.linear[self.index]
         at = (self.misfit.likelihood, outputs, optimum.space.values(optimum.point))
         misfit, warnings = simulated_residuals(self.problem, dataset, *at, _remedy(fit))
@@ -151,8 +163,8 @@ class DensityTerm(Term):
         # An estimated noise level is as uncertain here as it is in a t interval.
         dof = count - fit.spent + dataset.outputs if dataset.setting else np.inf
         if not self.is_sandwich:
-            parts = {"observed_curvature": False, "warnings": warnings, "misfit": misfit}
-            return ScoreCovariance(variance, dof, **parts)
+            said = {"warnings": warnings, "scatter_warnings": warnings}
+            return ScoreCovariance(variance, dof, observed_curvature=False, misfit=misfit, **said)
         linear = (fit.means, self.misfit.observe(jacobian), optimum.point)
         scores = np.asarray(self.misfit.scores(*linear), float) @ optimum.axes
         # Fitting shrinks the rows' scores by their average leverage, which the model makes up.

@@ -1,7 +1,6 @@
 """The likelihood of a problem with random effects, as a criterion of the other parameters."""
 
-from dataclasses import replace
-from functools import cached_property, partial
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -30,7 +29,10 @@ from jaxcal.results.noise_level import NoiseLevel
 
 
 def information_criteria(log_likelihood: Any, parameters: float) -> dict[str, float]:
-    return {"log_likelihood": float(log_likelihood), "aic": float(2 * (parameters - log_likelihood))}
+    return {
+        "log_likelihood": float(log_likelihood),
+        "aic": float(2 * (parameters - log_likelihood)),
+    }
 
 
 class MarginalLikelihood(Criterion):
@@ -52,18 +54,19 @@ class MarginalLikelihood(Criterion):
 
     @cached_property
     def model(self) -> JointModel:
-        return self.problem.joint_model()
+        return self.objective.joint.likelihood.model
 
     @cached_property
     def objective(self) -> laplace.MarginalLoss:
-        problem, slack = self.problem, QuadraticPenalty.of(np.zeros(len(self.space.names)))
-        likelihoods = tuple(map(problem.likelihood, problem.datasets))
-        joint = laplace.JointLoss(self.model.for_gradients(problem.space), likelihoods, problem.prior())
+        joint = laplace.JointLoss(self.problem.likelihood(for_gradients=True), self.problem.prior())
+        slack = QuadraticPenalty.of(np.zeros(len(self.space.names)))
         return laplace.MarginalLoss(joint, self.space.box, self.prior, slack)
 
     def start_compiling(self, territory: Territory, optimizer: Any) -> None:
         super().start_compiling(territory, optimizer)
-        compile_ahead(laplace.MarginalLoss.local, self.objective, np.asarray(territory.first, float))
+        compile_ahead(
+            laplace.MarginalLoss.local, self.objective, np.asarray(territory.first, float)
+        )
 
     def estimates(self, point: Array) -> dict[str, Any]:
         z = self.objective.local(point)[2]
@@ -80,17 +83,26 @@ class MarginalLikelihood(Criterion):
         values = self.problem.space.values(optimum.with_effects)[None]
         return [noise_at(self.problem, k, values) for k in range(len(self.terms))]
 
-    def score(self, optimum: "MarginalOptimum", noise: list[NoiseLevel], seed: int) -> ScoreCovariance:
+    def score(
+        self, optimum: "MarginalOptimum", noise: list[NoiseLevel], seed: int
+    ) -> ScoreCovariance:
         problem, count = self.problem, len(optimum.point)
         values, remedy = problem.space.values(optimum.with_effects), "Improve the simulator."
-        each = zip(problem.datasets, self.objective.joint.likelihoods, optimum.linear, strict=True)
-        checks = [simulated_residuals(problem, d, own, at[0], values, remedy) for d, own, at in each]
+        each = zip(
+            problem.datasets, self.objective.joint.likelihood.parts, optimum.linear, strict=True
+        )
+        checks = [
+            simulated_residuals(problem, d, own, at[0], values, remedy) for d, own, at in each
+        ]
         facts = misfit_shares(problem.datasets, [misfit for misfit, _ in checks])
+        pairs = zip(problem.datasets, checks, strict=True)
+        warnings = [one for dataset, (_, own) in pairs for one in dataset.about(own)]
         return ScoreCovariance(
             np.diag(1.0 * ~optimum.gauss_newton.flat),
             max(problem.observations - count, 1),
             optimum.dof_along,
-            warnings=[w for d, (_, own) in zip(problem.datasets, checks, strict=True) for w in d.about(own)],
+            warnings=warnings,
+            scatter_warnings=warnings,
             diagnostics=facts | information_criteria(-optimum.marginal_loss, count),
         )
 
@@ -108,7 +120,9 @@ class MarginalOptimum(Optimum):
         self.whole_problem, point = criterion.problem, criterion.found.point.astype(float)
         near, self.marginal_loss, self.z, self.joint_hessian = self._local(point)
         self.with_effects = self.whole_point(point)
-        problem = _given_effects(criterion.problem, self.with_effects, self._independent_derived(point))
+        problem = _given_effects(
+            criterion.problem, self.with_effects, self._independent_derived(point)
+        )
         linear, rough = criterion.model.at(self.with_effects), Curvature(near.root.T @ near.root)
         super().__init__(problem, criterion.model, criterion.found, linear, rough, 1.0)
         matrix = self.differences(lambda at: self._local(at)[0].gradient, point, 0.05)
@@ -119,7 +133,9 @@ class MarginalOptimum(Optimum):
             self.gauss_newton = Curvature(rows.T @ rows)
             # Along a ridge, differences leave a trace of curvature, of either sign.
             self.gauss_newton.flat |= self.gauss_newton.eigenvalues < 1e-6
-            self.hessian = self.gauss_newton if self.is_interior and not np.any(exact.flat) else None
+            self.hessian = (
+                self.gauss_newton if self.is_interior and not np.any(exact.flat) else None
+            )
 
     def whole_point(self, point: Point) -> Point:
         return np.asarray(laplace.whole_point(self.objective.joint, point, self.z)[0], float)
@@ -172,7 +188,9 @@ class MarginalOptimum(Optimum):
     def _independent_derived(self, point: Point) -> dict[str, Any]:
         """Those that stay the same when the effects move far."""
         problem, centre = self.whole_problem, self.with_effects
-        reach = problem.space.is_effect * (np.abs(centre) + 3 * np.linalg.norm(self._loadings(point)[1], axis=1) + 1e-3)
+        reach = problem.space.is_effect * (
+            np.abs(centre) + 3 * np.linalg.norm(self._loadings(point)[1], axis=1) + 1e-3
+        )
         moves = reach * np.random.default_rng(0).standard_normal((8, len(centre)))
         first, *others = (problem.p(at) for at in (centre, *(centre + moves)))
         return {

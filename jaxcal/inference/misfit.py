@@ -55,7 +55,9 @@ class Derivatives(NamedTuple):
         return rows.T @ (weight.reshape(-1, 1) * rows)
 
     @classmethod
-    def of_quadratic(cls, loss: Array, size: Array, gradient: Array, hessian: Array) -> "Derivatives":
+    def of_quadratic(
+        cls, loss: Array, size: Array, gradient: Array, hessian: Array
+    ) -> "Derivatives":
         """For any loss: the values are the coordinates along its Hessian's principal axes.
 
         Each is weighted by the size of its eigenvalue, so that a step leads downhill even where
@@ -66,10 +68,14 @@ class Derivatives(NamedTuple):
         eigenvalues, axes = jnp.linalg.eigh(unit[:, None] * hessian * unit)
         matters = jnp.any(hessian != 0, axis=0) | (gradient != 0)
         columns = ((unit * gradient) @ axes, jnp.abs(eigenvalues), eigenvalues)
-        return cls(loss, size, *(one[:, None] for one in columns), (matters * axes.T / unit)[:, None])
+        return cls(
+            loss, size, *(one[:, None] for one in columns), (matters * axes.T / unit)[:, None]
+        )
 
     @classmethod
-    def of_function(cls, loss: Callable[[Array], Array], point: Array, count: Array) -> "Derivatives":
+    def of_function(
+        cls, loss: Callable[[Array], Array], point: Array, count: Array
+    ) -> "Derivatives":
         """`count` is about the number of terms in the loss."""
         (value, gradient), (_, hessian) = value_and_jacobian(jax.value_and_grad(loss), point)
         return cls.of_quadratic(value, count + jnp.abs(value), gradient, hessian)
@@ -231,8 +237,13 @@ class DensityLoss(Misfit):
 
     @compiled
     def derivatives(self, means: Table, jacobian: Jacobian, point: Array) -> Derivatives:
-        by_row, count = self._moved(means, jacobian, point), self.likelihood.noise.data.observed.sum()
-        return Derivatives.of_function(lambda step: by_row(step).sum(), jnp.zeros_like(point), count)
+        by_row, count = (
+            self._moved(means, jacobian, point),
+            self.likelihood.noise.data.observed.sum(),
+        )
+        return Derivatives.of_function(
+            lambda step: by_row(step).sum(), jnp.zeros_like(point), count
+        )
 
     @compiled
     def scores(self, means: Table, jacobian: Jacobian, point: Array) -> Float[Array, "n p"]:

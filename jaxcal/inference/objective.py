@@ -37,7 +37,9 @@ class QuadraticPenalty(NamedTuple):
         extra = jnp.outer(np.arange(len(point)) == 0, jnp.sqrt(weight) * normal)
         return Expansion(
             loss=sum((part.loss for part in parts), self.energy(point)),
-            gradient=sum((part.gradient() for part in parts), weight * (normal @ point - level) * normal),
+            gradient=sum(
+                (part.gradient() for part in parts), weight * (normal @ point - level) * normal
+            ),
             root=square_root(jnp.concatenate([*(part.rows() for part in parts), extra])),
             size=sum(part.size for part in parts),
         )

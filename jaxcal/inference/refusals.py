@@ -51,7 +51,11 @@ def only_gaussian_dataset(who: str, problem: ProblemSpec, instead: str) -> DataS
 
 
 def refuse_unsuited_to_a_gp(who: str, dataset: DataSpec, most_sites: int, instead: str) -> None:
-    covariance, sites, outputs = dataset.noise.covariance, len(dataset.inputs.sites), dataset.outputs
+    covariance, sites, outputs = (
+        dataset.noise.covariance,
+        len(dataset.inputs.sites),
+        dataset.outputs,
+    )
     if covariance is not None and np.count_nonzero(covariance) > outputs:
         raise ValueError(
             f"{who} takes the outputs' noise to be independent, but cov says that it is not. "

@@ -6,17 +6,19 @@ from typing import Any
 import numpy as np
 
 from jaxcal.emulators.emulator import Emulator
-from jaxcal.inference.criterion import noise_from_residuals
+from jaxcal.inference.intervals import DeltaMethod
+from jaxcal.inference.noise import noise_at, noise_from_residuals
+from jaxcal.inference.quantities import Quantities
+from jaxcal.inference.sampling.chains import thinned
 from jaxcal.inference.sampling.mixing import mixing
-from jaxcal.inference.sampling.sampler import thinned
-from jaxcal.numerics.arrays import epsilon
 from jaxcal.numerics.checks import listed
 from jaxcal.problem.problem import Problem
+from jaxcal.problem.spec import ProblemSpec, spec_of
 from jaxcal.problem.stochastic import StochasticProblem
-from jaxcal.results.covariance import Covariance, Curvature
+from jaxcal.results.covariance import Covariance, Curvature, Sandwich
 from jaxcal.results.curves import DrawnCurve, PointCurve
 from jaxcal.results.fit import Fit
-from jaxcal.results.intervals import Intervals, Wald
+from jaxcal.results.intervals import Intervals
 from jaxcal.results.posterior import Posterior
 from jaxcal.results.prediction import PredictedStatistics, Predictor
 
@@ -33,27 +35,28 @@ def fit_from_samples(
 
     Args:
         problem: What was calibrated.
-        samples: Equally weighted draws of each free parameter: `(draws,)` or `(chains, draws)`.
-            Other names are left out.
+        samples: Equally weighted draws of each free parameter: `(draws,)` or `(chains, draws)`,
+            followed by an array's own axes. Other names are left out.
         method: The title of the report.
         warnings: Your own sentences on what makes the fit doubtful.
         diagnostics: Your own facts about the run.
     """
-    free = {name: np.atleast_2d(one) for name, one in _free_values(problem, samples).items()}
-    shape = next(iter(free.values())).shape
-    if len(shape) != 2 or shape[1] < 4 or any(one.shape != shape for one in free.values()):
-        raise ValueError(
-            "samples must hold arrays of one shape, (draws,) or (chains, draws), with at least 4 "
-            "draws."
-        )
-    chains, points = free | problem._derive_each(free), _points(problem, free)
-    checks, doubts = mixing(chains, {})
+    spec = spec_of(problem)
+    wanted = (
+        "samples must hold arrays of one shape, (draws,) or (chains, draws), with at least 4 draws."
+    )
+    values = _free_values(spec, samples, wanted)
+    values = values[None] if values.ndim == 2 else values
+    if values.ndim != 3 or values.shape[1] < 4:
+        raise ValueError(wanted)
+    chains = spec.elements_of_values(values)
+    checks, doubts = mixing(chains, {}, spec.shapes)
     return Fit(
         method=method,
-        problem=problem,
-        uncertainty=Posterior(chains, shape[0] * shape[1]),
-        predictor=_predictor(problem, thinned(points), None),
-        warnings=[*doubts, *warnings, *_emulator_warnings(problem)],
+        problem=spec.record,
+        uncertainty=Posterior(chains, values.shape[0] * values.shape[1]),
+        predictors=_predictors(spec, thinned(spec.space.point(values)), None),
+        warnings=[*doubts, *warnings, *_emulator_warnings(spec)],
         diagnostics=checks | dict(diagnostics or {}),
     )
 
@@ -71,87 +74,84 @@ def fit_from_estimate(
 
     Args:
         problem: What was calibrated.
-        estimate: A number for each free parameter. Other names are left out.
-        covariance: Of those estimates, in the order of the problem's parameters.
+        estimate: A value for each free parameter. Other names are left out.
+        covariance: Of those estimates, in the order of the problem's parameters, with each
+            array's elements in the order of `summary()`.
         method, warnings, diagnostics: As for `fit_from_samples`.
     """
-    free, space = _free_values(problem, estimate), problem._space
-    matrix, count = np.atleast_2d(np.asarray(covariance, float)), len(free)
+    spec = spec_of(problem)
+    space, matrix = spec.space, np.atleast_2d(np.asarray(covariance, float))
+    count = len(space.names)
+    wanted = (
+        f"estimate must hold one value each for {spec.names}, and covariance must be a positive "
+        f"definite {count} by {count} matrix in that order."
+    )
+    values = _free_values(spec, estimate, wanted)
     is_square = matrix.shape == (count, count) and np.all(np.isfinite(matrix))
-    if any(map(np.ndim, free.values())) or not is_square or np.any(Curvature(matrix).flat):
-        raise ValueError(
-            f"estimate must hold one number each for {listed(free)}, and covariance must be a "
-            f"positive definite {count} by {count} matrix in that order."
-        )
-    point, slopes = _points(problem, free), space.unit * np.where(space.log, [*free.values()], 1.0)
-    information = Curvature(matrix / np.outer(slopes, slopes)).inverse()
-    on_bound = [name for name, value in free.items() if value in problem._free[name]._bounds]
-    intervals = normal_intervals(problem, point, information, bool(on_bound))
+    if values.ndim > 1 or not is_square or np.any(Curvature(matrix).flat):
+        raise ValueError(wanted)
+    point, derivative = space.point(values), space.derivative(values)
+    information = Curvature(matrix / np.outer(derivative, derivative)).inverse()
+    on_bound = np.array(space.names)[np.any(values == np.array(space.bounds), axis=0)]
+    intervals = normal_intervals(spec, point, information, bool(len(on_bound)))
     doubts = [f"{name} is on a bound, so its interval may mislead. Widen it." for name in on_bound]
     return Fit(
         method=method,
-        problem=problem,
+        problem=spec.record,
         uncertainty=intervals,
-        predictor=_predictor(problem, point[None], intervals.covariance),
-        warnings=[*doubts, *warnings, *_emulator_warnings(problem)],
+        predictors=_predictors(spec, point[None], intervals.covariance),
+        warnings=[*doubts, *warnings, *_emulator_warnings(spec)],
         diagnostics={"converged": True, **(diagnostics or {})},
     )
 
 
 def normal_intervals(
-    problem: Problem | StochasticProblem,
-    point: np.ndarray,
-    information: np.ndarray,
-    irregular: bool,
+    problem: ProblemSpec, point: np.ndarray, information: np.ndarray, irregular: bool
 ) -> Intervals:
     """By the delta method, from the inverse covariance of a point in search space."""
-    covariance = Covariance(Curvature(information), information)
-    steps = np.diag(epsilon() ** (1 / 3) * np.maximum(np.abs(point), 1e-2))
-    above, below = (np.clip(point + side * steps, *problem._space.box) for side in (1, -1))
-    at_above, at_below = problem._quantities_of_each(above), problem._quantities_of_each(below)
-    gradients = {n: (at_above[n] - at_below[n]) / np.diag(above - below) for n in at_above}
-    walds = {
-        name: Wald.of(problem._free.get(name), value, covariance.sd(gradients[name]), np.inf)
-        for name, value in problem._quantities(point).items()
-    }
-    return Intervals(walds, {}, covariance, gradients, irregular, set())
+    near = Quantities(problem, point, np.maximum(np.abs(point), 1e-2))
+    return DeltaMethod(near, Sandwich.of(Curvature(information), information)).intervals(irregular)
 
 
-def _free_values(
-    problem: Problem | StochasticProblem, given: Mapping[str, Any]
-) -> dict[str, np.ndarray]:
-    if missing := [name for name in problem._free if name not in given]:
+def _free_values(problem: ProblemSpec, given: Mapping[str, Any], wanted: str) -> np.ndarray:
+    """With the elements along the last axis. `wanted` says what shapes they should have."""
+    if missing := [name for name in problem.free if name not in given]:
         raise ValueError(f"There is no value for {listed(missing)}. Give every free parameter.")
-    values = {name: np.asarray(given[name], float) for name in problem._free}
-    for name, one in problem._free.items():
-        if not np.all((values[name] >= one.low) & (values[name] <= one.high)):
-            raise ValueError(f"A value of {name} is NaN, or outside its bounds {one._bounds}.")
+    space, (low, high) = problem.space, problem.space.bounds
+    try:
+        values = space.shapes.join(given)
+    except ValueError as error:
+        raise ValueError(wanted) from error
+    if np.any(wrong := ~((values >= low) & (values <= high)).reshape(-1, len(low)).all(axis=0)):
+        k = np.argmax(wrong)
+        raise ValueError(
+            f"A value of {space.names[k]} is NaN, or outside its bounds ({low[k]}, {high[k]})."
+        )
     return values
 
 
-def _points(problem: Problem | StochasticProblem, free: dict[str, np.ndarray]) -> np.ndarray:
-    return problem._space.point(np.stack(list(free.values()), axis=-1))
-
-
-def _predictor(
-    problem: Problem | StochasticProblem, points: np.ndarray, covariance: Covariance | None
-) -> Predictor | PredictedStatistics:
+def _predictors(
+    problem: ProblemSpec, points: np.ndarray, covariance: Covariance | None
+) -> list[Predictor] | PredictedStatistics:
     """The simulator is taken to be right, and the noise comes from its residuals."""
-    if not isinstance(problem, Problem):
-        nothing = np.zeros((0, len(problem._labels)))
-        return PredictedStatistics(problem._labels, problem._statistics, nothing)
-    model, data = problem._model_at(problem.x), problem._observations
-    curve: Any = DrawnCurve(model, points)
-    if covariance is not None:
-        curve = PointCurve(model, points[0], len(problem.x), covariance, None)
-    noise = noise_from_residuals(problem, data, curve(problem.x, data.size)[0])
-    return Predictor(problem._inputs, curve, noise)
+    if (given := problem.statistics) is not None:
+        return PredictedStatistics(given.labels, given.values, np.zeros((0, len(given.labels))))
+    joint, predictors = problem.joint_model(), []
+    for k, dataset in enumerate(problem.datasets):
+        curve: Any = DrawnCurve(joint.models[k], points)
+        if covariance is not None:
+            curve = PointCurve(joint.models[k], points[0], len(joint.xs[k]), covariance, None)
+        model, noise = dataset.noise, noise_at(problem, k, problem.space.values(points))
+        if model.function is None:
+            means = model.compared(curve(dataset.x, model.data.size)[0])
+            spent = points.shape[1] * model.data.observed.sum() / problem.observations
+            noise = noise_from_residuals(model, model.data, means, spent)
+        predictors.append(Predictor(dataset.inputs, curve, noise))
+    return predictors
 
 
-def _emulator_warnings(problem: Problem | StochasticProblem) -> list[str]:
-    if not isinstance(problem._simulator, Emulator):
-        return []
+def _emulator_warnings(problem: ProblemSpec) -> list[str]:
     return [
-        f"Unless this method allows for the emulator's error, the intervals of "
-        f"{listed(problem._free)} are too narrow. Compare with jc.L2(), which does."
-    ]
+        f"Unless this method allows for the emulator's error, the intervals of {problem.names} are "
+        "too narrow. Compare with jc.L2(), which does."
+    ] * any(isinstance(simulator, Emulator) for simulator in problem.simulators)

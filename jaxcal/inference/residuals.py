@@ -34,7 +34,9 @@ def trusting_warnings(fit: DataFit, expected: np.ndarray, remedy: str) -> list[s
         return [_wrong_simulator(optimum.space.listed(), remedy)]
     weighted = np.sqrt(found.weight * expected)[..., None] * found.jacobian
     influence = weighted @ optimum.gauss_newton.inverse()
-    return scatter_warnings(fit.dataset, optimum.space, influence, residuals, fit.means, used, remedy)
+    return scatter_warnings(
+        fit.dataset, optimum.space, influence, residuals, fit.means, used, remedy
+    )
 
 
 def simulated_residuals(
@@ -154,10 +156,14 @@ def _pattern(inputs: Inputs, residuals: np.ndarray, used: np.ndarray) -> np.ndar
     """
     scores = np.full(len(residuals), -np.inf)
     for k, rows in enumerate(used.T):
-        sums = group_sums(np.column_stack([rows, residuals[..., k].T]), inputs.site, len(inputs.sites))
+        sums = group_sums(
+            np.column_stack([rows, residuals[..., k].T]), inputs.site, len(inputs.sites)
+        )
         if np.sum(seen := sums[:, 0] > 0) >= 8:
             errors = sums[seen, 1:] / np.sqrt(sums[seen, :1])
             left, right = designs.neighbouring_pairs(inputs.sites.reshape(len(seen), -1)[seen]).T
             products = errors[left] * errors[right]
-            scores = np.maximum(scores, products.sum(0) / (np.linalg.norm(products, axis=0) + 1e-300))
+            scores = np.maximum(
+                scores, products.sum(0) / (np.linalg.norm(products, axis=0) + 1e-300)
+            )
     return scores

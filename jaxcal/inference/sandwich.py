@@ -28,7 +28,9 @@ def sandwich(fit: DataFit) -> ScoreCovariance:
 
 def residual_dof(fit: DataFit) -> float:
     counted = getattr(fit.misfit, "data", None)
-    return float(np.sum(fit.derivatives.weight > 0 if counted is None else counted.observed) - fit.spent)
+    return float(
+        np.sum(fit.derivatives.weight > 0 if counted is None else counted.observed) - fit.spent
+    )
 
 
 def unused_noise_warnings(fit: DataFit, score: ScoreCovariance, remedy: str) -> list[str]:

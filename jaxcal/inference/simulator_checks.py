@@ -39,7 +39,9 @@ def refuse_total_failure(criterion: Criterion) -> NoReturn:
                 f"{where}. Narrow the bounds, or give a start."
             )
         if dataset.noise.function is not None:
-            logs = _log_densities(problem.likelihood(dataset), values, problem.space.values(point))
+            logs = _log_densities(
+                problem.data_likelihood(dataset), values, problem.space.values(point)
+            )
             remedy = (
                 f"The noise's distribution gives it no finite density at any point tried, such as "
                 f"{shown}. Check that y lies in its support, and that its arguments are valid."
@@ -51,7 +53,9 @@ def refuse_total_failure(criterion: Criterion) -> NoReturn:
     )
 
 
-def failure_warnings(criterion: Criterion, optimum: Optimum, search: Record) -> tuple[list[str], bool]:
+def failure_warnings(
+    criterion: Criterion, optimum: Optimum, search: Record
+) -> tuple[list[str], bool]:
     """How failed solves have shaped the fit, and whether that explains all its other warnings."""
     ends, best = optimum.found.ends, optimum.best
     if not ends.converged[best] and ends.rejected[best] and not search.is_out_of_steps:
@@ -97,7 +101,9 @@ def _unused_fixed(problem: ProblemSpec, optimum: Optimum, point: np.ndarray) -> 
             return np.asarray(factor * leaf + shift, leaf.dtype) if eqx.is_array(leaf) else leaf
 
         models = [
-            replace(m, fixed=m.fixed | {name: jax.tree.map(moved, m.fixed[name])}) if name in m.fixed else m
+            replace(m, fixed=m.fixed | {name: jax.tree.map(moved, m.fixed[name])})
+            if name in m.fixed
+            else m
             for m in joint.models
         ]
         try:
@@ -140,7 +146,10 @@ def _impossible_means(
     problem: ProblemSpec, dataset: DataSpec, x: np.ndarray, values: np.ndarray
 ) -> list[str]:
     """Solver error may take a count just below zero. Anything more is reported."""
-    noise, slack = dataset.noise, max(1e-6, 100 * epsilon()) * np.nanmax(np.abs(values), initial=1.0)
+    noise, slack = (
+        dataset.noise,
+        max(1e-6, 100 * epsilon()) * np.nanmax(np.abs(values), initial=1.0),
+    )
     means = noise.compared(values)
     if noise.family.has_trials and np.nanmax(means) <= 1 and np.nanmean(dataset.y) > 2:
         return [

@@ -5,7 +5,6 @@ from typing import Any, ClassVar
 
 import jax.numpy as jnp
 import numpy as np
-from jax.scipy.special import gammaln, xlogy
 
 from jaxcal.numerics.arrays import Array, namespace
 from jaxcal.observations.family import COUNT_FLOOR, Family, special

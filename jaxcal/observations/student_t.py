@@ -65,6 +65,11 @@ class StudentFamily(NormalFamily):
         near = 0.5 + z * jnp.exp(self.constant(z, 1.0))
         return jnp.log(jnp.where(is_near, near, jnp.where(z < 0, tail, 1 - tail)))
 
+    def variance(self, eta: Array, size: Array, scale: Array) -> Array:
+        """Where it is infinite, the squared scale stands in."""
+        inflation = np.where(self.df > 2, self.df, 1.0) / np.where(self.df > 2, self.df - 2, 1.0)
+        return super().variance(eta, size, scale) * inflation
+
     def noise_sd(self, mean: Array, size: Array, scale: Array) -> Array:
         return np.sqrt(scale / size) * stats.t.std(self.df) * np.ones_like(mean)
 

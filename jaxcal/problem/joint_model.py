@@ -70,11 +70,6 @@ class JointModel(eqx.Module):
         pairs = zip(self.models, self.xs, strict=True)
         return replace(self, models=tuple(model.for_gradients(x, space) for model, x in pairs))
 
-    def supervised(self, work: Callable[[], Any], first: int = 0) -> Any:
-        if first == len(self.models):
-            return work()
-        return self.models[first].supervised(lambda: self.supervised(work, first + 1))
-
     def _in_groups(self, function: Callable[..., Any], point: Array) -> list[Any]:
         point, pairs = self.own(point), list(zip(self.models, self.xs, strict=True))
         groups, results = dict[Hashable, list[int]](), {}

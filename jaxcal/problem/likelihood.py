@@ -1,4 +1,4 @@
-"""A data set's part of the problem's log density."""
+"""A problem's log likelihood: the sum of its data sets' log densities."""
 
 from typing import Any
 
@@ -9,6 +9,7 @@ from jaxtyping import Float
 from jaxcal.numerics.arrays import Array
 from jaxcal.observations.model import Batch, ObservationModel, Table
 from jaxcal.parameters.shapes import Shapes
+from jaxcal.problem.joint_model import JointModel
 from jaxcal.problem.model import Model
 
 
@@ -38,11 +39,6 @@ class DataLikelihood(eqx.Module):
     def setting(self, values: Float[Array, "*batch p"]) -> Array | None:
         return None if self.place is None else values[..., slice(*self.place)]
 
-    def scale(self, values: Float[np.ndarray, "*batch p"]) -> Float[np.ndarray, "*batch q"]:
-        """The noise family's scale, which is 1 if the setting is not among the unknowns."""
-        ones = np.ones((*values.shape[:-1], self.noise.data.y.shape[1]))
-        return ones if self.place is None else self.noise.family.scale(self.setting(values))
-
     def draw(
         self,
         rng: np.random.Generator,
@@ -53,3 +49,17 @@ class DataLikelihood(eqx.Module):
         means = np.moveaxis(self.noise.compared(np.moveaxis(outputs, 0, -1)), -1, 0)
         p = Batch(self.fixed, self.shapes.split(values))
         return self.noise.draw(rng, means, self.setting(values), p)
+
+
+class Likelihood(eqx.Module):
+    """The log likelihood of all the data sets, with all its constants."""
+
+    model: JointModel
+    parts: tuple[DataLikelihood, ...]
+
+    def __call__(self, point: Float[Array, " p"], values: Float[Array, " p"]) -> Array:
+        """Both arguments say the same: the simulators read one, and the noise the other."""
+        return self.of_outputs(self.model(point), values)
+
+    def of_outputs(self, outputs: list[Table], values: Float[Array, " p"]) -> Array:
+        return sum(part(own, values).sum() for part, own in zip(self.parts, outputs, strict=True))

@@ -78,7 +78,13 @@ def _conditioned(
     kernel: Kernel, simulator: Traced, nodes: Array, weights: Array, fixed: dict, free: dict
 ) -> DiscrepancyPrior:
     slopes = jax.jacfwd(lambda free: simulator.safely(nodes, fixed, free))(free)
-    gradient = jnp.stack([slope.reshape(len(nodes), -1) for slope in slopes.values()], axis=-1)
+    gradient = jnp.concatenate(
+        [
+            d.reshape(len(nodes), -1, a.size)
+            for d, a in zip(*map(jax.tree.leaves, (slopes, free)), strict=True)
+        ],
+        axis=-1,
+    )
     outputs = gradient.shape[1]
     weighted = weights[:, None, None] * gradient
     return DiscrepancyPrior([kernel] * outputs, np.ones(outputs), nodes, weighted)

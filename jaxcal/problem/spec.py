@@ -26,7 +26,7 @@ from jaxcal.parameters.space import Coordinates, Space
 from jaxcal.problem.dataset import DataSpec
 from jaxcal.problem.derived import derive, read_derived
 from jaxcal.problem.joint_model import JointModel
-from jaxcal.problem.likelihood import DataLikelihood
+from jaxcal.problem.likelihood import DataLikelihood, Likelihood
 from jaxcal.problem.model import HostSimulator, Model
 from jaxcal.problem.record import ProblemRecord
 from jaxcal.problem.statistics import Statistics
@@ -127,7 +127,12 @@ class ProblemSpec:
         own = [dataset.x for dataset in self.datasets]
         return JointModel.of(list(map(self.model, self.datasets)), xs or own, own)
 
-    def likelihood(self, dataset: DataSpec) -> DataLikelihood:
+    def likelihood(self, for_gradients: bool = False) -> Likelihood:
+        model = self.joint_model()
+        model = model.for_gradients(self.space) if for_gradients else model
+        return Likelihood(model, tuple(map(self.data_likelihood, self.datasets)))
+
+    def data_likelihood(self, dataset: DataSpec) -> DataLikelihood:
         return DataLikelihood.of(dataset.noise, self.model(dataset), dataset.setting)
 
     def p(self, point: Float[Array, " p"]) -> dict[str, Any]:
@@ -169,7 +174,9 @@ class ProblemSpec:
         try:
             read_parameters(without(self.parameters))
             for key, function in self.derived.items():
-                if not np.array_equal(derive(key, function, p), derive(key, function, self.p(point)), True):
+                if not np.array_equal(
+                    derive(key, function, p), derive(key, function, self.p(point)), True
+                ):
                     return True
         except ValueError:
             return True

@@ -20,48 +20,50 @@ from jaxcal.numerics.progress import progress_bar
 from jaxcal.numerics.rewriting import failing_softly
 from jaxcal.numerics.settings import devices, platform
 from jaxcal.numerics.tracing import Traced, trace
+from jaxcal.parameters.shapes import Shapes
 from jaxcal.problem.calls import is_failure
 from jaxcal.simulators.external.runner import Job
-from jaxcal.simulators.external.tasks import Task
+from jaxcal.simulators.external.tasks import Task, as_plain
 from jaxcal.simulators.external.wrapper import External
 
 _MOST_NUMBERS = 2**22  # in one array of a block of calls
 _MOST_CALLS, _CPU_LANES = 4096, 32
 
-Columns = dict[str, np.ndarray]
 Vet = Callable[[tuple[int, ...]], None]
 
 
 class Batches:
     """Numbers its calls. A call's random numbers depend on the seed and that number alone."""
 
-    def __init__(self, seed: int | None) -> None:
-        self.seed, self.count = seed, 0
+    def __init__(self, shapes: Shapes, seed: int | None) -> None:
+        self.shapes, self.seed, self.count = shapes, seed, 0
 
     def run(
         self,
         x: np.ndarray | None,
-        p: Columns,
+        fixed: dict[str, Any],
+        values: np.ndarray,
         reduce: Callable[[Any], Array] | None = None,
         vet: Vet = lambda shape: None,
     ) -> np.ndarray:
-        """A row for each row of `x` and `p`: `reduce(result)`, or NaN where the call failed.
+        """A row for each row of `x` and of the free `values`: `reduce(result)`, or NaN where the call failed.
 
         `vet(shape)` raises if rows of that shape are of no use.
         """
-        first, self.count = self.count, self.count + len(next(iter(p.values())))
-        return self._run(np.arange(first, self.count), x, p, reduce, vet)
+        first, self.count = self.count, self.count + len(values)
+        return self._run((np.arange(first, self.count), x, values), fixed, reduce, vet)
 
     def warnings(self) -> list[str]:
         return []
 
-    def _run(self, numbers: np.ndarray, x: Any, p: Columns, reduce: Any, vet: Vet) -> np.ndarray:
+    def _run(self, rows: tuple, fixed: dict[str, Any], reduce: Any, vet: Vet) -> np.ndarray:
         raise NotImplementedError
 
 
 @contextmanager
 def batches(
     simulator: Callable[..., Any],
+    shapes: Shapes,
     seed: int | None,
     settings: Mapping[str, Any],
     progress: bool | None,
@@ -71,10 +73,10 @@ def batches(
     with ExitStack() as stack:
         if isinstance(simulator, External):
             job = stack.enter_context(simulator.runner.job(settings, progress, total))
-            yield _Outside(simulator, seed, job)
+            yield _Outside(simulator, shapes, seed, job)
             return
         bar = stack.enter_context(progress_bar(progress, total, "simulations"))
-        yield _Compiled(simulator, seed, stack.enter_context(threads(_workers())), bar)
+        yield _Compiled(simulator, shapes, seed, stack.enter_context(threads(_workers())), bar)
 
 
 def _workers() -> int:
@@ -83,10 +85,10 @@ def _workers() -> int:
 
 
 @compiled
-def _run_block(call: Traced, key: Array | None, arguments: Any, used: Array) -> Array:
+def _run_block(call: Traced, shared: tuple, arguments: Any, used: Array) -> Array:
     """Arguments have the axes `(groups, lanes)`. Only the first `used` groups are run."""
     groups = len(arguments[0])
-    run = jax.jit(jax.vmap(lambda *row: failing_softly(call)(key, *row)))
+    run = jax.jit(jax.vmap(lambda *row: failing_softly(call)(*shared, *row)))
     shape = jax.eval_shape(run, *jax.tree.map(lambda part: part[0], arguments))
 
     def group(k: Array, results: Array) -> Array:
@@ -97,18 +99,19 @@ def _run_block(call: Traced, key: Array | None, arguments: Any, used: Array) -> 
 
 class _Compiled(Batches):
     def __init__(
-        self, simulator: Any, seed: int | None, pool: ThreadPoolExecutor, bar: Any
+        self, simulator: Any, shapes: Shapes, seed: int | None, pool: ThreadPoolExecutor, bar: Any
     ) -> None:
-        super().__init__(seed)
+        super().__init__(shapes, seed)
         self.simulator, self.pool, self.bar = simulator, pool, bar
         self.key = None if seed is None else np.asarray(jax.random.key_data(jax.random.key(seed)))
         self.plans: dict[int, tuple[Traced, int, int]] = {}
 
-    def _run(self, numbers: np.ndarray, x: Any, p: Columns, reduce: Any, vet: Vet) -> np.ndarray:
-        arguments, is_new = (numbers.astype(np.uint32), x, p), id(reduce) not in self.plans
+    def _run(self, rows: tuple, fixed: dict[str, Any], reduce: Any, vet: Vet) -> np.ndarray:
+        numbers, shared = rows[0], (self.key, fixed)
+        arguments, is_new = (numbers.astype(np.uint32), *rows[1:]), id(reduce) not in self.plans
         if is_new:
             one = jax.tree.map(lambda part: np.asarray(part[0]), arguments)
-            call = trace(partial(self._call, reduce), self.key, *one, derivatives=False)
+            call = trace(partial(self._call, reduce), *shared, *one, derivatives=False)
             vet(call.code.shapes.shape)
             self.plans[id(reduce)] = (call, *_block_shape(call))
         call, groups, lanes = self.plans[id(reduce)]
@@ -121,7 +124,7 @@ class _Compiled(Batches):
             parts = jax.tree.map(lambda part: part[rows.reshape(groups, lanes)], arguments)
             with jax.default_device(places[k % len(places)]):
                 used = np.array(-(-count // lanes))
-                values = np.asarray(_run_block(call, self.key, parts, used), float)
+                values = np.asarray(_run_block(call, shared, parts, used), float)
             self.bar.update(count)
             return values.reshape(groups * lanes, *values.shape[2:])[:count].copy()
 
@@ -130,9 +133,12 @@ class _Compiled(Batches):
             block(0, 0)
         return np.concatenate(list(self.pool.map(block, blocks)))
 
-    def _call(self, reduce: Any, key: Array | None, number: Array, x: Array, p: dict) -> Array:
+    def _call(
+        self, reduce: Any, key: Array | None, fixed: dict, number: Array, x: Array, values: Array
+    ) -> Array:
         """The key comes as raw data, which belongs to no device."""
         key = None if key is None else jax.random.fold_in(jax.random.wrap_key_data(key), number)
+        p = fixed | self.shapes.split(values)
         with explained("The simulator", p):
             result = self.simulator(*(part for part in (key, x) if part is not None), p)
         refuse_complex("The simulator's result", result)
@@ -141,7 +147,7 @@ class _Compiled(Batches):
 
 def _block_shape(call: Traced) -> tuple[int, int]:
     """How many groups a block holds, and how many calls run side by side, in bounded memory."""
-    widest = max(part.size for part in jax.tree.leaves((call.code.arguments, call.code.shapes)))
+    widest = max(a.size for a in jax.tree.leaves((call.code.arguments[2:], call.code.shapes)))
     calls = int(np.clip(_MOST_NUMBERS // widest, 1, _MOST_CALLS))
     lanes = min(calls, max(_MOST_NUMBERS // _largest_array(call.code.jaxpr), 1))
     lanes = min(lanes, _CPU_LANES) if platform() == "cpu" else lanes
@@ -157,20 +163,21 @@ def _largest_array(jaxpr: Any) -> int:
 
 
 class _Outside(Batches):
-    def __init__(self, simulator: External, seed: int | None, job: Job) -> None:
-        super().__init__(seed)
+    def __init__(self, simulator: External, shapes: Shapes, seed: int | None, job: Job) -> None:
+        super().__init__(shapes, seed)
         self.runner, self.job = simulator.runner, job
-        self.shapes: dict[int, tuple[int, ...]] = {}
+        self.results: dict[int, tuple[int, ...]] = {}
 
     def warnings(self) -> list[str]:
         return self.job.warnings()
 
-    def _run(self, numbers: np.ndarray, x: Any, p: Columns, reduce: Any, vet: Vet) -> np.ndarray:
+    def _run(self, rows: tuple, fixed: dict[str, Any], reduce: Any, vet: Vet) -> np.ndarray:
+        numbers, x, free = rows
         tasks = [
             Task(
                 None if self.seed is None else (self.seed, int(number)),
                 None if x is None else np.array(x[k]),
-                {name: float(column[k]) for name, column in p.items()},
+                as_plain(fixed | self.shapes.split(free[k])),
             )
             for k, number in enumerate(numbers)
         ]
@@ -180,19 +187,21 @@ class _Outside(Batches):
                 return None
             values = np.asarray(outcome if reduce is None else reduce(outcome), float)
             vet(values.shape)
-            if self.shapes.setdefault(id(reduce), values.shape) != values.shape:
+            if self.results.setdefault(id(reduce), values.shape) != values.shape:
                 raise ValueError(
-                    f"The simulator gave shape {self.shapes[id(reduce)]} in some runs and "
+                    f"The simulator gave shape {self.results[id(reduce)]} in some runs and "
                     f"{values.shape} in others. Make them equal, and return NaN for a run that "
                     "fails."
                 )
             return values
 
-        with explained("The simulator", p):
+        with explained("The simulator", [*fixed, *self.shapes.slices]):
             # The first result is looked at as it arrives, lest a long run be of no use.
-            outcomes = self.runner.run(tasks, lambda one: self.shapes or reduced(one))
+            outcomes = self.runner.run(
+                tasks, lambda one: id(reduce) in self.results or reduced(one)
+            )
             if self.job.first_error is not None and not self.job.succeeded:
                 raise self.job.first_error
         results = [reduced(outcome) for outcome in outcomes]
-        failure = np.full(self.shapes.get(id(reduce), (1,)), np.nan)
+        failure = np.full(self.results.get(id(reduce), (1,)), np.nan)
         return np.stack([failure if one is None else one for one in results])

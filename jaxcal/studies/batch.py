@@ -8,8 +8,8 @@ from jaxcal.calibration import read_method
 from jaxcal.inference.method import Method
 from jaxcal.numerics.parallel import cores, threads
 from jaxcal.numerics.progress import progress_bar
-from jaxcal.problem.model import HostSimulator
 from jaxcal.problem.problem import Problem
+from jaxcal.problem.spec import spec_of
 
 Methods = Iterable[Method] | Mapping[str, Method]
 _MOST_THREADS = 8  # beyond this, the Python around each compiled call is the limit
@@ -34,7 +34,7 @@ def run_all(
     # Each method's first job runs alone, so that it compiles for the rest. External code may not
     # be safe in threads.
     first = {id(job[2]): index for index, job in reversed(list(enumerate(jobs)))}.values()
-    external = [k for k, job in enumerate(jobs) if isinstance(job[1]._simulator, HostSimulator)]
+    external = [k for k, job in enumerate(jobs) if spec_of(job[1]).is_external]
     with bar:
         outcomes = {index: attempt(index) for index in sorted({*first, *external})}
         rest = [index for index in range(len(jobs)) if index not in outcomes]

@@ -5,10 +5,11 @@ from typing import Any
 
 import pandas as pd
 
-from jaxcal.calibration import calibrate, check_problem, read_method
+from jaxcal.calibration import calibrate, read_method
 from jaxcal.inference.method import Method
 from jaxcal.numerics.checks import listed
 from jaxcal.problem.problem import Problem
+from jaxcal.problem.spec import spec_of
 from jaxcal.results.fit import Fit
 from jaxcal.studies.batch import Methods, label_methods, run_all
 
@@ -54,10 +55,9 @@ def calibrate_many(
     """
     if not isinstance(problems, Mapping) or not problems:
         raise TypeError("problems must be a dict {label: problem} with at least one entry.")
-    for problem in problems.values():
-        check_problem(problem, either_kind=True)
-    by_kind = {type(problem): read_method(method, problem) for problem in problems.values()}
-    pairs = {label: (problem, by_kind[type(problem)]) for label, problem in problems.items()}
+    chosen = {label: read_method(method, spec_of(problem)) for label, problem in problems.items()}
+    by_kind = {type(one): one for one in chosen.values()}  # jobs of one object share its compiling
+    pairs = {label: (problem, by_kind[type(chosen[label])]) for label, problem in problems.items()}
     return _run(pairs, seed, progress)
 
 
@@ -75,7 +75,7 @@ def compare(
         A table indexed by method and name, with `estimate`, `stderr`, `lower`, `upper`, and the
         fit's number of `warnings`.
     """
-    check_problem(problem, either_kind=True)
+    spec_of(problem)
     jobs = {label: (problem, method) for label, method in label_methods(methods).items()}
     return _run(jobs, seed, progress).summary(level).rename_axis(["method", "name"])
 

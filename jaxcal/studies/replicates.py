@@ -6,10 +6,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxcal.calibration import calibrate, check_problem
+from jaxcal.calibration import calibrate
 from jaxcal.inference.method import Method
-from jaxcal.numerics.checks import listed, one_of, probability_level, whole_number
+from jaxcal.numerics.checks import one_of, probability_level, whole_number
 from jaxcal.problem.problem import Problem
+from jaxcal.problem.spec import ProblemSpec, spec_of
 from jaxcal.results.fit import Fit
 from jaxcal.studies.batch import Methods, label_methods, run_all
 
@@ -18,7 +19,7 @@ def replicate_study(
     problem: Problem,
     methods: Methods,
     *,
-    truth: Mapping[str, float],
+    truth: Mapping[str, Any],
     generate: Callable[[np.random.Generator], Any] | None = None,
     replicates: int = 300,
     level: float = 0.95,
@@ -32,7 +33,8 @@ def replicate_study(
         methods: A list, or a labelled dict, of methods.
         truth: The values to recover, by name. Derived quantities are added if it has every
             free parameter.
-        generate: `generate(rng)` returns a new `y`, or a tuple `(x, y)`. By default y is the
+        generate: `generate(rng)` returns a new `y`, or a tuple `(x, y)`; for a joint problem, a dict
+            of those by data set. By default y is the
             simulator at `truth` plus noise, whose level the problem must then give.
         replicates: The number of data sets.
         level: The level of the intervals.
@@ -44,15 +46,18 @@ def replicate_study(
         standard errors `rmse_se` and `coverage_se`, the intervals' median `width`, the share of
         fits that `warned`, and the number that `failed` and were left out.
     """
-    check_problem(problem)
+    spec = spec_of(problem, either_kind=False)
     labelled, level = label_methods(methods), probability_level(level)
-    truth = _complete_truth(problem, truth)
-    generate = generate or _own_generator(problem, truth)
+    truth = _complete_truth(spec, truth)
+    generate = generate or _own_generator(spec, truth)
     streams = np.random.default_rng(seed).spawn(whole_number("replicates", replicates, least=2))
     jobs = []
     for rng in streams:
-        data = generate(rng)
-        fresh = problem.with_data(*data) if isinstance(data, tuple) else problem.with_data(y=data)
+        data, fresh = generate(rng), problem
+        for name, own in data.items() if isinstance(data, Mapping) else [(None, data)]:
+            fresh = fresh.with_data(
+                *own if isinstance(own, tuple) else (None, own), dataset=name or None
+            )
         fit_seed = int(rng.integers(2**31))
         jobs += [(label, fresh, method, fit_seed) for label, method in labelled.items()]
 
@@ -67,24 +72,45 @@ def replicate_study(
     return table.fillna({"failed": replicates}).astype({"failed": int})
 
 
-def _complete_truth(problem: Problem, truth: Mapping[str, float]) -> dict[str, float]:
+def _complete_truth(problem: ProblemSpec, truth: Mapping[str, Any]) -> dict[str, float]:
+    """By element."""
     if not truth:
-        raise ValueError(f"truth is empty. Give the true value of {listed(problem._free)}.")
-    for name in truth:
-        if not name.startswith("noise_sd"):
-            one_of("name in truth", name, [*problem._free, *problem._derived])
-    if not problem._free.keys() <= truth.keys():
-        return dict(truth)
-    derived = problem._derive(problem._fixed | {n: np.float64(truth[n]) for n in problem._free})
-    return {name: float(value) for name, value in {**truth, **derived, **truth}.items()}
+        raise ValueError(f"truth is empty. Give the true value of {problem.names}.")
+    shapes, given = problem.shapes, dict[str, float]()
+    for name, value in truth.items():
+        if name in shapes.slices:
+            given |= dict(
+                zip(shapes[name].elements(), shapes[name].flatten(value).tolist(), strict=True)
+            )
+        elif name in shapes.names or name.startswith(("noise_sd", "noise_scale")):
+            given[name] = float(value)
+        else:
+            one_of("name in truth", name, shapes.slices)
+    if not given.keys() >= set(problem.space.names):
+        return given
+    every = problem.elements_of_values(np.array([given[name] for name in problem.space.names]))
+    return {name: float(value) for name, value in {**given, **every, **given}.items()}
 
 
-def _own_generator(problem: Problem, truth: Mapping[str, float]) -> Callable[..., np.ndarray]:
-    if not problem._free.keys() <= truth.keys():
-        raise ValueError(f"To simulate data, truth needs all of {listed(problem._free)}.")
-    p = problem._fixed | {name: np.asarray(truth[name], float) for name in problem._free}
-    mean = np.asarray(problem._model.run(problem.x, p), float)
-    return lambda rng: np.where(np.isnan(problem._y), np.nan, problem._scatter.draw(rng, mean))
+def _own_generator(problem: ProblemSpec, truth: Mapping[str, float]) -> Callable[..., Any]:
+    if not truth.keys() >= set(problem.space.names):
+        raise ValueError(f"To simulate data, truth needs all of {problem.names}.")
+    if any(one.noise.estimated and not one.noise.family.is_quasi for one in problem.datasets):
+        raise ValueError(
+            "Simulating data needs a known noise level, such as noise=jc.noise.Gaussian(sd=0.2). "
+            "Give one, or make the data yourself with generate=."
+        )
+    values, parts = np.array([truth[name] for name in problem.space.names]), {}
+    for dataset in problem.datasets:
+        model, likelihood = problem.model(dataset), problem.data_likelihood(dataset)
+        outputs = model.run(dataset.x, model.fixed | model.space.shapes.split(values))
+        parts[dataset.name] = likelihood, np.asarray(outputs, float)[None]
+
+    def generate(rng: np.random.Generator) -> dict[str, np.ndarray]:
+        drawn = {n: own.draw(rng, outputs, values[None])[0] for n, (own, outputs) in parts.items()}
+        return {name: parts[name][0].noise.as_given(y) for name, y in drawn.items()}
+
+    return generate
 
 
 def _score(label: str, fit: Fit, name: str, true: float, level: float) -> dict[str, Any]:
@@ -92,7 +118,7 @@ def _score(label: str, fit: Fit, name: str, true: float, level: float) -> dict[s
     return {
         "method": label,
         "name": name,
-        "error": fit.estimate[name] - true,
+        "error": fit._moments[name][0] - true,
         "covered": low <= true <= high,
         "width": high - low,
         "warned": bool(fit.warnings),

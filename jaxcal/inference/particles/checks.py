@@ -4,9 +4,10 @@ import jax
 import numpy as np
 from scipy import special
 
-from jaxcal.inference.particles.experiment import Experiment, WithNoise
+from jaxcal.inference.particles.experiment import Experiment
 from jaxcal.inference.particles.population import Population
 from jaxcal.numerics.checks import listed
+from jaxcal.problem.statistics import Statistics
 
 LEAST_ESS = 100
 _FEWEST_CHECKS = 20
@@ -14,13 +15,13 @@ _FEWEST_CHECKS = 20
 
 def interrupted(lab: Experiment) -> str:
     return (
-        f"The run was interrupted, so the draws of {listed(lab.problem._free)} are those of its "
+        f"The run was interrupted, so the draws of {lab.problem.names} are those of its "
         "last whole population. Run it again to finish."
     )
 
 
 def population_warnings(lab: Experiment, last: Population, is_whole: bool) -> list[str]:
-    names, ess, warnings = listed(lab.problem._free), 1 / np.sum(last.weights**2), []
+    names, ess, warnings = lab.problem.names, 1 / np.sum(last.weights**2), []
     if ess < LEAST_ESS:
         warnings.append(
             f"The draws of {names} rest on an effective sample size of {ess:.0f}, so the intervals "
@@ -32,7 +33,7 @@ def population_warnings(lab: Experiment, last: Population, is_whole: bool) -> li
             f"The simulations ran out before the method's own goal was met, so the posterior of "
             f"{names} is unfinished. Raise max_simulations, or any tolerance that you gave."
         )
-    if last.distance is not None and isinstance(lab, WithNoise) and lab.noise_names:
+    if last.distance is not None and lab.problem.extra:
         warnings.append(
             "Matching observations one by one favours quiet simulations, so the noise is "
             f"underestimated, and the intervals of {names} may be too narrow. Give the noise "
@@ -42,11 +43,11 @@ def population_warnings(lab: Experiment, last: Population, is_whole: bool) -> li
 
 
 def failure_warnings(lab: Experiment) -> list[str]:
-    if lab.failed <= 0.2 * lab.runner.count:
+    if lab.failed <= 0.2 * lab.count:
         return []
     return [
-        f"{lab.failed / lab.runner.count:.0%} of the simulations failed, and the values of "
-        f"{listed(lab.problem._free)} that fail are ruled out. If that is not meant, correct the "
+        f"{lab.failed / lab.count:.0%} of the simulations failed, and the values of "
+        f"{lab.problem.names} that fail are ruled out. If that is not meant, correct the "
         "simulator."
     ]
 
@@ -57,13 +58,13 @@ def predictive_warnings(lab: Experiment, last: Population, predicted: np.ndarray
     predicted = predicted[~np.isnan(predicted[:, 0])]
     if len(predicted) < len(pairs) / 5:
         return [
-            f"Nearly all fresh simulations fail at the fitted {listed(lab.problem._free)}, so the "
+            f"Nearly all fresh simulations fail at the fitted {lab.problem.names}, so the "
             "fit could not be checked. Find why they fail there."
         ]
     if len(predicted) < _FEWEST_CHECKS:
         return []
-    if last.distance is None and not isinstance(lab, WithNoise):
-        return _poor_likelihood(lab)
+    if last.distance is None and lab.problem.statistics:
+        return _poor_likelihood(lab, lab.problem.statistics)
     if beyond := _beyond_reach(lab, predicted):
         return [_cannot_produce(lab, listed([*beyond[:4], *["others"] * (len(beyond) > 4)]))]
     if last.distance is None or not last.tolerances[-1] > 0:
@@ -72,7 +73,7 @@ def predictive_warnings(lab: Experiment, last: Population, predicted: np.ndarray
         return []
     return [
         "The tolerance is still wider than the simulator's own scatter, so the posterior of "
-        f"{listed(lab.problem._free)} is too wide. Raise max_simulations, or narrow the priors."
+        f"{lab.problem.names} is too wide. Raise max_simulations, or narrow the priors."
     ]
 
 
@@ -96,14 +97,14 @@ def _beyond_reach(lab: Experiment, predicted: np.ndarray) -> list[str]:
     return [lab.labels[k] for k in np.argsort(-gaps / (slack + 1e-300)) if gaps[k] > slack[k]]
 
 
-def _poor_likelihood(lab: Experiment) -> list[str]:
+def _poor_likelihood(lab: Experiment, given: Statistics) -> list[str]:
     """The noise may lie in the user's likelihood alone, so it is the deviance that is judged."""
     try:
         with np.errstate(all="ignore"):
-            perfect = float(lab.problem._score(lab.problem._observed)[0])
+            perfect = float(given.score(given.observed)[0])
     except Exception:  # the likelihood takes simulations of another form than the data
         return []
-    count = sum(np.size(part) for part in jax.tree.leaves(lab.problem._observed))
+    count = sum(np.size(part) for part in jax.tree.leaves(given.observed))
     is_poor = np.isfinite(perfect) and perfect - lab.best_log_likelihood > special.chdtri(
         count, 1e-6
     )
@@ -113,6 +114,6 @@ def _poor_likelihood(lab: Experiment) -> list[str]:
 def _cannot_produce(lab: Experiment, what: str) -> str:
     return (
         f"The fitted model cannot produce the observed {what}, so the posterior of "
-        f"{listed(lab.problem._free)} only locates its nearest miss. Look at fit.plot(), and "
+        f"{lab.problem.names} only locates its nearest miss. Look at fit.plot(), and "
         "improve the model or widen the priors."
     )

@@ -1,23 +1,21 @@
 """A problem as the likelihood-free methods see it: points in, statistics or likelihoods out."""
 
-from collections.abc import Callable, Iterator, Mapping
-from contextlib import contextmanager
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import ExitStack, contextmanager
 from functools import partial
-from typing import Any
 
 import jax
 import numpy as np
 
 from jaxcal.inference.failures import failure_cause
 from jaxcal.inference.particles.sampling_prior import SamplingPrior
-from jaxcal.inference.sampling.noise_likelihood import NoiseLikelihood, noise_unknowns
 from jaxcal.numerics.arrays import Array, in_blocks
-from jaxcal.numerics.checks import listed
 from jaxcal.numerics.compiling import compiled
-from jaxcal.parameters.parameter import Parameter, describe
+from jaxcal.parameters.reading import describe
 from jaxcal.problem.calls import shaped
-from jaxcal.problem.problem import Problem
-from jaxcal.problem.stochastic import StochasticProblem
+from jaxcal.problem.likelihood import Likelihood
+from jaxcal.problem.spec import ProblemSpec
+from jaxcal.problem.statistics import Statistics
 from jaxcal.simulators.batches import Batches, batches
 
 _FEWEST_USABLE = 20
@@ -30,17 +28,19 @@ class Experiment:
     observed: np.ndarray
     labels: tuple[str, ...]
 
-    def __init__(
-        self, problem: Any, unknowns: Mapping[str, Parameter], runner: Batches, budget: int
-    ) -> None:
-        self.problem, self.runner, self.budget = problem, runner, budget
-        self.prior, self.failed = SamplingPrior(unknowns), 0
+    def __init__(self, problem: ProblemSpec, runners: Sequence[Batches], budget: int) -> None:
+        """`runners` go with the problem's simulators."""
+        self.problem, self.runners, self.budget = problem, runners, budget
+        self.prior, self.count, self.failed = SamplingPrior(problem), 0, 0
         self.best_log_likelihood = -np.inf
-        self.first_failure: dict[str, float] | None = None
+        self.first_failure: np.ndarray | None = None  # its values
 
     @property
     def left(self) -> int:
-        return self.budget - self.runner.count
+        return self.budget - self.count
+
+    def warnings(self) -> list[str]:
+        return [warning for runner in self.runners for warning in runner.warnings()]
 
     @property
     def batch(self) -> int:
@@ -49,7 +49,7 @@ class Experiment:
 
     def next_batch(self) -> int:
         """Batches grow with the run, so that an interrupt loses at most a fifth of it."""
-        return min(max(self.runner.count // 4, 200), self.batch, self.left)
+        return min(max(self.count // 4, 200), self.batch, self.left)
 
     def statistics(self, points: np.ndarray) -> np.ndarray:
         """A row for each point; all NaN where the simulation failed."""
@@ -78,15 +78,16 @@ class Experiment:
         self.refuse_total_failure()
         if usable < 2:
             raise RuntimeError(
-                f"Fewer than two of {self.runner.count:,} simulations could be used: the rest "
+                f"Fewer than two of {self.count:,} simulations could be used: the rest "
                 f"failed, or make the data impossible. Check the priors of "
-                f"{listed(self.problem._free)}, or raise max_simulations."
+                f"{self.problem.names}, or raise max_simulations."
             )
         return np.concatenate(points), np.concatenate(results)
 
     def refuse_total_failure(self) -> None:
-        if self.first_failure is not None and self.failed == self.runner.count:
-            shown = ", ".join(f"{name} = {value:.6g}" for name, value in self.first_failure.items())
+        if self.first_failure is not None and self.failed == self.count:
+            space = self.problem.space
+            shown = ", ".join(space.shown(space.point(self.first_failure), 6))
             raise RuntimeError(
                 f"Every one of {self.failed:,} simulations failed, or gave a statistic that is not "
                 f"finite. Run the simulator with {shown}, for example, to see why. "
@@ -97,99 +98,116 @@ class Experiment:
         """What the simulator's solver says of the first failure, if anything."""
         return ""
 
-    def _spend(self, points: np.ndarray) -> dict[str, np.ndarray]:
+    def _spend(self, points: np.ndarray) -> np.ndarray:
         assert len(points) <= self.left
-        fixed = {name: np.full(len(points), value) for name, value in self.problem._fixed.items()}
-        return self.prior.values(points) | fixed
+        self.count += len(points)
+        return self.prior.values(points)
 
     def _count(self, points: np.ndarray, failed: np.ndarray) -> np.ndarray:
         self.failed += int(np.sum(failed))
         if self.first_failure is None and np.any(failed):
-            self.first_failure = {n: v[0] for n, v in self.prior.values(points[failed][:1]).items()}
+            self.first_failure = self.prior.values(points[failed][:1])[0]
         return failed
 
-    def _statistics(self, p: dict[str, np.ndarray]) -> np.ndarray:
+    def _statistics(self, values: np.ndarray) -> np.ndarray:
         raise NotImplementedError
 
-    def _log_likelihoods(self, p: dict[str, np.ndarray]) -> np.ndarray:
+    def _log_likelihoods(self, values: np.ndarray) -> np.ndarray:
         raise NotImplementedError
 
 
 class _Stochastic(Experiment):
-    def __init__(self, problem: StochasticProblem, runner: Batches, budget: int) -> None:
-        super().__init__(problem, problem._free, runner, budget)
-        self.observed, self.labels = problem._statistics, problem._labels
+    def __init__(
+        self, problem: ProblemSpec, given: Statistics, runners: Sequence[Batches], budget: int
+    ) -> None:
+        super().__init__(problem, runners, budget)
+        self.given, self.observed, self.labels = given, given.values, given.labels
 
-    def _statistics(self, p: dict[str, np.ndarray]) -> np.ndarray:
-        return self.runner.run(None, p, self.problem._summarise)
+    def _statistics(self, values: np.ndarray) -> np.ndarray:
+        return self.runners[0].run(None, self.problem.fixed, values, self.given.summarise)
 
-    def _log_likelihoods(self, p: dict[str, np.ndarray]) -> np.ndarray:
-        return self.runner.run(None, p, self.problem._score)[:, 0]
+    def _log_likelihoods(self, values: np.ndarray) -> np.ndarray:
+        return self.runners[0].run(None, self.problem.fixed, values, self.given.score)[:, 0]
 
 
 class WithNoise(Experiment):
     """A `Problem`: the statistics are its observations, and an unknown noise level is sampled."""
 
-    def __init__(self, problem: Problem, runner: Batches, budget: int, seed: int) -> None:
-        self.noise_names = tuple(extra := noise_unknowns(problem))
-        super().__init__(problem, problem._free | extra, runner, budget)
-        self.likelihood = NoiseLikelihood.of(problem, problem._model_at(problem.x))
-        self.seen = ~np.isnan(problem._y)
-        self.observed, self.rng = problem._y[self.seen], np.random.default_rng([seed, 1])
-        rows, outputs = np.nonzero(self.seen)
+    def __init__(
+        self, problem: ProblemSpec, runners: Sequence[Batches], budget: int, seed: int
+    ) -> None:
+        super().__init__(problem.with_noise_settings(sampled=True), runners, budget)
+        self.likelihood, self.rng = self.problem.likelihood(), np.random.default_rng([seed, 1])
+        self.seen = [dataset.noise.data.observed for dataset in problem.datasets]
+        self.observed = self._joined([dataset.noise.data.y for dataset in problem.datasets])
         self.labels = tuple(
-            f"{problem._output_labels[k]} in row {i}" for i, k in zip(rows, outputs, strict=True)
+            f"{dataset.labels[k]} in row {row}" + f" of {dataset.name!r}" * bool(dataset.name)
+            for dataset, seen in zip(problem.datasets, self.seen, strict=True)
+            for row, k in np.argwhere(seen)
         )
-        self.shaped = partial(shaped, x=problem.x, outputs=problem._y.shape[1])
+        self.shapers = [partial(shaped, x=one.x, outputs=one.outputs) for one in problem.datasets]
 
     def failure_cause(self) -> str:
         if self.first_failure is None:
             return ""
-        model, values = self.likelihood.model, [self.first_failure[n] for n in self.problem._free]
-        cause = failure_cause(model, self.problem.x, model.space.point(np.array(values)))
+        cause = failure_cause(self.likelihood.model, self.problem.space.point(self.first_failure))
         return "" if cause is None else cause.text
 
-    def unknown(self, p: Mapping[str, np.ndarray]) -> np.ndarray:
-        count = len(next(iter(p.values())))
-        return np.column_stack([np.zeros((count, 0)), *(p[name] for name in self.noise_names)])
+    def misfits(self, predicted: np.ndarray) -> list[float]:
+        """Each data set's sum of squared residuals, in sds of these simulated data."""
+        squares = (self.observed - predicted.mean(axis=0)) ** 2 / (predicted.var(axis=0) + 1e-300)
+        return [
+            own.sum() for own in np.split(squares, np.cumsum([s.sum() for s in self.seen])[:-1])
+        ]
 
-    def _means(self, p: dict[str, np.ndarray]) -> np.ndarray:
-        own = {name: p[name] for name in self.problem.parameters}
-        x = np.broadcast_to(self.problem.x, (len(self.unknown(p)), *self.problem.x.shape))
-        means = self.runner.run(x, own, self.shaped)
-        means = means if means.ndim == 3 else np.full((len(x), *self.seen.shape), np.nan)
-        return np.where(self.seen, means, 1.0)
+    def _joined(self, tables: list[np.ndarray]) -> np.ndarray:
+        return np.concatenate([a[..., seen] for a, seen in zip(tables, self.seen, strict=True)], -1)
 
-    def _statistics(self, p: dict[str, np.ndarray]) -> np.ndarray:
-        means, scatter = self._means(p), self.problem._scatter
-        size = scatter.size / self.likelihood.scale(self.unknown(p))[:, None]
-        usable = np.isfinite(means) & (np.abs(means) < 1e15 if scatter.family.counts else True)
-        known = scatter._replace(size=size, estimated=False)
-        with np.errstate(over="ignore"):
-            return np.where(usable, known.draw(self.rng, np.where(usable, means, 1.0)), np.nan)[
-                :, self.seen
-            ]
+    def _outputs(self, values: np.ndarray) -> list[np.ndarray]:
+        problem, outputs = self.problem, []
+        runners = dict(zip(map(id, problem.simulators), self.runners, strict=True))
+        for dataset, seen, shaper in zip(problem.datasets, self.seen, self.shapers, strict=True):
+            x = np.broadcast_to(dataset.x, (len(values), *dataset.x.shape))
+            own = runners[id(dataset.simulator)].run(
+                x, problem.fixed | dataset.fixed, values, shaper
+            )
+            outputs.append(np.where(seen, own if own.ndim == 3 else own[:, None] * np.nan, 1.0))
+        return outputs
 
-    def _log_likelihoods(self, p: dict[str, np.ndarray]) -> np.ndarray:
-        means, unknown = self._means(p), self.unknown(p)
-        rows, size = np.arange(len(means)), int(np.clip(2**18 // self.seen.size, 1, 512))
-        values = in_blocks(lambda at: _of_each(self.likelihood, means[at], unknown[at]), rows, size)
-        return np.where(np.all(np.isfinite(means), axis=(1, 2)), values, np.nan)
+    def _statistics(self, values: np.ndarray) -> np.ndarray:
+        pairs = zip(self.likelihood.parts, self._outputs(values), strict=True)
+        return self._joined([part.draw(self.rng, own, values) for part, own in pairs])
+
+    def _log_likelihoods(self, values: np.ndarray) -> np.ndarray:
+        outputs, size = self._outputs(values), int(np.clip(2**18 // len(self.observed), 1, 512))
+
+        def block(rows: np.ndarray) -> Array:
+            return _of_each(self.likelihood, [own[rows] for own in outputs], values[rows])
+
+        is_finite = np.all(np.isfinite(self._joined(outputs)), axis=1)
+        return np.where(is_finite, in_blocks(block, np.arange(len(values)), size), np.nan)
 
 
 @compiled
-def _of_each(likelihood: NoiseLikelihood, means: Array, unknown: Array) -> Array:
-    return jax.vmap(likelihood.of_values)(means, unknown)
+def _of_each(likelihood: Likelihood, outputs: list[Array], values: Array) -> Array:
+    return jax.vmap(likelihood.of_outputs)(outputs, values)
 
 
 @contextmanager
 def experiment(
-    problem: Problem | StochasticProblem, job: str, budget: int, seed: int, progress: bool | None
+    problem: ProblemSpec, job: str, budget: int, seed: int, progress: bool | None
 ) -> Iterator[Experiment]:
     settings = {"job": job, "parameters": describe(problem.parameters), "seed": seed}
-    own_seed = None if isinstance(problem, Problem) else seed
-    with batches(problem._simulator, own_seed, settings, progress, budget) as runner:
-        if isinstance(problem, Problem):
-            yield WithNoise(problem, runner, budget, seed)
+    given, shapes = problem.statistics, problem.coordinates.shapes
+    with ExitStack() as stack:
+        runners = []
+        for simulator in problem.simulators:
+            calls = budget * max(sum(one.simulator is simulator for one in problem.datasets), 1)
+            own = batches(
+                simulator, shapes, None if given is None else seed, settings, progress, calls
+            )
+            runners.append(stack.enter_context(own))
+        if given is None:
+            yield WithNoise(problem, runners, budget, seed)
         else:
-            yield _Stochastic(problem, runner, budget)
+            yield _Stochastic(problem, given, runners, budget)

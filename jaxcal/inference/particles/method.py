@@ -6,15 +6,19 @@ from typing import Any, ClassVar
 import numpy as np
 
 from jaxcal.emulators.emulator import Emulator
+from jaxcal.inference.likelihood import Pilot
 from jaxcal.inference.method import Method
+from jaxcal.inference.noise import noise_at
 from jaxcal.inference.particles import checks
 from jaxcal.inference.particles.experiment import Experiment, WithNoise, experiment
 from jaxcal.inference.particles.population import Population, resample
+from jaxcal.inference.sampling.chains import thinned
 from jaxcal.inference.sampling.pilot import with_emulator_error
-from jaxcal.inference.sampling.sampler import drawn_noise, thinned
-from jaxcal.methods.frequentist.maximum_likelihood import MaximumLikelihood
+from jaxcal.inference.score import misfit_shares
 from jaxcal.numerics.checks import whole_number
+from jaxcal.parameters.space import Space
 from jaxcal.problem.problem import Problem
+from jaxcal.problem.spec import ProblemSpec, spec_of
 from jaxcal.problem.stochastic import StochasticProblem
 from jaxcal.results.curves import DrawnCurve
 from jaxcal.results.fit import Fit
@@ -42,15 +46,16 @@ class ParticleMethod(Method):
         return max(min(self.draws, lab.budget // share), 2)
 
     def run(self, problem: Problem | StochasticProblem, *, seed: int, progress: bool | None) -> Fit:
-        if self._needs_likelihood and isinstance(problem, StochasticProblem) and not problem._score:
+        spec = spec_of(problem)
+        if self._needs_likelihood and spec.statistics and not spec.statistics.score:
             raise ValueError(
                 f"{type(self).__name__} weighs simulations by a likelihood. Give the problem "
                 "log_likelihood=, or use jc.SequentialABC()."
             )
         rng, reserve = np.random.default_rng(seed), min(_MOST_CHECKS, self.max_simulations // 10)
-        with experiment(problem, self._title, self.max_simulations, seed, progress) as lab:
+        with experiment(spec, self._title, self.max_simulations, seed, progress) as lab:
             # A faulty derived quantity fails before the wait.
-            problem._derive_each(_own(problem, lab.prior.values(lab.prior.sample(rng, 1))))
+            lab.problem.elements_of_values(lab.prior.values(lab.prior.sample(rng, 1)))
             lab.budget -= reserve
             last, predicted, is_whole = None, np.zeros((0, len(lab.observed))), False
             try:
@@ -64,57 +69,76 @@ class ParticleMethod(Method):
             except KeyboardInterrupt:
                 if last is None:
                     raise
-        return self._report(lab, last, predicted, is_whole, rng)
+        return self._report(spec, lab, last, predicted, is_whole, rng)
 
     def _report(
-        self, lab: Experiment, last: Population, predicted: np.ndarray, is_whole: bool, rng: Any
+        self,
+        problem: ProblemSpec,
+        lab: Experiment,
+        last: Population,
+        predicted: np.ndarray,
+        is_whole: bool,
+        rng: Any,
     ) -> Fit:
-        problem, weights, particles = lab.problem, last.weights, lab.prior.values(last.points)
-        chosen = resample(rng, weights, self.draws)
-        draws = {name: values[None, chosen] for name, values in particles.items()}
+        weights, particles = last.weights, lab.prior.values(last.points)
+        values, count = (
+            particles[None, resample(rng, weights, self.draws)],
+            len(problem.space.names),
+        )
         warnings = [
             *([] if is_whole else [checks.interrupted(lab)]),
             *checks.population_warnings(lab, last, is_whole),
             *checks.predictive_warnings(lab, last, predicted),
-            *lab.runner.warnings(),
+            *lab.warnings(),
         ]
-        free = _own(problem, draws)
-        sds = {n: v for n, v in draws.items() if n.startswith("noise_sd")}
-        predicted = predicted[~np.isnan(predicted[:, 0])]
-        predictor: Any = PredictedStatistics(lab.labels, lab.observed, predicted)
+        predicted, shares = predicted[~np.isnan(predicted[:, 0])], {}
+        predictors: Any = PredictedStatistics(lab.labels, lab.observed, predicted)
         if isinstance(lab, WithNoise):
-            points = problem._space.point(np.stack(list(free.values()), axis=-1))
-            scales = lab.likelihood.scale(lab.unknown({name: v[0] for name, v in draws.items()}))
-            curve = DrawnCurve(lab.likelihood.model, thinned(points))
-            predictor = Predictor(problem._inputs, curve, drawn_noise(problem, scales))
-            if isinstance(problem.simulator, Emulator):
-                pilot = MaximumLikelihood()._analyse(problem, 0)
-                moved = problem._quantities_of_each(with_emulator_error(pilot, points, rng))
-                free, warnings = _own(problem, moved), warnings + pilot.simulator_warnings()
-        chains = free | problem._derive_each(free) | sds
-        ess = float(1 / np.sum(weights**2))
+            points = problem.space.point(values[..., :count])
+            pairs = enumerate(zip(problem.datasets, lab.likelihood.model.models, strict=True))
+            predictors = [
+                Predictor(
+                    data.inputs,
+                    DrawnCurve(model, thinned(points)),
+                    noise_at(lab.problem, k, values[0]),
+                )
+                for k, (data, model) in pairs
+            ]
+            shares = (
+                misfit_shares(problem.datasets, lab.misfits(predicted)) if len(predicted) else {}
+            )
+            if any(isinstance(simulator, Emulator) for simulator in problem.simulators):
+                pilot = Pilot()._analyse(problem, 0)
+                values[..., :count] = problem.space.reported(
+                    with_emulator_error(pilot, points, rng)
+                )
+                warnings += pilot.simulator_warnings()
+        chains, ess = lab.problem.elements_of_values(values), float(1 / np.sum(weights**2))
+        hidden = {n: chains.pop(n) for n in lab.problem.extra if not n.startswith("noise_")}
         return Fit(
             method=self._title,
-            problem=problem,
-            uncertainty=Posterior(
-                chains, self.draws, {}, {n: v for n, v in draws.items() if n not in chains}
-            ),
-            predictor=predictor,
+            problem=problem.record,
+            uncertainty=Posterior(chains, self.draws, {}, hidden),
+            predictors=predictors,
             warnings=warnings,
             diagnostics={
                 "converged": is_whole and last.converged and ess >= checks.LEAST_ESS,
                 "stopped_by": last.stopped_by if is_whole else "an interrupt",
-                "simulations": min(lab.runner.count, self.max_simulations),
+                "simulations": min(lab.count, self.max_simulations),
                 "rejected": lab.failed,
                 "ess": dict.fromkeys(chains, ess),
-                "particles": particles,
+                "particles": _by_name(lab.problem.space, particles),
                 "weights": weights,
                 "tolerances": last.tolerances,
                 "acceptance": last.acceptance,
                 "predictive": predicted,
+                **shares,
             },
         )
 
 
-def _own(problem: Any, values: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
-    return {name: values[name] for name in problem._free}
+def _by_name(space: Space, values: np.ndarray) -> dict[str, np.ndarray]:
+    """A pytree stays one vector, which a file can hold."""
+    return space.shapes.split(values) | {
+        n: values[:, space.shapes.slices[n]] for n in space.weights
+    }

@@ -1,6 +1,6 @@
 """Whether chains have mixed (Vehtari, Gelman, Simpson, Carpenter and Bürkner 2021)."""
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from typing import Any
 
 import numpy as np
@@ -8,26 +8,31 @@ from numpyro.diagnostics import effective_sample_size, gelman_rubin
 from scipy import special, stats
 
 from jaxcal.numerics.checks import listed
+from jaxcal.parameters.shapes import Shapes
 
 _MOST_RHAT, _LEAST_ESS, _MOST_DIVERGING = 1.05, 100, 1e-3
 
 
 def mixing(
-    chains: Mapping[str, np.ndarray], statistics: Mapping[str, np.ndarray]
+    chains: Mapping[str, np.ndarray], statistics: Mapping[str, np.ndarray], shapes: Shapes
 ) -> tuple[dict[str, Any], list[str]]:
     """Diagnostics and warnings."""
+
+    def named(elements: Iterable[str]) -> str:
+        return listed(shapes.grouped(elements))
+
     both = {name: _ess_and_rhat(draws) for name, draws in chains.items()}
     ess, rhat = ({name: pair[k] for name, pair in both.items()} for k in (0, 1))
     diagnostics: dict[str, Any] = {"ess": ess, "rhat": rhat}
     warnings = []
     if apart := [name for name in rhat if rhat[name] > _MOST_RHAT]:
         warnings.append(
-            f"The chains disagree on {listed(apart)} (R-hat {max(rhat[n] for n in apart):.2f}), so "
+            f"The chains disagree on {named(apart)} (R-hat {max(rhat[n] for n in apart):.2f}), so "
             "the draws are not yet the posterior. Raise warmup and draws, or narrow the bounds."
         )
     elif few := [name for name in ess if ess[name] < _LEAST_ESS]:
         warnings.append(
-            f"The draws of {listed(few)} are worth as few as {min(ess[n] for n in few):.0f} "
+            f"The draws of {named(few)} are worth as few as {min(ess[n] for n in few):.0f} "
             "independent ones (effective sample size), so the intervals are rough. Raise draws."
         )
     if "diverging" in statistics:
@@ -35,12 +40,12 @@ def mixing(
         if np.mean(statistics["diverging"]) > _MOST_DIVERGING:
             warnings.append(
                 f"{diagnostics['divergences']} steps diverged, so part of the posterior of "
-                f"{listed(chains)} may be missed. Raise target_accept, and keep the bounds to "
+                f"{named(chains)} may be missed. Raise target_accept, and keep the bounds to "
                 "where the simulator is smooth and finite."
             )
     diagnostics["converged"] = not warnings
     if broken := [name for name, draws in chains.items() if not np.all(np.isfinite(draws))]:
-        warnings.append(f"Some draws of {listed(broken)} are not finite. Check derived=.")
+        warnings.append(f"Some draws of {named(broken)} are not finite. Check derived=.")
     return diagnostics, warnings
 
 

@@ -1,10 +1,13 @@
 """What samplers take from their pilot, the frequentist fit that they start from."""
 
 import numpy as np
+from scipy import stats
 
 from jaxcal.inference.analysis import Analysis
 from jaxcal.numerics.optimise.descent import Box
-from jaxcal.parameters.parameter import TABLE_GRID
+from jaxcal.parameters.screening import prior_draws
+from jaxcal.problem.spec import ProblemSpec
+from jaxcal.results.covariance import Covariance
 
 
 def range_precision(pilot: Analysis) -> np.ndarray:
@@ -14,41 +17,51 @@ def range_precision(pilot: Analysis) -> np.ndarray:
 
 
 def rough_precision(pilot: Analysis) -> np.ndarray:
-    """Of the point, near the pilot."""
+    """The inverse covariance of the point, as far as the pilot fit's curvature shows it."""
     curvature, count = pilot.optimum.gauss_newton.matrix, len(pilot.optimum.point)
-    unit = pilot.doubts.loss_unit(np.zeros(count))
+    unit = pilot.diagnostics.loss_unit(np.zeros(count))
     return (curvature / unit if unit > 0 else 0.0) + np.diag(range_precision(pilot))
 
 
-def prior_precision(pilot: Analysis) -> np.ndarray:
+def prior_precision(problem: ProblemSpec) -> np.ndarray:
     """Of each coordinate, from its prior's quartiles; zero where the user gave no prior."""
-    problem, quartiles = pilot.optimum.problem, np.searchsorted(TABLE_GRID, [0.25, 0.75])
-    tables = [one._prior_quantiles() for one in problem._free.values()]
-    spans = [np.inf if table is None else np.ptp(table[quartiles]) for table in tables]
-    return (1.349 * problem._space.unit / np.array(spans)) ** 2
+    space = problem.coordinates
+    draws = np.full((2000, len(space.names)), np.nan)
+    for name, place in space.shapes.slices.items():
+        if (own := prior_draws(problem.free[name])) is not None:
+            draws[:, place] = own
+    inside = (draws > space.bounds.low) & (draws < space.bounds.high)
+    pairs = zip(space.point(draws).T, inside.T, strict=True)
+    spans = [stats.iqr(points[kept]) if kept.sum() > 20 else np.inf for points, kept in pairs]
+    return (1.349 / np.array(spans)) ** 2
 
 
-def point_covariance(pilot: Analysis) -> np.ndarray:
-    return np.nan_to_num(pilot.covariance.between(np.eye(len(pilot.optimum.point))))
+def of_parameters(pilot: Analysis, covariance: Covariance) -> np.ndarray:
+    """As a matrix, and without the pilot fit's extra unknowns."""
+    count = len(pilot.criterion.problem.coordinates.names)
+    return np.nan_to_num(covariance.first(count).between(np.eye(count)))
 
 
-def emulator_covariance(pilot: Analysis) -> np.ndarray:
-    """The part of `point_covariance` that is due to the emulator."""
-    return pilot.emulator_covariance().between(np.eye(len(pilot.optimum.point)))
+def with_extras(pilot: Analysis, points: np.ndarray) -> np.ndarray:
+    """Draws of the user's parameters, as points of the pilot fit, which gives what they lack."""
+    kept = points[:, ~pilot.criterion.problem.space.is_effect[: points.shape[1]]]
+    return np.hstack([kept, np.tile(pilot.optimum.point[kept.shape[1] :], (len(points), 1))])
 
 
 def with_emulator_error(
     pilot: Analysis, points: np.ndarray, rng: np.random.Generator, uses_prior: bool = True
 ) -> np.ndarray:
     """Move each draw as one draw of the emulator's error would move the posterior's mode."""
-    identity = np.eye(points.shape[-1])
-    whole, added = point_covariance(pilot), emulator_covariance(pilot)
+    problem, identity = pilot.criterion.problem, np.eye(points.shape[-1])
+    whole, added = (
+        of_parameters(pilot, one) for one in (pilot.covariance, pilot.emulator_covariance())
+    )
     # A prior holds the mode back. This is by how much a normal posterior's variance then grows.
-    held = np.diag(prior_precision(pilot) * uses_prior)
+    held = np.diag(prior_precision(problem) * (uses_prior and not pilot.criterion.uses_priors))
     added = np.linalg.solve(identity + whole @ held, added) @ np.linalg.pinv(
         identity + held @ (whole - added)
     )
-    return scattered(points, added, pilot.optimum.space.box, rng)
+    return scattered(points, added, problem.coordinates.box, rng)
 
 
 def scattered(

@@ -1,35 +1,25 @@
-"""The path that every sampler shares: a pilot, draws, and then their checks."""
+"""The path that every sampler shares: a pilot fit, draws, and then their checks."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from dataclasses import dataclass, field
-from threading import Event
 from typing import Any, ClassVar
 
-import jax
 import numpy as np
 
 from jaxcal.inference.analysis import Analysis
-from jaxcal.inference.criterion import count_noise
-from jaxcal.inference.diagnostics import on_ridges
-from jaxcal.inference.failures import failure_cause
 from jaxcal.inference.method import MeanMethod
+from jaxcal.inference.noise import count_noise
 from jaxcal.inference.refusals import refuse_whole_numbers
+from jaxcal.inference.sampling.chains import thinned
 from jaxcal.inference.sampling.mixing import mixing
-from jaxcal.inference.sampling.pilot import with_emulator_error
+from jaxcal.inference.sampling.pilot import with_emulator_error, with_extras
 from jaxcal.inference.simulator_checks import failure_warnings
-from jaxcal.numerics.arrays import Array, stacked, to_host
-from jaxcal.numerics.checks import listed, whole_number
-from jaxcal.numerics.parallel import cores, threads
-from jaxcal.numerics.progress import progress_bar
-from jaxcal.parameters.parameter import is_distribution
-from jaxcal.problem.model import HostSimulator
-from jaxcal.problem.problem import Problem
+from jaxcal.numerics.checks import listed
+from jaxcal.problem.spec import ProblemSpec
 from jaxcal.results.fit import Fit
+from jaxcal.results.noise_level import NoiseLevel
 from jaxcal.results.posterior import Posterior
-from jaxcal.results.prediction import NoiseLevel, Predictor
-
-CHUNK = 25  # steps of a chain in one compiled call
-PREDICTED = 200  # about how many draws predictions average over
+from jaxcal.results.prediction import Predictor
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,7 +29,7 @@ class Drawn:
     pilot: Analysis
     points: np.ndarray  # in search space
     noise_sds: Mapping[str, np.ndarray]
-    predictor: Predictor
+    predictors: list[Predictor]
     rivals: list[np.ndarray]  # other modes, as points
     warnings: list[str] = field(default_factory=list)
     diagnostics: dict[str, Any] = field(default_factory=dict)
@@ -57,114 +47,48 @@ class Sampler(MeanMethod):
     draws: int
 
     def _draw(
-        self, problem: Problem, seed: int, progress: bool | None, pilot: Analysis | None
+        self, problem: ProblemSpec, seed: int, progress: bool | None, pilot: Analysis | None
     ) -> Drawn:
-        """From this pilot; or, if there is none yet, from the method's own."""
+        """From this pilot fit; or, if there is none yet, from the method's own."""
         raise NotImplementedError
 
-    def _fit(self, problem: Problem, seed: int, progress: bool | None) -> Fit:
+    def _fit(self, problem: ProblemSpec, seed: int, progress: bool | None) -> Fit:
         refuse_whole_numbers(self, problem)
         drawn = self._draw(problem, seed, progress, None)
-        if (better := _better_pilot(drawn)) is not None:
+        if (better := _better_pilot(problem, drawn)) is not None:
             drawn = self._draw(problem, seed, progress, better)
-        chains = plain = problem._quantities_of_each(drawn.points) | dict(drawn.noise_sds)
-        diagnostics, warnings = mixing(chains, drawn.statistics)
+        pilot = drawn.pilot
+        chains = plain = problem.elements(drawn.points) | dict(drawn.noise_sds)
+        diagnostics, warnings = mixing(chains, drawn.statistics, problem.shapes)
         warnings = _with_causes(drawn, warnings, bool(diagnostics.get("divergences")))
-        if drawn.pilot.of_emulator is not None:
-            points = with_emulator_error(
-                drawn.pilot, drawn.points, np.random.default_rng([seed, 2]), self._uses_prior
-            )
-            chains = plain | problem._quantities_of_each(points)
+        if pilot.of_emulator is not None:
+            rng = np.random.default_rng([seed, 2])
+            points = with_emulator_error(pilot, drawn.points, rng, self._uses_prior)
+            chains = plain | problem.elements(points)
             diagnostics["emulator_share"] = {
                 name: max(1 - float(np.var(plain[name]) / (np.var(chains[name]) + 1e-300)), 0.0)
-                for name in [*problem._free, *problem._derived]
+                for name in problem.shapes.names
             }
         diagnostics |= {
-            "rivals": tuple(_floats(problem._quantities(point)) for point in drawn.rivals),
-            **count_noise(drawn.predictor.noise),
+            "rivals": tuple(map(problem.estimates, drawn.rivals)),
+            **count_noise(problem, [predictor.noise for predictor in drawn.predictors]),
+            **{key: own for key, own in pilot.score.diagnostics.items() if key == "misfit_share"},
             **drawn.diagnostics,
         }
+        rivals = [
+            f"A rival mode fits about as well, at {listed(problem.space.shown(point))}. "
+            + self._rival_remedy
+            for point in drawn.rivals[:1]
+        ]
+        of_pilot = _pilot_warnings(problem, pilot)
         return Fit(
             method=self._title,
-            problem=problem,
+            problem=problem.record,
             uncertainty=Posterior(chains, self.draws, drawn.statistics, drawn.hidden),
-            predictor=drawn.predictor,
-            warnings=[
-                *drawn.pilot.simulator_warnings(),
-                *warnings,
-                *self._rival_warnings(problem, drawn.rivals),
-                *_pilot_warnings(problem, drawn.pilot),
-                *drawn.warnings,
-            ],
+            predictors=drawn.predictors,
+            warnings=[*pilot.simulator_warnings(), *warnings, *rivals, *of_pilot, *drawn.warnings],
             diagnostics=diagnostics,
         )
-
-    def _rival_warnings(self, problem: Problem, rivals: list[np.ndarray]) -> list[str]:
-        if not rivals:
-            return []
-        values = listed(f"{n} = {v:.4g}" for n, v in problem._space.reported(rivals[0]).items())
-        return [f"A rival mode fits about as well, at {values}. {self._rival_remedy}"]
-
-
-def read_lengths(draws: int, chains: int, warmup: int) -> tuple[int, int, int]:
-    chains = whole_number("chains", chains)
-    return whole_number("draws", draws, 4 * chains), chains, whole_number("warmup", warmup, 20)
-
-
-def chunks(steps: float) -> int:
-    return int(np.ceil(steps / CHUNK))
-
-
-def run_chains(
-    advance: Callable[[Any, int], tuple[Any, Any]],
-    states: list[Any],
-    warmup: int,
-    kept: int,
-    progress: bool | None,
-) -> Any:
-    """Run `state, output = advance(state, chunk)` for each chain, one per core.
-
-    Returns the outputs after the `warmup` chunks, with the axes `(chains, kept chunks)` first.
-    """
-    stop, total = Event(), len(states) * (warmup + kept) * CHUNK
-
-    def finish(state: Any, first: int) -> Any:
-        outputs = []
-        for chunk in range(first, warmup + kept):
-            if stop.is_set():
-                return None
-            state, output = advance(state, chunk)
-            outputs.append(to_host(output))
-            bar.update(CHUNK)
-        return stacked(outputs[-kept:])
-
-    with progress_bar(progress, total, "draws") as bar, threads(min(cores(), len(states))) as pool:
-        states[0] = advance(states[0], 0)[0]  # alone, so that it compiles once
-        bar.update(CHUNK)
-        firsts = [1] + [0] * (len(states) - 1)
-        try:
-            return stacked(list(pool.map(finish, states, firsts)))
-        finally:
-            stop.set()
-
-
-def by_draw(tree: Any, draws: int) -> Any:
-    """From `(chains, chunks, CHUNK)` to `(chains, draws per chain)`."""
-
-    def join(part: Array) -> Array:
-        return part.reshape(len(part), -1, *part.shape[3:])[:, : -(-draws // len(part))]
-
-    return jax.tree.map(join, tree)
-
-
-def thinned(tree: Any) -> Any:
-    """About `PREDICTED` evenly spaced entries of the first two axes."""
-
-    def thin(part: Array) -> Array:
-        rows = np.concatenate(part)
-        return rows[:: max(len(rows) // PREDICTED, 1)]
-
-    return jax.tree.map(thin, tree)
 
 
 def variance_draws(noise: NoiseLevel, shape: tuple[int, ...], seed: int) -> np.ndarray:
@@ -174,31 +98,22 @@ def variance_draws(noise: NoiseLevel, shape: tuple[int, ...], seed: int) -> np.n
     return np.moveaxis(noise.scale * dof / squares, -1, 0)
 
 
-def drawn_noise(problem: Problem, scales: np.ndarray) -> NoiseLevel:
-    """Draws of the noise's scale, as the scaled inverse chi-square that is most like them."""
-    family, size, *_ = problem._scatter
-    logs = np.log(scales).reshape(-1, size.shape[1])
-    dof = 2 / np.maximum(logs.var(axis=0), 1e-9)
-    return NoiseLevel(family, size, np.exp(np.median(logs, axis=0)), dof, True)
-
-
-def noise_prior_warnings(problem: Problem) -> list[str]:
-    if not any(is_distribution(value) for value in vars(problem.noise).values()):
-        return []
+def noise_prior_warnings(problem: ProblemSpec) -> list[str]:
     return [
         "This method estimates the noise beforehand, so the prior on it played no part. To apply "
         "it, use jc.Bayes()."
-    ]
+    ] * any(dataset.noise_prior is not None for dataset in problem.datasets)
 
 
-def _better_pilot(drawn: Drawn) -> Analysis | None:
+def _better_pilot(problem: ProblemSpec, drawn: Drawn) -> Analysis | None:
     """If a chain has come upon an optimum that the search missed, all must start again there."""
-    pilot, points = drawn.pilot, thinned(drawn.points)
-    if isinstance(pilot.optimum.problem.simulator, HostSimulator):
-        points = points[::10]
-    losses = pilot.rough_losses(np.concatenate([pilot.optimum.point[None], points]))
+    if problem.space.effects or problem.space.weights:  # the rough loss cannot tell
+        return None
+    pilot, start = drawn.pilot, drawn.pilot.optimum.point
+    points = with_extras(pilot, thinned(drawn.points)[:: 10 if problem.is_external else 1])
+    losses = pilot.rough_losses(np.concatenate([start[None], points]))
     best = points[np.argmin(losses[1:])]
-    fall = 2 * (losses[0] - np.min(losses)) / pilot.doubts.loss_unit(best - pilot.optimum.point)
+    fall = 2 * (losses[0] - np.min(losses)) / pilot.diagnostics.loss_unit(best - start)
     return pilot.improved(best) if fall > 2 else None
 
 
@@ -206,52 +121,48 @@ def _with_causes(drawn: Drawn, of_mixing: list[str], diverges: bool) -> list[str
     """A failing solver spoils both the search and the chains, so it is named in their place."""
     if of_mixing and diverges and (causes := _solver_warnings(drawn)):
         return causes
-    causes, _ = failure_warnings(drawn.pilot.optimum, drawn.pilot.doubts.search)
-    return [*(causes or drawn.pilot.doubts.search_warnings()), *of_mixing]
+    pilot = drawn.pilot
+    causes, _ = failure_warnings(pilot.criterion, pilot.optimum, pilot.diagnostics.search)
+    return [*(causes or pilot.diagnostics.search_warnings()), *of_mixing]
 
 
 def _solver_warnings(drawn: Drawn) -> list[str]:
     """A step that runs into a failed solve counts as divergent, but no step size will mend it."""
-    pilot, points = drawn.pilot, thinned(drawn.points)
-    centre, optimum = points.mean(axis=0), pilot.optimum
+    pilot, points = drawn.pilot, with_extras(drawn.pilot, thinned(drawn.points))
+    centre = points.mean(axis=0)
     beyond = np.concatenate([centre + reach * (points - centre) for reach in (1.3, 2.0)])
-    beyond = np.clip(beyond, *optimum.box)
+    beyond = np.clip(beyond, *pilot.optimum.box)
     for point in beyond[np.isinf(pilot.rough_losses(beyond))][:1]:
-        if cause := failure_cause(optimum.model, optimum.x, point):
-            names = listed(optimum.space.names)
+        if cause := pilot.criterion.failure_cause(point):
             return [
-                f"The simulator fails inside the posterior of {names}, and so cuts it off. "
-                f"{cause.text}"
+                f"The simulator fails inside the posterior of {pilot.criterion.problem.names}, and "
+                f"so cuts it off. {cause.text}"
             ]
     return []
 
 
-def _pilot_warnings(problem: Problem, pilot: Analysis) -> list[str]:
+def _pilot_warnings(problem: ProblemSpec, pilot: Analysis) -> list[str]:
     """A bound or a flat direction matters less once the user has given a prior."""
-    doubts, optimum, sentences = pilot.doubts, pilot.optimum, []
-    plain = np.array([one.prior is None for one in problem._free.values()])
-    if len(idle := doubts.names[doubts.idle]):
+    found, optimum, sentences = pilot.diagnostics, pilot.optimum, []
+    plain = optimum.space.shapes.mask(n for n, one in problem.free.items() if one.prior is None)
+    if idle := optimum.space.shapes.grouped(found.names[found.idle]):
         sentences.append(
             f"{listed(idle)} {'has' if len(idle) == 1 else 'have'} no effect on the simulator at "
             "the best fit, so the posterior may be little more than the prior. Check the spelling "
             "and the bounds, or give a fixed value."
         )
-    if ridges := [one for one in doubts.ridges if np.any(plain[np.isin(doubts.names, one)])]:
+    if ridges := [one for one in found.ridges if np.any(plain[np.isin(found.names, one)])]:
         sentences.append(
-            f"{on_ridges(ridges)}, so their bounds and priors, not the data, set their posterior. "
-            "Fix one of them, or report a combination through derived=."
+            f"{found.on_ridges(ridges)}, so their bounds and priors, not the data, set their "
+            "posterior. Fix one of them, or report a combination through derived=."
         )
-    if np.any(pressed := doubts.on_bound & plain & ~doubts.idle):
+    if np.any(pressed := found.on_bound & plain & ~found.idle):
         each = [
             f"{name} presses against its {'lower' if is_low else 'upper'} bound"
-            for name, is_low in zip(doubts.names[pressed], optimum.at_low[pressed], strict=True)
+            for name, is_low in zip(found.names[pressed], optimum.at_low[pressed], strict=True)
         ]
         sentences.append(
-            f"The posterior of {', and that of '.join(each)}, so the bound shapes it. Widen it if "
-            "it is not a real limit."
+            f"The posterior of {', and that of '.join(each[:12])}, so the bound shapes it. Widen it "
+            "if it is not a real limit."
         )
     return sentences
-
-
-def _floats(values: Mapping[str, Any]) -> dict[str, float]:
-    return {name: float(value) for name, value in values.items()}

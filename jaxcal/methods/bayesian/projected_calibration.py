@@ -1,8 +1,8 @@
 """Projected calibration (Xie and Xu 2021): an L2 fit to each draw of the smoothed data."""
 
-from dataclasses import replace
 from typing import Any, ClassVar
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -15,20 +15,22 @@ from jaxcal.inference.criterion import named_sds
 from jaxcal.inference.objective import SimulatorLoss
 from jaxcal.inference.sampling.pilot import scattered
 from jaxcal.inference.sampling.sampler import Drawn, Sampler, noise_prior_warnings, variance_draws
-from jaxcal.methods.frequentist.l2.method import L2, Distance
+from jaxcal.methods.frequentist.l2.distance import Distance
+from jaxcal.methods.frequentist.l2.method import L2, refuse_what_cannot_be_smoothed
 from jaxcal.numerics.arrays import Array, group_sums, in_blocks, to_host
 from jaxcal.numerics.checks import listed, whole_number
 from jaxcal.numerics.compiling import compiled
+from jaxcal.numerics.optimise.descent import Box
 from jaxcal.numerics.optimise.driver import Plan, minimise
 from jaxcal.numerics.optimise.levenberg_marquardt import LevenbergMarquardt
 from jaxcal.numerics.progress import progress_bar
-from jaxcal.problem.problem import Problem
+from jaxcal.problem.spec import ProblemSpec
 
 _BLOCK, _CHAINS, _MOST_STARTS, _MAX_STEPS = 200, 4, 4, 200
 
 
 class ProjectedCalibration(Sampler):
-    """The posterior of θ*, from independent draws of reality. It takes any noise model.
+    """The posterior of θ*, from independent draws of reality. It takes what `L2` takes.
 
     The prior is on reality, not on the parameters: only their bounds play a part.
 
@@ -56,69 +58,75 @@ class ProjectedCalibration(Sampler):
         self._l2 = L2(kernel=kernel, rank=rank, nodes=nodes)
 
     def _draw(
-        self, problem: Problem, seed: int, progress: bool | None, pilot: Analysis | None
+        self, problem: ProblemSpec, seed: int, progress: bool | None, pilot: Analysis | None
     ) -> Drawn:
-        l2 = self._l2
-        if l2.nodes is None and problem._domain is not None and problem._inputs.dimension > 2:
+        refuse_what_cannot_be_smoothed("ProjectedCalibration", problem)
+        l2, datasets = self._l2, problem.datasets
+        if l2.nodes is None and all(
+            d.domain is not None and d.inputs.dimension > 2 for d in datasets
+        ):
             l2 = L2(kernel=l2.kernel, rank=l2.rank, nodes=1024)  # their covariance is factorised
         l2._refuse_unfit(problem)
         pilot = pilot or l2._analyse(problem, seed, progress)
-        shape = (_CHAINS, -(-self.draws // _CHAINS))
-        variances = variance_draws(pilot.noise, shape, seed)
-        points, converged = _project(pilot, variances.reshape(len(variances), -1), seed, progress)
-        warnings = [*pilot.spread.warnings, *_own_warnings(problem, converged)]
+        shape, sds = (_CHAINS, -(-self.draws // _CHAINS)), dict[str, Any]()
+        variances = [variance_draws(noise, shape, seed + k) for k, noise in enumerate(pilot.noise)]
+        for term, own in zip(pilot.criterion.terms, variances, strict=True):
+            sds |= named_sds(term.dataset, own) if term.reports_sds else {}
+        points, converged = _project(pilot, variances, seed, progress)
         return Drawn(
             pilot=pilot,
             points=points.reshape(*shape, -1),
-            noise_sds=named_sds(variances) if pilot.criterion.reports_sds else {},
-            predictor=pilot.predictor(points.mean(axis=0)),
-            rivals=[end.point for end in pilot.doubts.rivals],
-            warnings=warnings,
+            noise_sds=sds,
+            predictors=pilot.predictors(points.mean(axis=0)),
+            rivals=[end.point for end in pilot.diagnostics.rivals],
+            warnings=[*pilot.score.warnings, *_own_warnings(problem, converged)],
         )
 
 
 def _project(
-    pilot: Analysis, variances: np.ndarray, seed: int, progress: bool | None
+    pilot: Analysis, variances: list[np.ndarray], seed: int, progress: bool | None
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Each draw's point, and whether its descent converged."""
-    distance: Any = pilot.criterion
-    draw_latent, rng = _latent_sampler(distance), np.random.default_rng(seed)
+    """Each draw's point, and whether its descent converged. `variances` are by data set."""
+    distances: Any = pilot.criterion.terms
+    samplers, rng = list(map(_latent_sampler, distances)), np.random.default_rng(seed)
     # An uncertain noise level makes the draws Student's t.
-    stretch = (
-        np.sqrt(variances.T / pilot.noise.scale) if pilot.noise.estimated else 1 + 0 * variances.T
-    )
-    objective, starts = distance.objective, _distinct_starts(pilot)
-    with progress_bar(progress, len(stretch), "draws") as bar:
+    factors = [
+        (own.reshape(len(own), -1).T / noise.scale) ** (0.5 * noise.estimated)
+        for own, noise in zip(variances, pilot.noise, strict=True)
+    ]
+    objective, starts, box = pilot.criterion.objective, _distinct_starts(pilot), pilot.optimum.box
+    with progress_bar(progress, len(factors[0]), "draws") as bar:
 
-        def block(stretch: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-            latent = distance.latent + stretch[:, None] * draw_latent(rng, len(stretch))
-            targets = distance.family.mean(latent, distance.sizes)
-            each = [to_host(_descend(objective, targets, start)) for start in starts]
+        def block(rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+            targets = [
+                own.family.mean(own.latent + factor[rows, None] * draw(rng, len(rows)), own.sizes)
+                for own, factor, draw in zip(distances, factors, samplers, strict=True)
+            ]
+            each = [to_host(_descend(objective, box, targets, start)) for start in starts]
             points, losses, converged = map(np.array, zip(*each, strict=True))
-            best = np.argmin(losses, axis=0), np.arange(len(stretch))
-            bar.update(len(stretch))
+            best = np.argmin(losses, axis=0), np.arange(len(rows))
+            bar.update(len(rows))
             return points[best].astype(float), converged[best]
 
-        points, converged = in_blocks(block, stretch, _BLOCK)
-    assert pilot.spread.flattening is not None
-    return scattered(points, pilot.spread.flattening, pilot.optimum.space.box, rng), converged
+        points, converged = in_blocks(block, np.arange(len(factors[0])), _BLOCK)
+    return scattered(points, pilot.score.smoothing_bias, box, rng), converged
 
 
 def _distinct_starts(pilot: Analysis) -> list[np.ndarray]:
     """The best end, and any other that a draw might prefer."""
     starts = [pilot.optimum.point]
-    for end in pilot.doubts.others:
+    for end in pilot.diagnostics.others:
         if min(np.linalg.norm(end.point - start) for start in starts) > 1e-3:
             starts.append(end.point)
     return starts[:_MOST_STARTS]
 
 
 @compiled
-def _descend(objective: SimulatorLoss, targets: Array, start: Array) -> tuple[Array, Array, Array]:
-    plan = Plan(objective.model.space.box, start[None], 0, 1, True, _MAX_STEPS)
+def _descend(objective: SimulatorLoss, box: Box, targets: list[Array], start: Array) -> Any:
+    plan = Plan(box, start[None], 0, 1, True, _MAX_STEPS)
 
-    def one(target: Array) -> tuple[Array, Array, Array]:
-        moved = replace(objective, misfit=replace(objective.misfit, target=target))  # type: ignore
+    def one(targets: list[Array]) -> tuple[Array, Array, Array]:
+        moved = eqx.tree_at(lambda loss: [own.target for own in loss.misfits], objective, targets)
         ends = minimise(moved, plan, LevenbergMarquardt()).ends
         return ends.point[0], ends.loss[0], ends.converged[0]
 
@@ -163,15 +171,15 @@ def _features(smooth: Smooth, sites: Array, nodes: Array) -> tuple[Array, Array,
     return basis(sites), at_nodes, basis.amplitude**2 * basis.kernel(nodes) - jnp.dot(seen, seen.T)
 
 
-def _own_warnings(problem: Problem, converged: np.ndarray) -> list[str]:
+def _own_warnings(problem: ProblemSpec, converged: np.ndarray) -> list[str]:
     warnings = []
     if np.mean(converged) < 0.95:
         warnings.append(
             f"The fit to {1 - np.mean(converged):.0%} of the draws did not converge, so the "
-            f"posterior of {listed(problem._free)} may be too narrow. Narrow the bounds, or fix a "
+            f"posterior of {problem.names} may be too narrow. Narrow the bounds, or fix a "
             "parameter."
         )
-    if given := [name for name, one in problem._free.items() if one.prior is not None]:
+    if given := [name for name, one in problem.free.items() if one.prior is not None]:
         warnings.append(
             f"This method uses only the support of the prior of {listed(given)}. To apply the "
             "prior itself, use jc.PosteriorProjection() or jc.Bayes()."

@@ -13,7 +13,12 @@ from jaxcal.inference.noise import noise_from_residuals, per_output
 from jaxcal.inference.optimum import DataFit, MisfitOptimum
 from jaxcal.inference.refusals import refuse_noise, refuse_random_effects
 from jaxcal.inference.residuals import trusting_warnings
-from jaxcal.inference.sandwich import residual_dof, sandwich, unless_interpolated, unused_noise_warnings
+from jaxcal.inference.sandwich import (
+    residual_dof,
+    sandwich,
+    unless_interpolated,
+    unused_noise_warnings,
+)
 from jaxcal.inference.score import ScoreCovariance
 from jaxcal.numerics.arrays import Array, epsilon, group_sums, is_traced, namespace
 from jaxcal.numerics.checks import one_of, refuse_rows

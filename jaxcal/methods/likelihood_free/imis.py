@@ -35,7 +35,7 @@ class IMIS(ParticleMethod):
         self._set_sizes(draws, max_simulations)
 
     def _populations(self, lab: Experiment, rng: np.random.Generator) -> Iterator[Population]:
-        dimension = len(lab.prior.parameters)
+        dimension = len(lab.problem.space.names)
         step = max(min(_STEP_PER_PARAMETER * dimension, lab.budget // 30), dimension + 1)
         sample = _Sample(lab, rng, _FIRST_STEPS * step)
         yield self._population(sample)

@@ -43,7 +43,7 @@ class RejectionABC(ParticleMethod):
                 "the tolerance" if is_met else "max_simulations",
                 converged=is_met or self.tolerance is None,
                 tolerances=(float(distances[-1]),),
-                acceptance=(len(points) / lab.runner.count,),
+                acceptance=(len(points) / lab.count,),
                 distance=distance,
             )
             if is_met or not lab.left:

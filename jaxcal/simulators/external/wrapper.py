@@ -14,7 +14,7 @@ from jaxcal.numerics.settings import with_current_settings
 from jaxcal.problem.model import HostSimulator
 from jaxcal.simulators.external.dispatch import check_executor
 from jaxcal.simulators.external.runner import Runner
-from jaxcal.simulators.external.tasks import Task
+from jaxcal.simulators.external.tasks import Task, as_plain
 
 
 def external(
@@ -26,7 +26,7 @@ def external(
 ) -> Callable[..., Any]:
     """Wrap a function written with NumPy, SciPy or a subprocess, as a simulator.
 
-    In a `Problem` it is called as `function(x, p)`, with a NumPy `x` and a dict of floats. It is
+    In a `Problem` it is called as `function(x, p)`, with a NumPy `x` and a dict of floats and arrays. It is
     differentiated by central differences, so it should be accurate to about seven digits. A random
     one is `function(rng, p)`, with a NumPy generator. A call that returns NaN or raises has failed.
 
@@ -60,8 +60,8 @@ class External(HostSimulator):
                 "jc.run_design and jc.emulate."
             )
         if isinstance(first, np.random.Generator):
-            return np.asarray(self.runner.function(first, _floats(p)), float)
-        (outcome,) = self.runner.run([Task(None, np.array(first, float), _floats(p))])
+            return np.asarray(self.runner.function(first, as_plain(p)), float)
+        (outcome,) = self.runner.run([Task(None, np.array(first, float), as_plain(p))])
         if isinstance(outcome, Exception):
             raise outcome
         return outcome
@@ -70,7 +70,7 @@ class External(HostSimulator):
         job = self.runner.current
         try:
             if job is None or job.stopped_by is None:
-                tasks = [Task(None, np.array(x, float), _floats(p)) for x, p in calls]
+                tasks = [Task(None, np.array(x, float), as_plain(p)) for x, p in calls]
                 return self.runner.run(tasks)
         except BaseException as error:
             self.stop(error)
@@ -101,7 +101,3 @@ class External(HostSimulator):
         if job.first_error is not None and not job.succeeded:
             raise job.first_error
         return future.result(), job.warnings()
-
-
-def _floats(p: Mapping[str, Any]) -> dict[str, float]:
-    return {name: float(value) for name, value in p.items()}

@@ -13,14 +13,14 @@ from jaxcal.gp.hyperprior import FLEXIBLE
 from jaxcal.gp.kernels import Kernel
 from jaxcal.gp.regression import Replicates
 from jaxcal.gp.smoother import Layout
-from jaxcal.inference.refusals import refuse_other_noise, refuse_unsuited_to_a_gp
-from jaxcal.inference.sampling.noise_likelihood import data_spreads, noise_unknowns, numbered
+from jaxcal.inference.refusals import only_gaussian_dataset, refuse_unsuited_to_a_gp
 from jaxcal.numerics.arrays import Array
 from jaxcal.observations.model import per_observation
+from jaxcal.observations.settings import data_sds, half_cauchy
 from jaxcal.parameters.parameter import Parameter
 from jaxcal.problem.domain import quadrature
 from jaxcal.problem.model import Model
-from jaxcal.problem.problem import Problem
+from jaxcal.problem.spec import ProblemSpec
 
 _MOST_SITES = 1000
 
@@ -40,48 +40,47 @@ class GPLikelihood(eqx.Module):
 
     @classmethod
     def of(
-        cls, problem: Problem, kind: str, kernel: Kernel, sd: Any
-    ) -> tuple[dict[str, Parameter], "GPLikelihood"]:
+        cls, problem: ProblemSpec, kind: str, kernel: Kernel, sd: Any
+    ) -> tuple[ProblemSpec, "GPLikelihood"]:
+        """The problem with those unknowns added, and their likelihood."""
         who = f"The discrepancy {kind!r}"
         instead = "jc.ProjectedCalibration(); or discrepancy=None, if the simulator is right"
-        refuse_other_noise(who, problem, instead)
-        refuse_unsuited_to_a_gp(who, problem, _MOST_SITES, "jc.PosteriorProjection()")
-        inputs, outputs = problem._inputs, problem._y.shape[1]
-        x, weights, sites = inputs.sites, None, len(inputs.sites)
+        dataset = only_gaussian_dataset(who, problem, instead)
+        refuse_unsuited_to_a_gp(who, dataset, _MOST_SITES, "jc.PosteriorProjection()")
+        inputs, noise, outputs = dataset.inputs, dataset.noise, dataset.outputs
+        x, weights = inputs.sites, None
         if kind == "orthogonal":
-            nodes, weights = quadrature(
-                problem._domain, inputs, problem._observations, None, (32, 144, 256)
-            )
-            x, weights = np.concatenate([x, nodes]), weights * problem._output_weights
-        model = problem._model_at(x)
+            nodes, weights = quadrature(dataset.domain, inputs, noise.data, None, (32, 144, 256))
+            x, weights = np.concatenate([x, nodes]), weights * dataset.output_weights
+        model = problem.model(dataset).traced(x, dataset.x)
         width = Layout(kernel, inputs.sites, inputs.site, 2).width
         likelihood = cls(
             kind=kind,
-            model=model.for_gradients(x) if weights is None else model,
+            model=model.for_gradients(x, problem.space) if weights is None else model,
             x=x,
             node_weights=weights,
-            replicates=Replicates.of(problem._observations, inputs.site, sites),
+            replicates=Replicates.of(noise.data, inputs.site, len(inputs.sites)),
             kernel=kernel,
             width=width,
-            estimates_noise=problem._scatter.estimated,
+            estimates_noise=noise.estimated,
             sds=None if sd is None else per_observation("discrepancy_sd", sd, (1, outputs))[0],
         )
-        unknowns = noise_unknowns(problem)
-        for k, spread in enumerate(data_spreads(problem) if sd is None else ()):
-            prior = distributions.HalfCauchy(spread)
-            unknowns[numbered("discrepancy_sd", k, outputs)] = Parameter(prior=prior)
-        for k, size in enumerate(np.tile(width, outputs) if kernel.length_scale is None else ()):
+        pairs = zip(dataset.numbered("discrepancy_sd"), data_sds(noise), strict=True)
+        unknowns = {n: Parameter(prior=half_cauchy(size)) for n, size in pairs if sd is None}
+        widths = np.tile(width, outputs) if kernel.length_scale is None else ()
+        for k, size in enumerate(widths):
             prior = distributions.LogNormal(np.log(FLEXIBLE.length * size), FLEXIBLE.sd)
-            name = numbered("length_scale", k, outputs * len(width))
+            name = "length_scale" + f"[{k}]" * (len(widths) > 1)
             unknowns[name] = Parameter(prior=prior, start=FLEXIBLE.length * size)
-        return unknowns, likelihood
+        return problem.with_noise_settings(sampled=True).with_extra(unknowns), likelihood
 
-    def __call__(self, point: Array, unknown: Array) -> Array:
-        values, prior, noise = self._parts(point, unknown)
+    def __call__(self, point: Array, all_values: Array) -> Array:
+        count = len(self.model.space.names)
+        values, prior, noise = self._parts(point[:count], all_values[count:])
         return -self.replicates.loss(values, prior(self._sites), noise)
 
     def scale(self, unknown: Array) -> Array:
-        """Each output's noise variance, in the terms of `numerics.families`."""
+        """Each output's noise variance, in the terms of its family."""
         outputs = self.replicates.count.shape[1]
         known = np.ones((*unknown.shape[:-1], outputs))
         return unknown[..., :outputs] ** 2 if self.estimates_noise else known

@@ -1,7 +1,6 @@
 """Bayesian calibration by numpyro's No-U-Turn sampler."""
 
 from collections.abc import Callable
-from dataclasses import replace
 from typing import Any, ClassVar
 
 import jax
@@ -12,18 +11,18 @@ from numpyro.infer.util import ParamInfo
 
 from jaxcal.gp.kernels import Kernel, read_kernel
 from jaxcal.inference.analysis import Analysis
+from jaxcal.inference.likelihood import Pilot
+from jaxcal.inference.noise import noise_at
 from jaxcal.inference.residuals import extrapolation_warnings, trusting_warnings
-from jaxcal.inference.sampling.sampler import (
+from jaxcal.inference.sampling.chains import (
     CHUNK,
-    Drawn,
-    Sampler,
     by_draw,
     chunks,
-    drawn_noise,
     read_lengths,
     run_chains,
     thinned,
 )
+from jaxcal.inference.sampling.sampler import Drawn, Sampler
 from jaxcal.methods.bayesian.bayes.gp_likelihood import Conditioned, GPLikelihood
 from jaxcal.methods.bayesian.bayes.modes import (
     Potential,
@@ -32,19 +31,18 @@ from jaxcal.methods.bayesian.bayes.modes import (
     start_compiling_search,
     start_near,
 )
-from jaxcal.methods.bayesian.bayes.target import Target, read_discrepancy, unknowns_and_target
+from jaxcal.methods.bayesian.bayes.target import Target, posterior_of, read_discrepancy
 from jaxcal.methods.frequentist.l2.method import L2
-from jaxcal.methods.frequentist.maximum_likelihood import MaximumLikelihood
 from jaxcal.numerics.arrays import Array, in_blocks
-from jaxcal.numerics.checks import listed
 from jaxcal.numerics.compiling import compiled
 from jaxcal.numerics.optimise.driver import Plan
 from jaxcal.numerics.parallel import compile_ahead
 from jaxcal.numerics.streams import key_data
-from jaxcal.observations.model import Poisson
-from jaxcal.problem.problem import Problem
+from jaxcal.problem.spec import ProblemSpec
 from jaxcal.results.curves import DrawnCurve
 from jaxcal.results.prediction import Predictor
+
+_MOST_DENSE = 20  # unknowns whose correlations a short warm-up can learn better than the pilot fit
 
 
 class Bayes(Sampler):
@@ -53,8 +51,9 @@ class Bayes(Sampler):
     Args:
         discrepancy: The prior of the simulator's error. `"orthogonal"` (Plumlee 2017) estimates θ*.
             `"scaled"` (Gu and Wang 2018) comes near it. `"gp"` (Kennedy and O'Hagan 2001) leaves
-            the parameters unidentified. These need Gaussian noise. `None` takes the simulator to be
-            right, under any noise model.
+            the parameters unidentified. These need one data set with Gaussian noise. `None` takes the
+            simulator to be right, for any problem. `"auto"` is `"orthogonal"`, but `None` if there
+            are random effects, which then stand for what the simulator leaves out.
         draws: How many to keep, over all chains.
         chains: How many chains. They start near the best mode, and run one per core.
         warmup: The steps that each chain spends on tuning itself.
@@ -73,7 +72,7 @@ class Bayes(Sampler):
 
     def __init__(
         self,
-        discrepancy: str | None = "orthogonal",
+        discrepancy: str | None = "auto",
         draws: int = 2000,
         *,
         chains: int = 4,
@@ -82,7 +81,7 @@ class Bayes(Sampler):
         kernel: Kernel | None = None,
         discrepancy_sd: Any = None,
     ) -> None:
-        self.discrepancy = read_discrepancy(discrepancy)
+        self.discrepancy = read_discrepancy(discrepancy, "auto")
         self.draws, self.chains, self.warmup = read_lengths(draws, chains, warmup)
         if not 0 < target_accept < 1:
             raise ValueError(f"target_accept must lie between 0 and 1; got {target_accept!r}.")
@@ -94,49 +93,49 @@ class Bayes(Sampler):
         self.discrepancy_sd = discrepancy_sd
 
     def _draw(
-        self, problem: Problem, seed: int, progress: bool | None, pilot: Analysis | None
+        self, problem: ProblemSpec, seed: int, progress: bool | None, pilot: Analysis | None
     ) -> Drawn:
-        unknowns, target = unknowns_and_target(
-            problem, self.discrepancy, self.kernel, self.discrepancy_sd
-        )
+        kind, count = self._kind(problem), len(problem.space.names)
+        sampled, target = posterior_of(problem, kind, self.kernel, self.discrepancy_sd)
         self._start_compiling(target)
-        first = MaximumLikelihood() if self.discrepancy is None else L2()
-        pilot = pilot or first._analyse(problem, seed, progress)
+        pilot = pilot or (Pilot() if kind is None else L2())._analyse(problem, seed, progress)
         # The orthogonal posterior also peaks where the simulator is furthest from reality.
-        potential, plan = plan_search(target, unknowns, pilot, self.discrepancy != "orthogonal")
-        modes = find_modes(potential, plan)
+        potential, plan = plan_search(target, pilot, kind != "orthogonal")
+        modes = find_modes(potential, plan, count)
         positions, statistics = self._sample(potential, plan, modes[0], seed, progress)
 
-        def split(rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-            values = in_blocks(potential.values, rows.reshape(-1, rows.shape[-1]), 500).astype(
-                float
-            )
-            values, count = values.reshape(rows.shape), len(problem._free)
-            return problem._space.point(values[..., :count]), values[..., count:]
+        def values_at(rows: np.ndarray) -> np.ndarray:
+            flat = in_blocks(potential.values, rows.reshape(-1, rows.shape[-1]), 500)
+            return flat.astype(float).reshape(rows.shape)
 
-        points, extras = split(positions)
-        named = dict(
-            zip(target.names[len(problem._free) :], np.moveaxis(extras, -1, 0), strict=True)
-        )
-        sds = {name: draws for name, draws in named.items() if name.startswith("noise_sd")}
+        values = values_at(positions)
+        extras = dict(zip(sampled.extra, np.moveaxis(values[..., count:], -1, 0), strict=True))
+        sds = {name: draws for name, draws in extras.items() if name.startswith("noise_")}
         return Drawn(
             pilot=pilot,
-            points=points,
+            points=problem.space.point(values[..., :count]),
             noise_sds=sds,
-            predictor=_predictor(problem, target, points, extras),
-            rivals=list(split(modes)[0][1:]),
-            warnings=self._warnings(problem, pilot),
+            predictors=_predictors(sampled, target, values),
+            rivals=list(problem.space.point(values_at(modes)[1:, :count])),
+            warnings=_warnings(problem, kind, pilot),
             diagnostics={"simulations": int(np.sum(statistics["n_steps"]))},
             statistics=statistics,
-            hidden={name: draws for name, draws in named.items() if name not in sds},
+            hidden={name: draws for name, draws in extras.items() if name not in sds},
         )
 
-    def _matrix_size(self, problem: Problem) -> int:
-        return len(problem._inputs.sites) * problem._y.shape[1] * (self.discrepancy is not None)
+    def _kind(self, problem: ProblemSpec) -> str | None:
+        if self.discrepancy != "auto":
+            return self.discrepancy
+        is_plain = self.discrepancy_sd is None and self.kernel == read_kernel(None)
+        return None if problem.space.effects and is_plain else "orthogonal"
+
+    def _matrix_size(self, problem: ProblemSpec) -> int:
+        sites = sum(len(one.inputs.sites) * one.outputs for one in problem.datasets)
+        return sites * (self._kind(problem) is not None)
 
     def _start_compiling(self, target: Target) -> None:
         """The chain and the search for modes, which then compile while the pilot is fitted."""
-        origin = np.zeros(len(target.names))
+        origin = np.zeros(len(target.prior.space.names))
         potential = Potential(target, origin, np.eye(len(origin)))
         compile_ahead(_advance, potential, self._tuning, self._first_state(origin, 0.0, 0))
         start_compiling_search(potential)
@@ -163,20 +162,25 @@ class Bayes(Sampler):
         )
         return by_draw(outputs, self.draws)
 
-    def _warnings(self, problem: Problem, pilot: Analysis) -> list[str]:
-        if self.discrepancy == "gp":
-            return [
-                f"Under discrepancy='gp' the error can stand in for the simulator, so "
-                f"{listed(problem._free)} cannot be identified, and more data will not settle the "
-                "posterior. Use it for prediction only, or use discrepancy='orthogonal'."
-            ]
-        if self.discrepancy is not None:
-            return [*pilot.spread.scatter_doubts, *extrapolation_warnings(problem)]
-        optimum: Any = pilot.optimum
-        is_dispersed = isinstance(problem.noise, Poisson)
-        expected = pilot.noise.scale if is_dispersed else np.ones_like(pilot.noise.scale)
-        remedy = "Use jc.ProjectedCalibration(), or with Gaussian noise a discrepancy."
-        return trusting_warnings(optimum, expected, remedy)
+
+def _warnings(problem: ProblemSpec, kind: str | None, pilot: Analysis) -> list[str]:
+    if kind == "gp":
+        return [
+            f"Under discrepancy='gp' the error can stand in for the simulator, so {problem.names} "
+            "cannot be identified, and more data will not settle the posterior. Use it for "
+            "prediction only, or use discrepancy='orthogonal'."
+        ]
+    if kind is not None:
+        return [*pilot.score.scatter_warnings, *extrapolation_warnings(problem, *problem.datasets)]
+    if problem.space.effects:
+        return pilot.score.scatter_warnings
+    warnings = []
+    for fit, noise in zip(pilot.optimum.fits, pilot.noise, strict=True):  # type: ignore[attr-defined]
+        if fit.misfit.is_rowwise:
+            is_sampled = noise.family.is_quasi and not noise.family.has_trials
+            remedy = "Use jc.ProjectedCalibration(), or with Gaussian noise a discrepancy."
+            warnings += fit.dataset.about(trusting_warnings(fit, noise.scale**is_sampled, remedy))
+    return warnings + pilot.score.scatter_warnings
 
 
 def _kernel(
@@ -184,7 +188,11 @@ def _kernel(
 ) -> Any:
     """numpyro builds its step and a first state together."""
     initialise, step = hmc(lambda u: potential(u), algo="NUTS")
-    options = {"dense_mass": True, "target_accept_prob": tuning[1], "max_tree_depth": 9}
+    options = {
+        "dense_mass": len(at.z) <= _MOST_DENSE,
+        "target_accept_prob": tuning[1],
+        "max_tree_depth": 9,
+    }
     return step, initialise(at, tuning[0], step_size=0.5, rng_key=key, **options)
 
 
@@ -198,7 +206,7 @@ def _state_at(tuning: tuple[int, float], start: Array, energy: Array, key: Array
 @compiled
 def _advance(potential: Potential, tuning: tuple[int, float], state: Any) -> tuple[Any, Any]:
     at = ParamInfo(state.z, state.potential_energy, state.z_grad)
-    step = _kernel(potential, tuning, at, state.rng_key)[0]
+    step = _kernel(potential.loss, tuning, at, state.rng_key)[0]
 
     def one(state: Any, _: None) -> tuple[Any, Any]:
         state = step(state)
@@ -214,13 +222,16 @@ def _advance(potential: Potential, tuning: tuple[int, float], state: Any) -> tup
     return jax.lax.scan(one, state, length=CHUNK)
 
 
-def _predictor(
-    problem: Problem, target: Target, points: np.ndarray, extras: np.ndarray
-) -> Predictor:
-    likelihood = target.likelihood
-    curve = DrawnCurve(likelihood.model, thinned(points))
+def _predictors(sampled: ProblemSpec, target: Target, values: np.ndarray) -> list[Predictor]:
+    likelihood, count, some = target.likelihood, len(sampled.coordinates.names), thinned(values)
+    points = sampled.coordinates.point(some[:, :count])
     if isinstance(likelihood, GPLikelihood):
-        curve = replace(
-            curve, discrepancy=Conditioned(likelihood), extras=thinned((points, extras))
-        )
-    return Predictor(problem._inputs, curve, drawn_noise(problem, likelihood.scale(extras)))
+        curves = [
+            DrawnCurve(likelihood.model, points, Conditioned(likelihood), (points, some[:, count:]))
+        ]
+    else:
+        curves = [DrawnCurve(model, points) for model in likelihood.model.models]
+    return [
+        Predictor(dataset.inputs, curve, noise_at(sampled, k, np.concatenate(values)))
+        for k, (dataset, curve) in enumerate(zip(sampled.datasets, curves, strict=True))
+    ]

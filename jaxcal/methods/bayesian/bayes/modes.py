@@ -1,79 +1,73 @@
 """Finding a posterior's modes, in coordinates that suit a sampler."""
 
-from collections.abc import Mapping
-from typing import ClassVar
-
-import equinox as eqx
 import jax
-import jax.numpy as jnp
 import numpy as np
 from scipy import linalg
 
 from jaxcal.inference.analysis import Analysis
-from jaxcal.inference.criterion import count_noise, named_sds
+from jaxcal.inference.marginal import MarginalOptimum
 from jaxcal.inference.objective import descend_from
 from jaxcal.inference.sampling.pilot import rough_precision
 from jaxcal.methods.bayesian.bayes.target import Target
 from jaxcal.numerics.arrays import Array, to_host
 from jaxcal.numerics.compiling import compiled
-from jaxcal.numerics.optimise.descent import Box, Expansion
+from jaxcal.numerics.optimise.descent import Box, GradientObjective
 from jaxcal.numerics.optimise.driver import Plan, search
 from jaxcal.numerics.optimise.optax_descents import LBFGS
 from jaxcal.numerics.parallel import compile_ahead
-from jaxcal.parameters.parameter import Parameter
+from jaxcal.parameters.space import Space
 
 _RIVAL = 5.0  # the most by which a rival's log density may fall short
 _MOST_STARTS, _SEARCH_STEPS, _DESCENT = 10, 300, LBFGS(1e-6)
 
 
-class Potential(eqx.Module):
-    """Minus the log density of u, where centre + root @ u are the unknowns without their bounds."""
+class Potential(GradientObjective):
+    """Minus the log density of u, where centre + root @ u is the unbounded vector of unknowns."""
 
-    has_curvature: ClassVar[bool] = False
     target: Target
     centre: Array
     root: Array
 
     @compiled
-    def __call__(self, u: Array) -> Array:
-        values, log_slope = self.target.constrain(self.centre + self.root @ u)
-        return -(self.target.log_likelihood(values) + self.target.log_prior(values) + log_slope)
+    def loss(self, u: Array) -> Array:
+        values, log_prior = self.target.prior.constrain(self.centre + self.root @ u)
+        return -(self.target.log_likelihood(values) + log_prior)
 
-    def expand(self, point: Array) -> Expansion:
-        return Expansion(*jax.value_and_grad(self)(point), None, jnp.asarray(100.0))
+    def count(self) -> float:
+        return 100.0
 
     @compiled
     def values(self, rows: Array) -> Array:
-        return jax.vmap(lambda u: self.target.constrain(self.centre + self.root @ u)[0])(rows)
+        return jax.vmap(lambda u: self.target.prior.constrain(self.centre + self.root @ u)[0])(rows)
 
 
-def plan_search(
-    target: Target, unknowns: Mapping[str, Parameter], pilot: Analysis, from_prior: bool
-) -> tuple[Potential, Plan]:
-    """The potential, and the search for its modes.
+def plan_search(target: Target, pilot: Analysis, from_prior: bool) -> tuple[Potential, Plan]:
+    """The potential, whitened by the pilot fit's curvature, and the search for its modes.
 
-    The descents start where those of the pilot ended, and `from_prior` also at the prior's middle.
+    The descents start where the pilot's ended, and `from_prior` also at the prior's middle.
     """
-    optimum, space = pilot.optimum, pilot.optimum.space
-    ends = [optimum.point, *(end.point for end in pilot.doubts.others)]
+    optimum, own, space = pilot.optimum, pilot.optimum.space, target.prior.space
+    ends = [optimum.point, *(end.point for end in pilot.diagnostics.others)]
     if from_prior:  # the prior may favour a mode that the data alone do not
         finished = optimum.found.ends.point[np.isfinite(optimum.found.ends.loss)]
         # A descent that ran off without a prior is brought back to the prior's bulk.
-        ends = [optimum.point, space.start, *np.clip(finished, *space.table[:, [0, -1]].T)]
-    precision = rough_precision(pilot)
-    scaled = np.array(ends, float) * space.unit
-    margins = np.diag(precision) ** -0.5 * space.unit / 2
-    pairs = [
-        one.unconstrain(v, m)
-        for one, v, m in zip(target.marginals, scaled.T, margins, strict=False)
-    ]
-    free, slopes = (np.column_stack([pair[k] for pair in pairs]) for k in (0, 1))
-    others = _starts(target, unknowns, pilot)
-    free = np.hstack([free, np.tile(others, (len(free), 1))])
+        ends = [optimum.point, own.start, *np.clip(finished, *own.table[:, [0, -1]].T)]
+    known, precision = [space.names.index(name) for name in own.names], rough_precision(pilot)
+    values = np.tile(_guesses(space, pilot), (len(ends), 1))
+    values[:, known] = own.values(np.array(ends, float))
+    per_step = own.derivative(values[0, known]) / space.derivative(values[0])[known]
+    margins = 0.1 * np.abs(space.point(values[0]))
+    margins[known] = np.diag(precision) ** -0.5 * per_step / 2
+    unbounded, derivatives = space.unconstrain(space.point(values), margins)
     half = linalg.solve_triangular(linalg.cholesky(precision), np.eye(len(precision)))
-    root = linalg.block_diag((slopes[0] * space.unit)[:, None] * half, 0.3 * np.eye(len(others)))
-    potential = Potential(target, free[0], root)
-    return potential, _plan(linalg.solve_triangular(root, (free - free[0]).T).T)
+    root = 0.3 * np.eye(len(space.names))
+    root[np.ix_(known, known)] = (derivatives[0, known] * per_step)[:, None] * half
+    if isinstance(optimum, MarginalOptimum):
+        effects, (path, given) = np.flatnonzero(space.is_effect), optimum.standard_loadings()
+        unbounded[:, effects] = optimum.z
+        root[np.ix_(effects, known)], root[np.ix_(effects, effects)] = path @ half, given
+    starts = np.linalg.solve(root, (unbounded - unbounded[0]).T).T
+    return Potential(target, unbounded[0], root), _plan(starts)
 
 
 def _plan(starts: np.ndarray) -> Plan:
@@ -87,10 +81,11 @@ def start_compiling_search(potential: Potential) -> None:
     compile_ahead(search, potential, _plan(potential.centre[None]), _DESCENT)
 
 
-def find_modes(potential: Potential, plan: Plan) -> np.ndarray:
-    """A row for each mode worth knowing of, the best first."""
+def find_modes(potential: Potential, plan: Plan, count: int) -> np.ndarray:
+    """A row for each mode that differs in the first `count` unknowns, the best first."""
+    if potential.target.prior.space.effects:  # their joint mode lies far from the posterior's bulk
+        return np.zeros((1, len(potential.centre)))
     found = to_host(search(potential, plan, _DESCENT).ends)
-    count = len(potential.target.likelihood.model.space.names)
     if not np.any(np.isfinite(found.loss)):
         raise RuntimeError(
             "The posterior density, or its derivative, is not finite near the best fit. Check that "
@@ -117,19 +112,12 @@ def start_near(
     return start, energy
 
 
-def _starts(target: Target, unknowns: Mapping[str, Parameter], pilot: Analysis) -> np.ndarray:
-    """For the unknowns beyond the parameters, without their bounds."""
-    noise, count = pilot.noise, len(pilot.optimum.point)
-    guesses = named_sds(noise.scale)
-    guesses |= {name.replace("noise", "discrepancy"): sd for name, sd in guesses.items()}
-    for name, each in count_noise(noise).items():
-        guesses |= (
-            {name: each} if np.ndim(each) == 0 else {f"{name}[{k}]": v for k, v in enumerate(each)}
-        )
-    starts = []
-    for name, marginal in zip(target.names[count:], target.marginals[count:], strict=True):
-        middle = unknowns[name].start or float(np.median(unknowns[name]._search_table))
-        guess = guesses.get(name, np.nan) if noise.estimated else np.nan
-        guess = guess if guess > 1e-9 * middle else middle
-        starts.append(marginal.unconstrain(np.asarray(guess, float), 0.1 * guess)[0])
-    return np.array(starts)
+def _guesses(space: Space, pilot: Analysis) -> np.ndarray:
+    """Values for all the unknowns. Those of the noise and the discrepancy are the pilot's noise."""
+    values, found = space.values(space.start.astype(float)), {}
+    for dataset, noise in zip(pilot.criterion.problem.datasets, pilot.noise, strict=True):
+        family, settings = noise.family, noise.scale ** (1 / noise.family.power)
+        for name in (family.setting, "discrepancy_sd") if noise.estimated else ():
+            found |= dict(zip(dataset.numbered(name), settings, strict=True))
+    guesses = np.array([found.get(name, np.nan) for name in space.names])
+    return np.where(guesses > 1e-9 * values, guesses, values)

@@ -12,36 +12,26 @@ import numpy as np
 from jaxcal.emulators import bart
 from jaxcal.inference.analysis import Analysis
 from jaxcal.inference.criterion import named_sds
-from jaxcal.inference.refusals import refuse_other_noise
+from jaxcal.inference.refusals import only_gaussian_dataset
 from jaxcal.inference.residuals import extrapolation_warnings
+from jaxcal.inference.sampling.chains import by_draw, chunks, read_lengths, run_chains, thinned
 from jaxcal.inference.sampling.pilot import (
-    point_covariance,
+    of_parameters,
     prior_precision,
     range_precision,
     reflected,
 )
-from jaxcal.inference.sampling.sampler import (
-    Drawn,
-    Sampler,
-    by_draw,
-    chunks,
-    noise_prior_warnings,
-    read_lengths,
-    run_chains,
-    thinned,
-    variance_draws,
-)
+from jaxcal.inference.sampling.sampler import Drawn, Sampler, noise_prior_warnings, variance_draws
 from jaxcal.methods.bayesian.posterior_projection.plug_in import PlugIn, plug_in_noise
 from jaxcal.methods.bayesian.posterior_projection.priors import BART, BMARS, GP, Prior
 from jaxcal.methods.bayesian.posterior_projection.sweeps import Chain, Sweeper
 from jaxcal.methods.frequentist.l2.method import L2
 from jaxcal.numerics.arrays import Array, stacked, to_host
-from jaxcal.numerics.checks import listed, one_of
+from jaxcal.numerics.checks import one_of
 from jaxcal.numerics.streams import key_data
 from jaxcal.numerics.tracing import trace
-from jaxcal.parameters.prior import Marginal
 from jaxcal.problem.domain import quadrature
-from jaxcal.problem.problem import Problem
+from jaxcal.problem.spec import ProblemSpec
 from jaxcal.results.covariance import Curvature
 from jaxcal.results.curves import DrawnCurve
 from jaxcal.results.prediction import Predictor
@@ -53,7 +43,7 @@ _PILOT_SWEEPS = 1000
 class PosteriorProjection(Sampler):
     """Draw the simulator's error under any prior, and project it so that the parameters are θ*.
 
-    It needs Gaussian noise, which may be correlated between outputs.
+    It needs one data set with Gaussian noise, which may be correlated between outputs.
 
     Args:
         prior: Of the error: `GP()`, the default, `BART()` or `BMARS()` from `jaxcal.priors`; or
@@ -90,11 +80,13 @@ class PosteriorProjection(Sampler):
         self.draws, self.chains, self.warmup = read_lengths(draws, chains, warmup)
 
     def _draw(
-        self, problem: Problem, seed: int, progress: bool | None, pilot: Analysis | None
+        self, problem: ProblemSpec, seed: int, progress: bool | None, pilot: Analysis | None
     ) -> Drawn:
-        refuse_other_noise("PosteriorProjection", problem, "jc.ProjectedCalibration()")
+        dataset = only_gaussian_dataset("PosteriorProjection", problem, "jc.ProjectedCalibration()")
         finite = self.projection == "finite"
-        aimed = problem._at_its_sites() if finite else problem
+        aimed = (
+            problem.with_datasets([replace(dataset, given_domain="design")]) if finite else problem
+        )
         L2()._refuse_unfit(problem)
         pilot = pilot or L2()._analyse(aimed, seed, progress)
         noise = plug_in_noise(pilot)
@@ -119,21 +111,22 @@ class PosteriorProjection(Sampler):
         return Drawn(
             pilot=pilot,
             points=points,
-            noise_sds=named_sds(variances) if noise.level.estimated else {},
-            predictor=Predictor(problem._inputs, curve, noise.level),
-            rivals=[end.point for end in pilot.doubts.rivals],
+            noise_sds=named_sds(dataset, variances) if noise.level.estimated else {},
+            predictors=[Predictor(dataset.inputs, curve, noise.level)],
+            rivals=[end.point for end in pilot.diagnostics.rivals],
             warnings=[*noise.warnings, *cautions, *self._warnings(problem, pilot, rates)],
             diagnostics={"acceptance": float(np.mean(rates)), "noise_cov": noise.covariance},
             statistics={"acceptance_rate": rates},
         )
 
     def _prepare(
-        self, problem: Problem, pilot: Analysis, noise: PlugIn, rng: np.random.Generator
+        self, problem: ProblemSpec, pilot: Analysis, noise: PlugIn, rng: np.random.Generator
     ) -> tuple[Sweeper, list[Chain]]:
-        inputs, point = problem._inputs, pilot.optimum.point
-        nodes, weights = quadrature(problem._domain, inputs, problem._observations, None, _NODES)
-        x = inputs.sites if problem._domain is None else np.concatenate([inputs.sites, nodes])
-        model = problem._model_at(x)
+        (dataset,), point = problem.datasets, pilot.optimum.point
+        inputs = dataset.inputs
+        nodes, weights = quadrature(dataset.domain, inputs, dataset.noise.data, None, _NODES)
+        x = inputs.sites if dataset.domain is None else np.concatenate([inputs.sites, nodes])
+        model = problem.model(dataset).traced(x, dataset.x)
         values, jacobian = model.at(x, point)
 
         def everywhere(at_sites: np.ndarray) -> np.ndarray:
@@ -145,11 +138,11 @@ class PosteriorProjection(Sampler):
         fixed, states = stacked(
             [self.prior.prepare(x.reshape(len(x), -1), *pair) for pair in pairs]
         )
-        weights = everywhere((weights * problem._output_weights)[::-1])[:, ::-1, None]
+        weights = everywhere((weights * dataset.output_weights)[::-1])[:, ::-1, None]
         gradient = np.nan_to_num(jacobian).swapaxes(0, 1)
         sweeper = Sweeper(
             model=model,
-            marginals=tuple(map(Marginal.of, problem._free.values())),
+            prior=problem.prior(),
             range_precision=range_precision(pilot),
             x=x,
             means=noise.means,
@@ -189,12 +182,12 @@ class PosteriorProjection(Sampler):
         along = (1 - shrink) * sample + shrink * np.sum(errors**2, axis=0)[..., None] * constraints
         return replace(sweeper, directions=_dual(along, constraints))
 
-    def _warnings(self, problem: Problem, pilot: Any, rates: np.ndarray) -> list[str]:
-        names, warnings = listed(problem._free), noise_prior_warnings(problem)
-        warnings += pilot.criterion.gross_error_warnings(pilot.optimum, pilot.noise)
+    def _warnings(self, problem: ProblemSpec, pilot: Any, rates: np.ndarray) -> list[str]:
+        (dataset,), names, warnings = problem.datasets, problem.names, noise_prior_warnings(problem)
+        warnings += pilot.criterion.terms[0].gross_error_warnings(*pilot.optimum.fits, *pilot.noise)
         if self.projection == "functional":
-            warnings += extrapolation_warnings(problem)
-        elif problem._domain is not None:
+            warnings += extrapolation_warnings(problem, dataset)
+        elif dataset.domain is not None:
             warnings.append(
                 f"The finite projection finds the {names} that fit best at the observed sites, not "
                 "over the domain. Say so with domain='design', or use projection='functional'."
@@ -233,32 +226,32 @@ def _with_curvature(
     The sweep moves θ* by Q⁻¹ times a change in reality. A curved simulator that is wrong makes that
     H⁻¹, with H the distance's full Hessian.
     """
-    optimum, variances = pilot.optimum, np.diag(point_covariance(pilot))
-    stretch = np.eye(len(variances))
+    optimum, variances = pilot.optimum, np.diag(of_parameters(pilot, pilot.covariance))
+    rescaling = np.eye(len(variances))
     if optimum.hessian is not None and _is_plainly_wrong(pilot):
-        stretch = optimum.hessian.inverse() @ optimum.gauss_newton.matrix
-    is_held = prior_precision(pilot) * variances > 0.25
+        rescaling = optimum.hessian.inverse() @ optimum.gauss_newton.matrix
+    is_held = prior_precision(optimum.problem) * variances > 0.25
     if not np.any(is_held):
         return reflected(
-            optimum.point + (points - optimum.point) @ stretch.T, optimum.space.box
+            optimum.point + (points - optimum.point) @ rescaling.T, optimum.space.box
         ), []
     # The update weighs a prior against the data as if the error were known.
     at = to_host(sweeper.at(optimum.point)).jacobian
     given_error = Curvature(np.einsum("ikp,ikl,ilr->pr", at, sweeper.precision, at)).inverse()
-    is_curved = np.max(np.abs(np.log(np.abs(np.linalg.eigvals(stretch)) + 1e-300))) > 0.3
+    is_curved = np.max(np.abs(np.log(np.abs(np.linalg.eigvals(rescaling)) + 1e-300))) > 0.3
     if not is_curved and np.all((np.diag(given_error) > variances / 3) | ~is_held):
         return points, []
     return points, [
-        f"The prior of {listed(np.array(optimum.space.names)[is_held])} matters here, and this "
+        f"The prior of {optimum.space.listed(is_held)} matters here, and this "
         "sampler does not weigh it rightly against these data. Use jc.Bayes()."
     ]
 
 
 def _is_plainly_wrong(pilot: Analysis) -> bool:
     """Whether the simulator is much further from the smooth than noise alone would leave it."""
-    problem, noise = pilot.optimum.problem, pilot.noise
-    spent = 1 - noise.dof / np.sum(~np.isnan(problem._y), axis=0)
-    expected = problem._output_weights @ (np.mean(noise.scale / noise.size, axis=0) * spent)
+    (dataset,), (noise,) = pilot.optimum.problem.datasets, pilot.noise
+    spent = 1 - noise.dof / np.sum(~np.isnan(dataset.y), axis=0)
+    expected = dataset.output_weights @ (np.mean(noise.scale / noise.size, axis=0) * spent)
     return bool(pilot.optimum.loss > 3 * expected)
 
 

@@ -10,11 +10,11 @@ import numpy as np
 from blackjax.mcmc import random_walk
 from jax.scipy.linalg import cho_solve, solve_triangular
 
-from jaxcal.gp.regression import cholesky
-from jaxcal.inference.sampling.sampler import CHUNK
+from jaxcal.inference.sampling.chains import CHUNK
 from jaxcal.numerics.arrays import Array
 from jaxcal.numerics.compiling import compiled
-from jaxcal.parameters.prior import Marginal
+from jaxcal.numerics.linalg import cholesky
+from jaxcal.parameters.prior import Prior
 from jaxcal.problem.model import Model
 
 _ACCEPTANCE, _MOST_MOVES = 0.6, 20
@@ -27,7 +27,7 @@ class Position(NamedTuple):
     values: Array
     jacobian: Array
     log_prior: Array
-    prior_slope: Array
+    prior_gradient: Array
     root: Array  # the Cholesky factor of the Gauss-Newton precision
 
 
@@ -35,7 +35,7 @@ class Chain(NamedTuple):
     key: Array
     position: Position
     errors: Array  # (q, points)
-    states: Any  # the prior's, stacked by output
+    states: Any  # of the error's prior, stacked by output
     stride: Array  # the share of Newton's step that a proposal takes
 
 
@@ -43,13 +43,13 @@ class Sweeper(eqx.Module):
     """Errors live at the points: the sites, then any quadrature nodes."""
 
     model: Model
-    marginals: tuple[Marginal, ...]
+    prior: Prior  # of the parameters
     range_precision: Array
     x: Array
     means: Array  # (sites, q)
     precision: Array  # (sites, q, q), of the means
-    update: Callable[..., Any]  # the prior's
-    fixed: Any  # the prior's, stacked by output
+    update: Callable[..., Any]  # of the error's prior
+    fixed: Any  # of the error's prior, stacked by output
     # The projected error is b − directions @ (constraints · b). Both are (q, points, p).
     directions: Array
     constraints: Array
@@ -61,11 +61,15 @@ class Sweeper(eqx.Module):
         seen = jnp.einsum("ikk->ik", self.precision) > 0
         values = jnp.where(seen, values[:sites], 0.0)
         jacobian = jnp.where(seen[..., None], jacobian[:sites], 0.0)
-        slope, bend = jax.jvp(jax.grad(self._log_prior), (point,), (jnp.ones_like(point),))
+        gradient, second = jax.jvp(
+            jax.grad(self.prior.log_density_of_point), (point,), (jnp.ones_like(point),)
+        )
         # The range keeps steps along a ridge in bounds.
         matrix = jnp.einsum("ikp,ikl,ilr->pr", jacobian, self.precision, jacobian)
-        root = cholesky(matrix + jnp.diag(jnp.maximum(-bend, self.range_precision)))
-        return Position(point, values, jacobian, self._log_prior(point), slope, root)
+        root = cholesky(matrix + jnp.diag(jnp.maximum(-second, self.range_precision)))
+        return Position(
+            point, values, jacobian, self.prior.log_density_of_point(point), gradient, root
+        )
 
     @compiled
     def advance(self, chain: Chain, gain: Array, moves_point: Array) -> tuple[Chain, Any]:
@@ -94,11 +98,6 @@ class Sweeper(eqx.Module):
         (chain, before), outputs = jax.lax.scan(sweep, start, keys[1:])
         # The last error was drawn given the point before it; together they are a draw of reality.
         return chain, (outputs, (before, chain.states))
-
-    def _log_prior(self, point: Array) -> Array:
-        space = self.model.space
-        pairs = zip(self.marginals, space.parameters(point).values(), strict=True)
-        return sum(one.log_density(v) + (jnp.log(v) if one.log else 0.0) for one, v in pairs)
 
     def _draw_errors(self, key: Array, chain: Chain) -> tuple[Any, Array]:
         """Output by output, each given what the others' noise says of its own."""
@@ -133,7 +132,7 @@ class Sweeper(eqx.Module):
             return jnp.where(jnp.isfinite(total + jnp.sum(at.root)), total, -np.inf)
 
         def centre(at: Position) -> Array:
-            slope = jnp.sum(pull(at)[..., None] * at.jacobian, axis=(0, 1)) + at.prior_slope
+            slope = jnp.sum(pull(at)[..., None] * at.jacobian, axis=(0, 1)) + at.prior_gradient
             return at.point + stride * cho_solve((at.root, True), slope)
 
         def propose(key: Array, at: Position) -> Position:

@@ -1,7 +1,7 @@
 """A discrepancy GP applied to one problem."""
 
 import copy
-from collections.abc import Callable
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -12,14 +12,12 @@ from jaxcal.gp.noise_field import sample_variances, variance_smoother
 from jaxcal.gp.regression import Replicates
 from jaxcal.gp.smoother import Layout
 from jaxcal.inference.criterion import Criterion, Term, named_sds
-from jaxcal.inference.noise import per_output
-from jaxcal.inference.score import ScoreCovariance
-from jaxcal.inference.marginal import information_criteria
-from dataclasses import replace
-from jaxcal.gp.hyperprior import WEAK
 from jaxcal.inference.emulation import Sensitivity
+from jaxcal.inference.marginal import information_criteria
 from jaxcal.inference.misfit import SumOfSquares
+from jaxcal.inference.noise import per_output
 from jaxcal.inference.residuals import extrapolation_warnings
+from jaxcal.inference.score import ScoreCovariance
 from jaxcal.methods.frequentist.discrepancy_gp import fitting
 from jaxcal.methods.frequentist.discrepancy_gp.likelihood import DiscrepancyLoss, natural_units
 from jaxcal.methods.frequentist.discrepancy_gp.optimum import DiscrepancyOptimum
@@ -29,7 +27,6 @@ from jaxcal.methods.frequentist.discrepancy_gp.uncertainty import (
     log_noise_roots,
 )
 from jaxcal.numerics.arrays import Array, float_type, is_traced, namespace, to_host
-from jaxcal.numerics.checks import listed
 from jaxcal.numerics.optimise.driver import Plan
 from jaxcal.numerics.optimise.optax_descents import LBFGS, OptaxDescent
 from jaxcal.numerics.optimise.territory import Territory
@@ -71,7 +68,10 @@ class DiscrepancyCriterion(Criterion):
         self.x = inputs.sites if rule is None else np.concatenate([inputs.sites, rule[0]])
         # The nodes ride along with no weight, so that both stages share one trace of the simulator.
         xp, padding = namespace(dataset.y), ((0, len(self.x) - len(inputs.sites)), (0, 0))
-        term, weights = _SiteMeans(dataset, self.x), (self.replicates.count > 0) * dataset.output_weights
+        term, weights = (
+            _SiteMeans(dataset, self.x),
+            (self.replicates.count > 0) * dataset.output_weights,
+        )
         term.misfit = SumOfSquares(xp.pad(self.replicates.mean, padding), xp.pad(weights, padding))
         self.varies = term.varies = heteroscedastic and self.noise.estimated
         super().__init__(problem, [term])
@@ -170,7 +170,9 @@ class DiscrepancyCriterion(Criterion):
         objective, joint = self.last.objective, self.last.found.point
         return objective.noise[0] * namespace(joint).exp(objective.split(joint)[1][:, -1])
 
-    def score(self, optimum: DiscrepancyOptimum, noise: list[NoiseLevel], seed: int) -> ScoreCovariance:
+    def score(
+        self, optimum: DiscrepancyOptimum, noise: list[NoiseLevel], seed: int
+    ) -> ScoreCovariance:
         local = self.uncertainty.local
         diagnostics: dict[str, Any] = {"discrepancy_sd": per_output(local.prior.sds)}
         if self.test_noise:
@@ -185,7 +187,11 @@ class DiscrepancyCriterion(Criterion):
 
     def _information_criteria(self, optimum: DiscrepancyOptimum) -> dict[str, float]:
         """With the discrepancy integrated out. A noise field counts as its effective dof."""
-        objective, field, (_, observed, size) = self.last.objective, self.last.field, self.noise.data
+        objective, field, (_, observed, size) = (
+            self.last.objective,
+            self.last.field,
+            self.noise.data,
+        )
         loss = optimum.loss - objective.hyperprior_loss(objective.split(self.last.found.point)[1])
         of_field = 0 if field is None else np.sum(self.replicates.count > 0) - np.sum(field.dof)
         count = len(optimum.point) + np.sum(self.uncertainty.free) + of_field
@@ -239,9 +245,7 @@ class DiscrepancyCriterion(Criterion):
             )
         if p_value < 0.01 and not self.varies:
             remedy = (
-                "Set heteroscedastic=True"
-                if self.noise.estimated
-                else "Leave sd to be estimated"
+                "Set heteroscedastic=True" if self.noise.estimated else "Leave sd to be estimated"
             )
             warnings.append(
                 f"The noise varies with x (p = {p_value:.3f}) in a way that this fit ignores, so "

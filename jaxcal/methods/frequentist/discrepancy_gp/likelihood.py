@@ -70,10 +70,12 @@ class DiscrepancyLoss(GradientObjective):
         values, prior, noise = self.parts(joint)
         point, hyper = self.split(joint)
         fit = self.replicates.loss(values, prior(self.sites), noise)
+        return fit + self.hyperprior_loss(hyper) + self.penalty.energy(point)
+
+    def hyperprior_loss(self, hyper: Array) -> Array:
         # Without replicates, zero noise fits about as well as some, but is a false claim.
-        unreplicated = jnp.sum(self.replicates.within_dof, axis=0) < 3
-        fit += jnp.sum(unreplicated * (hyper[:, -1] / 2 / WEAK.sd) ** 2) / 2
-        return fit + WEAK.loss(hyper) + self.penalty.energy(point)
+        unreplicated = self.replicates.within_dof.sum(axis=0) < 3
+        return (unreplicated * (hyper[:, -1] / 2 / WEAK.sd) ** 2).sum() / 2 + WEAK.loss(hyper)
 
     def is_beaten(self, joint: Array, others: Array) -> Array:
         """Whether the simulator comes closer to the corrected mean at or towards other points.

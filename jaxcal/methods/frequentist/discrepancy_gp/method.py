@@ -72,5 +72,9 @@ class DiscrepancyGP(Frequentist):
         if self.orthogonal:
             # Fewer nodes than L2 takes, since each evaluation forms their correlation matrix.
             counts = (min(max(32, 2 * sites), 256), min(max(144, 4 * sites), 1024), 512)
-            rule = quadrature(dataset.domain, dataset.inputs, dataset.noise.data, self.nodes, counts)
-        return DiscrepancyCriterion(problem, self.kernel, rule, self.heteroscedastic, self.test_noise)
+            rule = quadrature(
+                dataset.domain, dataset.inputs, dataset.noise.data, self.nodes, counts
+            )
+        return DiscrepancyCriterion(
+            problem, self.kernel, rule, self.heteroscedastic, self.test_noise
+        )

@@ -25,7 +25,10 @@ class DiscrepancyOptimum(Optimum):
         ends = found.ends._replace(point=found.ends.point[:, : len(self.stretch)] * self.stretch)
         reduced = found._replace(point=ends.point[found.best], ends=ends)
         signal = float(np.sum(objective.replicates.mean**2 / objective.spread**2))
-        linear, curvature = model.at(reduced.point.astype(float)), Curvature(uncertainty.information)
+        linear, curvature = (
+            model.at(reduced.point.astype(float)),
+            Curvature(uncertainty.information),
+        )
         super().__init__(problem, model, reduced, linear, curvature, signal)
         self.hessian = curvature if self.is_interior else None
 

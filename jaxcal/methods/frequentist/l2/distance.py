@@ -28,7 +28,12 @@ class Distance(Term):
     smooths: Smooth
 
     def __init__(
-        self, dataset: DataSpec, smoother: Smoother, nodes: np.ndarray, weights: Array, by_noise: bool
+        self,
+        dataset: DataSpec,
+        smoother: Smoother,
+        nodes: np.ndarray,
+        weights: Array,
+        by_noise: bool,
     ) -> None:
         super().__init__(dataset, nodes)
         self.smoother, self.layout, self.by_noise = smoother, smoother.layout, by_noise
@@ -49,7 +54,10 @@ class Distance(Term):
                 "The smoother failed on these data. Look for extreme values in y or in the noise "
                 "settings, try another kernel, or use jc.LeastSquares()."
             )
-        self.correction, weights = SmoothedMean(self.layout, self.smooths, family), self.misfit.weights
+        self.correction, weights = (
+            SmoothedMean(self.layout, self.smooths, family),
+            self.misfit.weights,
+        )
         if self.by_noise:
             at = (self.latent, self.sizes)
             variance = family.slope(*at) ** 2 / family.information(*at, self.smooths.scale)
@@ -162,4 +170,6 @@ def has_changing_trials(dataset: DataSpec) -> bool:
     trials = dataset.noise.data.size
     if not dataset.noise.family.has_trials or np.all(trials == trials[0]):
         return False
-    return dataset.domain is not None or bool(np.any(sizes_at(dataset.x, dataset.inputs, trials) != trials))
+    return dataset.domain is not None or bool(
+        np.any(sizes_at(dataset.x, dataset.inputs, trials) != trials)
+    )

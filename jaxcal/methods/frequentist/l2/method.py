@@ -64,7 +64,9 @@ class L2(Frequentist):
     def _distance(self, dataset: DataSpec, by_noise: bool) -> Distance:
         inputs, noise = dataset.inputs, dataset.noise
         layout = Layout(self.kernel, inputs.sites, inputs.site, self.rank)
-        smoother = Smoother(layout, noise.family, noise.estimated, self.tuning == "cross_validation")
+        smoother = Smoother(
+            layout, noise.family, noise.estimated, self.tuning == "cross_validation"
+        )
         counts = (max(64, 2 * len(layout.knots)), 1024, 4096)
         rule = quadrature(dataset.domain, inputs, noise.data, self.nodes, counts)
         return Distance(dataset, smoother, *rule, by_noise)

@@ -5,7 +5,6 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxcal.inference.optimum import DataFit
-from jaxcal.numerics.checks import listed
 from jaxcal.results.covariance import Curvature
 
 _TOLERATED = 2.0  # the error that flattening may cause, in standard errors

@@ -1,6 +1,5 @@
 """The method: simulated quasi-likelihood (Baaske, Ballani and van den Boogaart 2014)."""
 
-import copy
 from collections.abc import Sequence
 from dataclasses import replace
 from typing import ClassVar
@@ -9,14 +8,15 @@ import numpy as np
 
 from jaxcal.inference.method import Method
 from jaxcal.inference.particles.experiment import experiment
-from jaxcal.inference.refusals import refuse_whole_numbers
+from jaxcal.inference.refusals import refuse_random_effects, refuse_whole_numbers
 from jaxcal.methods.likelihood_free.quasi.report import report
 from jaxcal.methods.likelihood_free.quasi.search import Search, refuse_too_few
 from jaxcal.methods.likelihood_free.quasi.variance import VARIANCES
 from jaxcal.numerics.checks import one_of, positive_number, whole_number
-from jaxcal.observations.model import Binomial, Poisson
 from jaxcal.parameters.parameter import Parameter
+from jaxcal.problem.dataset import DataSpec
 from jaxcal.problem.problem import Problem
+from jaxcal.problem.spec import ProblemSpec, spec_of
 from jaxcal.problem.stochastic import StochasticProblem
 from jaxcal.results.fit import Fit
 
@@ -87,13 +87,17 @@ class QuasiLikelihood(Method):
         self.step_tolerance = positive_number("step_tolerance", step_tolerance)
 
     def run(self, problem: Problem | StochasticProblem, *, seed: int, progress: bool | None) -> Fit:
-        refuse_whole_numbers(self, problem)
-        problem = _with_known_noise(problem) if isinstance(problem, Problem) else problem
-        problem = problem._searching(_on_the_log_scale(problem._free))
-        with experiment(problem, self._title, self.max_simulations, seed, progress) as lab:
-            refuse_too_few(len(lab.observed), tuple(problem._free), [])
+        spec = spec_of(problem)
+        refuse_whole_numbers(self, spec)
+        refuse_random_effects(
+            "QuasiLikelihood", spec, "jc.SequentialABC(), or jc.MaximumLikelihood()"
+        )
+        spec = spec.with_datasets(list(map(_with_known_noise, spec.datasets)))
+        spec = spec.with_parameters(_on_the_log_scale(spec))
+        with experiment(spec, self._title, self.max_simulations, seed, progress) as lab:
+            refuse_too_few(len(lab.observed), spec.space.names, [])
             search = Search(self, lab, np.random.default_rng(seed))
-            problem._quantities(search.space.start)  # a faulty one fails before the wait
+            _ = spec.shapes  # a faulty derived quantity fails before the wait
             try:
                 search.start()
                 stopped_by = search.refine()
@@ -105,25 +109,22 @@ class QuasiLikelihood(Method):
         return report(self._title, search, stopped_by)
 
 
-def _on_the_log_scale(free: dict[str, Parameter]) -> dict[str, Parameter]:
+def _on_the_log_scale(problem: ProblemSpec) -> dict[str, Parameter]:
     """Those with a long upper tail, which would otherwise take nearly all of the design."""
+    space, (low, high) = problem.space, problem.space.bounds
+    is_long = space.table[:, -1] > _LONG_TAIL * np.median(space.table, axis=1)
+    is_long &= (low >= 0) & (high == np.inf) & (space.start != 0) & ~np.array(space.log)
+    places = space.shapes.slices
     return {
-        name: replace(one, log=True)
-        for name, one in free.items()
-        if (one.low >= 0 and one.high == np.inf and one.start != 0 and not one.log)
-        and one._search_table[-1] > _LONG_TAIL * np.median(one._search_table)
+        n: replace(one, log=True) for n, one in problem.free.items() if np.all(is_long[places[n]])
     }
 
 
-def _with_known_noise(problem: Problem) -> Problem:
+def _with_known_noise(dataset: DataSpec) -> DataSpec:
     """Means say nothing of the noise. Counts are taken as they stand, and the test checks that."""
-    if not problem._scatter.estimated:
-        return problem
-    if not isinstance(problem.noise, Poisson | Binomial):
+    if dataset.noise.estimated and not dataset.noise.family.is_quasi:
         raise ValueError(
             "QuasiLikelihood simulates the noise, so it needs its level, as in "
             "noise=jc.noise.Gaussian(sd=0.2). To estimate the level, use jc.MaximumLikelihood()."
         )
-    known = copy.copy(problem)
-    known._scatter = problem._scatter._replace(estimated=False)
-    return known
+    return replace(dataset, has_dispersion=False)

@@ -9,19 +9,20 @@ import pandas as pd
 from scipy import special
 
 from jaxcal.emulators.emulator import Emulator
+from jaxcal.inference.likelihood import Pilot
+from jaxcal.inference.noise import noise_at
+from jaxcal.inference.particles.experiment import WithNoise
 from jaxcal.inference.reporting import normal_intervals
-from jaxcal.inference.sampling.pilot import emulator_covariance
-from jaxcal.methods.frequentist.maximum_likelihood import MaximumLikelihood
+from jaxcal.inference.sampling.pilot import of_parameters
 from jaxcal.methods.likelihood_free.quasi.roots import criterion, inconsistency
 from jaxcal.methods.likelihood_free.quasi.search import Search
 from jaxcal.numerics.checks import listed
-from jaxcal.problem.problem import Problem
 from jaxcal.results.covariance import Covariance
 from jaxcal.results.criterion_map import CriterionMap
 from jaxcal.results.curves import PointCurve
 from jaxcal.results.fit import Fit
 from jaxcal.results.intervals import Wald
-from jaxcal.results.prediction import NoiseLevel, PredictedStatistics, Predictor
+from jaxcal.results.prediction import PredictedStatistics, Predictor
 
 _GRID, _MOST_SLICES = 32, 6
 _ROUGH, _INCONSISTENT, _POOR_KRIGING = 0.25, 1.0, 10.0
@@ -46,12 +47,12 @@ def report(title: str, search: Search, stopped_by: str) -> Fit:
         *_search_warnings(search, stopped_by),
         *_root_warnings(search, intervals.walds, consistency, rivals),
         *_failure_warnings(search, fails_there),
-        *lab.runner.warnings(),
+        *lab.warnings(),
     ]
     diagnostics = {
         "converged": best.converged and is_confirmed and is_whole and not fails_there,
         "stopped_by": stopped_by,
-        "simulations": lab.runner.count,
+        "simulations": lab.count,
         "rejected": lab.failed,
         "quasi_deviance": float(best.reading.deviance),
         "mahalanobis": float(best.reading.mahalanobis),
@@ -59,7 +60,7 @@ def report(title: str, search: Search, stopped_by: str) -> Fit:
         "consistency": consistency,
         "rivals": tuple(rivals),
         "on_bound": tuple(
-            name for name, is_on in zip(problem._free, on_bound, strict=True) if is_on
+            name for name, is_on in zip(problem.space.names, on_bound, strict=True) if is_on
         ),
         "phases": tuple(search.selector.phases),
         "design": _values(search, np.array(search.design.visited)),
@@ -68,9 +69,9 @@ def report(title: str, search: Search, stopped_by: str) -> Fit:
     }
     return Fit(
         method=title,
-        problem=problem,
+        problem=problem.record,
         uncertainty=intervals,
-        predictor=_predictor(search, intervals.covariance),
+        predictors=_predictors(search, intervals.covariance),
         warnings=warnings,
         diagnostics=diagnostics,
         criterion=_criterion_map(search),
@@ -84,14 +85,14 @@ def _information(search: Search) -> tuple[np.ndarray, bool, list[str]]:
     if len(search.test.simulated) > 1 and _is_contradicted(search):
         warning = (
             f"Fresh simulations at the estimate contradict the kriging models, so the fit of "
-            f"{listed(problem._free)} is not to be trusted. Narrow the bounds, or give log=True to "
+            f"{problem.names} is not to be trusted. Narrow the bounds, or give log=True to "
             "a parameter of unknown magnitude."
         )
         return 0 * information, False, [warning]
-    if not (isinstance(problem, Problem) and isinstance(problem.simulator, Emulator)):
+    if not any(isinstance(simulator, Emulator) for simulator in problem.simulators):
         return information, True, []
-    pilot = MaximumLikelihood()._analyse(problem, 0)
-    growth = np.eye(len(width)) + information @ emulator_covariance(pilot)
+    pilot = Pilot()._analyse(problem, 0)
+    growth = np.eye(len(width)) + information @ of_parameters(pilot, pilot.emulator_covariance())
     return np.linalg.solve(growth, information), True, pilot.simulator_warnings()
 
 
@@ -105,13 +106,11 @@ def _is_contradicted(search: Search) -> bool:
 
 
 def _values(search: Search, units: np.ndarray) -> dict[str, np.ndarray]:
-    return search.lab.prior.values(search.point(units) * search.space.unit)
+    return search.space.shapes.by_element(search.space.values(search.point(units)))
 
 
 def _quantities(search: Search, unit: np.ndarray) -> dict[str, float]:
-    return {
-        name: float(v) for name, v in search.lab.problem._quantities(search.point(unit)).items()
-    }
+    return search.lab.problem.estimates(search.point(unit))
 
 
 def _test_diagnostics(search: Search) -> dict[str, Any]:
@@ -124,20 +123,21 @@ def _test_diagnostics(search: Search) -> dict[str, Any]:
     return {"fit_p": p_value, "bootstrap": pd.DataFrame(table), "predictive": simulated}
 
 
-def _predictor(search: Search, covariance: Covariance) -> Predictor | PredictedStatistics:
-    problem, lab = search.lab.problem, search.lab
-    if not isinstance(problem, Problem):
+def _predictors(search: Search, covariance: Covariance) -> list[Predictor] | PredictedStatistics:
+    lab, point = search.lab, search.point(search.roots[0].point)
+    if not isinstance(lab, WithNoise):
         return PredictedStatistics(lab.labels, lab.observed, search.test.simulated)
-    curve = PointCurve(
-        problem._model_at(problem.x),
-        search.point(search.roots[0].point),
-        len(problem.x),
-        covariance,
-        None,
-    )
-    ones = np.ones(problem._y.shape[1])
-    noise = NoiseLevel(problem._scatter.family, problem._scatter.size, ones, np.inf * ones, False)
-    return Predictor(problem._inputs, curve, noise)
+    problem, joint = lab.problem, lab.likelihood.model
+    curves = [
+        PointCurve(m, point, len(x), covariance, None)
+        for m, x in zip(joint.models, joint.xs, strict=True)
+    ]
+    return [
+        Predictor(
+            dataset.inputs, curves[k], noise_at(problem, k, problem.space.values(point)[None])
+        )
+        for k, dataset in enumerate(problem.datasets)
+    ]
 
 
 def _criterion_map(search: Search) -> CriterionMap:
@@ -173,7 +173,7 @@ def _search_warnings(search: Search, stopped_by: str) -> list[str]:
     is_missed = p_value is None and best.reading.mahalanobis > special.chdtri(
         len(search.kept), 1e-3
     )
-    given = [name for name, one in search.lab.problem._free.items() if one.prior is not None]
+    given = [name for name, one in search.lab.problem.free.items() if one.prior is not None]
     is_rejected = p_value is not None and p_value <= 0.05
     doubts = [
         (
@@ -211,11 +211,11 @@ def _search_warnings(search: Search, stopped_by: str) -> list[str]:
 
 def _failure_warnings(search: Search, fails_there: bool) -> list[str]:
     lab, names = search.lab, listed(search.space.names)
-    if not fails_there and lab.failed <= 0.2 * lab.runner.count:
+    if not fails_there and lab.failed <= 0.2 * lab.count:
         return []
     where = "and most of those at the estimate" if fails_there else "though few at the estimate"
     return [
-        f"{lab.failed / lab.runner.count:.0%} of the simulations failed, {where}. Where they fail, "
+        f"{lab.failed / lab.count:.0%} of the simulations failed, {where}. Where they fail, "
         f"the fit of {names} is extrapolated: narrow the bounds, or correct the simulator."
     ]
 

@@ -55,7 +55,7 @@ class Search:
     """Its `roots` are always those of its latest `surrogate`, the best first."""
 
     def __init__(self, method: Any, lab: Experiment, rng: np.random.Generator) -> None:
-        self.method, self.lab, self.rng, self.space = method, lab, rng, lab.problem._space
+        self.method, self.lab, self.rng, self.space = method, lab, rng, lab.problem.space
         self.low, self.high = _search_box(self.space)
         count = len(self.space.names)
         self.budget = Budget.of(lab.budget, count, len(lab.observed), method.replicates)
@@ -149,7 +149,7 @@ class Search:
         )
 
     def _simulate(self, unit: np.ndarray) -> np.ndarray:
-        return self.lab.statistics(self.point(unit) * self.space.unit)
+        return self.lab.statistics(self.point(unit))
 
     def _standard(self, statistics: np.ndarray) -> np.ndarray:
         return (statistics[..., self.kept] - self.centres) / self.units
