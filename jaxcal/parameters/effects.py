@@ -9,7 +9,7 @@ any other prior, z is the effect mapped onto the whole real line.
 import math
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -20,6 +20,8 @@ from jaxcal.numerics.arrays import Array, is_traced
 from jaxcal.numerics.checks import listed, suggestion
 from jaxcal.parameters.parameter import Parameter, support_of
 from jaxcal.parameters.shapes import Shape, Shapes
+
+_LOCATION_SCALE = ("Normal", "Cauchy", "Logistic", "Gumbel", "StudentT")
 
 
 class _Known(dict[str, Any]):
@@ -99,6 +101,20 @@ def _with_support(parameter: Parameter, prior: Any) -> Parameter:
     return replace(parameter, low=low, high=high, shape=shape)
 
 
+class DataInformation(NamedTuple):
+    """What the data say of each effect, as a normal likelihood. It is zero for other elements."""
+
+    precision: Float[Array, " p"]
+    weighted_mean: Float[Array, " p"]  # the mean times that precision
+
+
+class Recentred(NamedTuple):
+    mixed: Float[Array, " p"]
+    log_jacobian: Array
+    location: Float[Array, " p"]  # of each effect's prior
+    scale: Float[Array, " p"]
+
+
 @dataclass(frozen=True, eq=False)
 class Hierarchy:
     """The random effects among all the free parameters. Its methods are traced, and then run."""
@@ -118,6 +134,35 @@ class Hierarchy:
             return shift(inner)
 
         return self.shapes.join(in_order(self.effects, fixed | given, value)), sum(terms)
+
+    def recentre(self, fixed: Any, data: DataInformation, mixed: Float[Array, " p"]) -> Recentred:
+        """From effects that are standardised given the data too, to z.
+
+        If the data measure an effect with precision d, then given its prior's location and scale
+        s, z is about normal with precision 1 + s² d. Taking that law out as well leaves a sampler
+        no funnel, whether the data say much or little (Papaspiliopoulos, Roberts and Sköld 2007).
+        """
+        given, precision, total = map(self.shapes.split, (mixed, *data))
+        found = {
+            part: {n: jnp.zeros_like(mixed[k]) for n, k in self.shapes.slices.items()}
+            for part in ("loc", "scale")
+        }
+        terms = []
+
+        def value(name: str, prior: Any) -> Array:
+            loc, scale = _location_and_scale(prior)
+            variance = 1 / (1 + scale**2 * precision[name])
+            mean = variance * scale * (total[name] - precision[name] * loc)
+            given[name] = mean + jnp.sqrt(variance) * given[name]
+            terms.append(jnp.sum(jnp.log(variance)) / 2)
+            for part, own in (("loc", loc), ("scale", scale)):
+                found[part][name] = jnp.broadcast_to(own, self.effects[name].shape).ravel()
+            _, constrain, shift = _standardised(prior, self.effects[name].shape)
+            return shift(constrain(given[name]))
+
+        in_order(self.effects, fixed | given, value)
+        loc, scale = (jnp.concatenate(list(part.values())) for part in found.values())
+        return Recentred(self.shapes.join(given), sum(terms), loc, scale)
 
     def draw_standard(self, key: Array, fixed: Any, values: Float[Array, " p"]) -> Array:
         """`values`, with a draw of z in place of each effect."""
@@ -144,6 +189,17 @@ def expanded(prior: Any, shape: Shape) -> Any:
     return prior.expand(shape[: len(shape) - prior.event_dim])
 
 
+def _location_and_scale(prior: Any) -> tuple[Array, Array]:
+    """Of independent effects, before any transform such as exp; zeros for any other prior."""
+    if type(prior).__name__ in _LOCATION_SCALE:
+        return prior.loc, prior.scale
+    is_wrapper = hasattr(prior, "transforms") or type(prior).__name__ in (
+        "ExpandedDistribution",
+        "Independent",
+    )
+    return _location_and_scale(prior.base_dist) if is_wrapper else (0.0, 0.0)
+
+
 def _standardised(prior: Any, shape: Shape) -> tuple[Any, Any, Callable[[Array], Array]]:
     """`law`, `constrain` and `shift`: the effect is shift(constrain(z)), and constrain(z) ~ law."""
     from numpyro import distributions as dist
@@ -162,7 +218,7 @@ def _standardised(prior: Any, shape: Shape) -> tuple[Any, Any, Callable[[Array],
         return normal, same, lambda z: jnp.cumsum(z, -1) * jnp.expand_dims(prior.scale, -1)
     if isinstance(prior, dist.MultivariateNormal):
         return normal, same, lambda z: prior.loc + (prior.scale_tril @ z[..., None])[..., 0]
-    if type(prior) in (dist.Normal, dist.Cauchy, dist.Logistic, dist.Gumbel, dist.StudentT):
+    if type(prior).__name__ in _LOCATION_SCALE:
         law = type(prior)(*[prior.df] if hasattr(prior, "df") else [])
         return law.expand(shape), same, lambda z: prior.loc + prior.scale * z
     return expanded(prior, shape), dist.biject_to(prior.support), lambda value: value

@@ -1,6 +1,7 @@
 """The joint prior of the free parameters."""
 
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any
 
 import equinox as eqx
@@ -9,10 +10,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
 
-from jaxcal.numerics.arrays import Array, epsilon
+from jaxcal.numerics.arrays import Array, epsilon, to_host
 from jaxcal.numerics.autodiff import frozen
+from jaxcal.numerics.compiling import compiled
 from jaxcal.numerics.tracing import Traced, trace
-from jaxcal.parameters.effects import Hierarchy
+from jaxcal.parameters.effects import DataInformation, Hierarchy, Recentred
 from jaxcal.parameters.parameter import Parameter, is_distribution
 from jaxcal.parameters.space import Space
 
@@ -29,7 +31,10 @@ class Prior(eqx.Module):
     space: Space
     distributions: dict[str, Any]
     fixed: dict[str, Any]
-    standardised: Traced | None = None  # `Hierarchy.from_standard`, if there are random effects
+    # If there are random effects: two methods of their `Hierarchy`, and what `recentre` takes.
+    standardised: Traced | None = None
+    recentre: Traced | None = None
+    information: DataInformation | None = None
 
     @classmethod
     def of(cls, free: Mapping[str, Parameter], space: Space, fixed: dict[str, Any]) -> "Prior":
@@ -39,9 +44,27 @@ class Prior(eqx.Module):
         if not space.effects:
             return cls(space, priors, {})
         hierarchy = Hierarchy({name: free[name] for name in space.effects}, space.shapes)
-        return cls(
-            space, priors, fixed, trace(hierarchy.from_standard, fixed, np.zeros(len(space.log)))
+        zeros = np.zeros(len(space.log))
+        nothing, standardised = (
+            DataInformation(zeros, zeros),
+            trace(hierarchy.from_standard, fixed, zeros),
         )
+        recentre = trace(hierarchy.recentre, fixed, nothing, zeros)
+        return cls(space, priors, fixed, standardised, recentre, nothing)
+
+    def given_data(self, mixed: np.ndarray, curvature: np.ndarray) -> "Prior":
+        """One whose unbounded vector allows for what the data say of each effect.
+
+        Args:
+            mixed: A mode of the effects, given the data and the other values in this vector.
+            curvature: The second derivatives of minus the log posterior there; 1 for the others.
+        """
+        _, _, location, scale = to_host(_recentred(self, mixed))
+        inverse = np.divide(1, scale, np.zeros(len(scale)), where=np.abs(scale) > 1e-100)
+        excess = np.maximum(curvature - 1, 0.0) * (inverse != 0)
+        precision = excess * inverse**2
+        weighted = precision * location + (excess > 0) * (1 + excess) * mixed * inverse
+        return replace(self, information=DataInformation(precision, weighted))
 
     def from_mixed(self, mixed: Values) -> tuple[Values, Array]:
         """The values, and the log density of the standardised effects given the rest."""
@@ -77,8 +100,21 @@ class Prior(eqx.Module):
         volume = jnp.sum(jnp.log(mixed[np.array(self.space.log)]))
         return self.log_density(mixed) + self.from_mixed(mixed)[1] + volume
 
+    def to_mixed(self, unbounded: Values) -> tuple[Values, Array]:
+        """The mixed vector, and the log determinant of this map's Jacobian."""
+        mixed, volume = self.space.constrain(unbounded)
+        if self.recentre is None:
+            return mixed, volume
+        found = self.recentre(self.fixed, self.information, mixed)
+        return found.mixed, volume + found.log_jacobian
+
     def constrain(self, unbounded: Values) -> tuple[Values, Array]:
         """The values, and the log density of the unbounded vector."""
-        mixed, volume = self.space.constrain(unbounded)
+        mixed, volume = self.to_mixed(unbounded)
         values, of_effects = self.from_mixed(mixed)
         return values, self.log_density(mixed) + of_effects + volume
+
+
+@compiled
+def _recentred(prior: Prior, mixed: Values) -> Recentred:
+    return prior.recentre(prior.fixed, prior.information, mixed)  # type: ignore[misc]

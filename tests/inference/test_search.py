@@ -93,16 +93,16 @@ def test_a_better_point_that_a_chain_finds_becomes_its_start(monkeypatch):
     # A search that misses: from its one start, it stays in a dent far from the best.
     missing = jc.MaximumLikelihood(starts=1)
     assert jc.calibrate(problem, missing).estimate["b"] > 2.3
-    monkeypatch.setattr("jaxcal.methods.bayesian.bayes.MaximumLikelihood", lambda: missing)
-    anchors, draw = [], jc.Bayes._draw
+    monkeypatch.setattr("jaxcal.methods.bayesian.bayes.method.Pilot", lambda: missing)
+    pilots, draw = [], jc.Bayes._draw
 
     def watched(*arguments):
-        anchors.append(drawn := draw(*arguments))
+        pilots.append(drawn := draw(*arguments))
         return drawn
 
     monkeypatch.setattr(jc.Bayes, "_draw", watched)
     fit = jc.calibrate(problem, jc.Bayes(None, 400, chains=2, warmup=50))
-    assert [one.anchor.optimum.loss < 0.01 for one in anchors] == [False, True]
+    assert [one.pilot.optimum.loss < 0.01 for one in pilots] == [False, True]
     assert fit.estimate["b"] == pytest.approx(2, abs=0.1)
 
 

@@ -2,16 +2,22 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from jaxcal.observations import family as families
+from jaxcal.observations.binomial import BinomialFamily
+from jaxcal.observations.gaussian import NormalFamily
+from jaxcal.observations.lognormal import LogNormalFamily
+from jaxcal.observations.negative_binomial import NegativeBinomialFamily
+from jaxcal.observations.poisson import PoissonFamily
+from jaxcal.observations.student_t import StudentFamily
 
 MEAN = np.array([0.5, 4.0, 15.0])
 # Each family, a size, and SciPy's distribution for that size at a given mean.
 CASES = [
-    (families.Normal(), 4.0, lambda m: stats.norm(m, 0.5)),
-    (families.LogNormal(), 4.0, lambda m: stats.lognorm(0.5, scale=m)),
-    (families.Poisson(), 1.0, stats.poisson),
-    (families.NegativeBinomial(), 3.0, lambda m: stats.nbinom(3, 3 / (3 + m))),
-    (families.Binomial(), 20.0, lambda m: stats.binom(20, m / 20)),
+    (NormalFamily(), 4.0, lambda m: stats.norm(m, 0.5)),
+    (LogNormalFamily(), 4.0, lambda m: stats.lognorm(0.5, scale=m)),
+    (PoissonFamily(), 1.0, stats.poisson),
+    (NegativeBinomialFamily(), 3.0, lambda m: stats.nbinom(3, 3 / (3 + m))),
+    (BinomialFamily(), 20.0, lambda m: stats.binom(20, m / 20)),
+    (StudentFamily(np.array(5.0)), 4.0, lambda m: stats.t(5, m, 0.5)),
 ]
 each_family = pytest.mark.parametrize(("family", "size", "law"), CASES)
 
@@ -19,12 +25,8 @@ each_family = pytest.mark.parametrize(("family", "size", "law"), CASES)
 @each_family
 def test_loss_is_the_log_likelihood(family, size, law):
     y = np.array([0.0 if family.counts else 1.0, 3.0, 20.0])
-
-    def both(mean):
-        density = law(mean).logpmf if family.counts else law(mean).logpdf
-        return np.array([family.loss(y, family.link(mean, size), size, 1.0), -density(y)])
-
-    np.testing.assert_allclose(*(both(MEAN) - both(1.2 * MEAN)), rtol=1e-9)
+    density = law(MEAN).logpmf if family.counts else law(MEAN).logpdf
+    np.testing.assert_allclose(family.log_density(y, MEAN, size, None), density(y), rtol=1e-9)
 
 
 @each_family
@@ -44,7 +46,7 @@ def test_draws(family, size, law):
 
 
 def test_binomial_band_with_many_trials():
-    band = families.Binomial().band(
+    band = BinomialFamily().band(
         np.array([3e5]), np.zeros(1), np.array([1e6]), 1.0, np.array([[0.025], [0.975]]), np.inf
     )
     np.testing.assert_allclose(band.ravel(), stats.binom(10**6, 0.3).interval(0.95), atol=3)

@@ -10,6 +10,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import jaxcal as jc
+from jaxcal.parameters.space import Space
 
 Y = [1, 2, 4]
 DATES = pd.date_range("2020-03-28", periods=3)
@@ -105,9 +106,9 @@ def test_open_ranges_give_the_same_fit_as_a_box(slope):
     low=st.floats(1e-9, 1e9), ratio=st.floats(1.001, 1e9), log=st.booleans(), shift=st.floats(0, 1)
 )
 def test_candidates_stay_inside_the_bounds(low, ratio, log, shift):
-    space = state(parameters={"a": jc.Parameter(low, low * ratio, log=log)})._space
-    points = [*space.candidates(16, np.array([shift])), *space.box]
-    values = [space.reported(point)["a"] for point in points]
+    space = Space({"a": jc.Parameter(low, low * ratio, log=log)})
+    points = [*space.quantiles(np.array([[shift]])), *space.box]
+    values = [space.parameters(point)["a"] for point in points]
     assert (min(values), max(values)) == (low, low * ratio)
 
 
@@ -137,7 +138,6 @@ def test_candidates_stay_inside_the_bounds(low, ratio, log, shift):
         ({"parameters": {"a": (2, 1)}}, "'a'.*low must be below high"),
         ({"parameters": {"a": "1"}}, "'a'.*bounds"),
         ({"parameters": {"a": (0, 1), "b": np.nan}}, "'b'"),
-        ({"parameters": {"a": dist.Normal(np.zeros(2))}}, "'a'.*one number"),
         ({"parameters": {"a": 1}}, "No parameter"),
         ({"parameters": {"noise_sd": (0, 1)}}, "another name"),
         ({"derived": {"a": abs}}, "both"),
@@ -166,7 +166,7 @@ def test_bad_input_is_named(options, message):
         (lambda: jc.calibrate(state(x=[1], y=[1])), "fewer observations"),
         (lambda: jc.calibrate(state(parameters={"a": dist.Poisson(3.0)})), "whole numbers"),
         (lambda: jc.calibrate(state(noise="poisson").with_data(y=[1, 1.5, 2])), "whole"),
-        (lambda: jc.calibrate(state(noise=jc.noise.Binomial([5, 6, 7]))), "domain='design'"),
+        (lambda: jc.calibrate(state(noise=jc.noise.Binomial([5, 6, 7])), jc.L2()), "domain='design'"),
         (lambda: jc.calibrate(state(), jc.LeastSquares("replicates")), "two or more"),
         (lambda: jc.calibrate(state(), jc.LeastSquares([1, -1, 1])), "row 1"),
     ],

@@ -16,6 +16,7 @@ import jaxcal as jc
 from jaxcal.emulators import bmars
 from jaxcal.inference.sampling.mixing import mixing
 from jaxcal.methods.bayesian.posterior_projection.sweeps import Sweeper
+from jaxcal.parameters.shapes import Shapes
 
 SD, KERNEL = 0.2, jc.kernels.Matern52(0.5)
 Y = curves.noisy(1 + 2 * X + 0.5 * np.sin(4 * X), SD)
@@ -280,11 +281,11 @@ def test_the_default_gp_prior_and_plug_in_noise_agree_with_l2():
 
 def test_chains_that_disagree_or_diverge_are_reported():
     draws = np.random.default_rng(0).normal(size=(4, 500))
-    diagnostics, warnings = mixing({"a": draws}, {})
+    diagnostics, warnings = mixing({"a": draws}, {}, Shapes([]))
     assert diagnostics["ess"]["a"] == pytest.approx(2000, rel=0.15)
     assert warnings == []
     stuck = {"a": draws + np.arange(4)[:, None], "b": draws * np.array([[1], [1], [1], [5]])}
-    diagnostics, warnings = mixing(stuck, {"diverging": draws > 2})
+    diagnostics, warnings = mixing(stuck, {"diverging": draws > 2}, Shapes([]))
     assert not diagnostics["converged"]
     assert "disagree on a and b" in warnings[0]
     assert "diverged" in warnings[-1]

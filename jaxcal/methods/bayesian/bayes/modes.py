@@ -1,5 +1,7 @@
 """Finding a posterior's modes, in coordinates that suit a sampler."""
 
+from dataclasses import replace
+
 import jax
 import numpy as np
 from scipy import linalg
@@ -15,6 +17,7 @@ from jaxcal.numerics.optimise.descent import Box, GradientObjective
 from jaxcal.numerics.optimise.driver import Plan, search
 from jaxcal.numerics.optimise.optax_descents import LBFGS
 from jaxcal.numerics.parallel import compile_ahead
+from jaxcal.parameters.prior import Prior
 from jaxcal.parameters.space import Space
 
 _RIVAL = 5.0  # the most by which a rival's log density may fall short
@@ -52,7 +55,7 @@ def plan_search(target: Target, pilot: Analysis, from_prior: bool) -> tuple[Pote
         finished = optimum.found.ends.point[np.isfinite(optimum.found.ends.loss)]
         # A descent that ran off without a prior is brought back to the prior's bulk.
         ends = [optimum.point, own.start, *np.clip(finished, *own.table[:, [0, -1]].T)]
-    known, precision = [space.names.index(name) for name in own.names], rough_precision(pilot)
+    known, precision = np.flatnonzero(np.isin(space.names, own.names)), rough_precision(pilot)
     values = np.tile(_guesses(space, pilot), (len(ends), 1))
     values[:, known] = own.values(np.array(ends, float))
     per_step = own.derivative(values[0, known]) / space.derivative(values[0])[known]
@@ -62,12 +65,40 @@ def plan_search(target: Target, pilot: Analysis, from_prior: bool) -> tuple[Pote
     half = linalg.solve_triangular(linalg.cholesky(precision), np.eye(len(precision)))
     root = 0.3 * np.eye(len(space.names))
     root[np.ix_(known, known)] = (derivatives[0, known] * per_step)[:, None] * half
+    potential = Potential(target, unbounded[0], root)
     if isinstance(optimum, MarginalOptimum):
-        effects, (path, given) = np.flatnonzero(space.is_effect), optimum.standard_loadings()
-        unbounded[:, effects] = optimum.z
-        root[np.ix_(effects, known)], root[np.ix_(effects, effects)] = path @ half, given
-    starts = np.linalg.solve(root, (unbounded - unbounded[0]).T).T
-    return Potential(target, unbounded[0], root), _plan(starts)
+        potential = _with_effects(potential, optimum, values[0], half)
+    return potential, _plan(np.linalg.solve(root, (unbounded - unbounded[0]).T).T)
+
+
+def _with_effects(
+    potential: Potential, optimum: MarginalOptimum, values: np.ndarray, half: np.ndarray
+) -> Potential:
+    """Centred on the effects' mode, and whitened by their Hessian. `half` whitens the pilot's θ."""
+    prior, root, (path, given) = (
+        potential.target.prior,
+        potential.root.copy(),
+        optimum.standard_loadings(),
+    )
+    space, mixed, curvature = prior.space, values.copy(), np.ones(len(values))
+    effects, known = np.flatnonzero(space.is_effect), np.isin(space.names, optimum.space.names)
+    mixed[effects], curvature[effects] = optimum.z, np.diag(optimum.joint_hessian)[len(half) :]
+    prior, centre = (
+        prior.given_data(mixed, curvature),
+        np.where(space.is_effect, 0.0, potential.centre),
+    )
+    # Where the prior cannot be recentred, the unbounded vector holds z itself.
+    centre[effects] = np.where(prior.information.precision > 0, 0.0, mixed)[effects]  # type: ignore[union-attr]
+    root[np.ix_(effects, known)], root[np.ix_(effects, effects)] = path @ half, given
+    jacobian = np.where(space.is_effect[:, None], _mixed_jacobian(prior, centre), np.eye(len(root)))
+    return Potential(
+        replace(potential.target, prior=prior), centre, np.linalg.solve(jacobian, root)
+    )
+
+
+@compiled
+def _mixed_jacobian(prior: Prior, unbounded: Array) -> Array:
+    return jax.jacfwd(lambda at: prior.to_mixed(at)[0])(unbounded)
 
 
 def _plan(starts: np.ndarray) -> Plan:
@@ -114,7 +145,7 @@ def start_near(
 
 def _guesses(space: Space, pilot: Analysis) -> np.ndarray:
     """Values for all the unknowns. Those of the noise and the discrepancy are the pilot's noise."""
-    values, found = space.values(space.start.astype(float)), {}
+    values, found = space.values(space.start.astype(float)), dict[str, float]()
     for dataset, noise in zip(pilot.criterion.problem.datasets, pilot.noise, strict=True):
         family, settings = noise.family, noise.scale ** (1 / noise.family.power)
         for name in (family.setting, "discrepancy_sd") if noise.estimated else ():
