@@ -22,6 +22,8 @@ def assert_reloads(fit, simulator=None, x=None, *, problem=None, dataset=None):
     np.testing.assert_equal(loaded.samples, fit.samples)
     assert repr(loaded.diagnostics) == repr(fit.diagnostics)
     if x is not None and (simulator is not None or problem is not None):
-        np.testing.assert_equal(*(vars(one.predict(x, dataset=dataset)) for one in (loaded, fit)))
+        found, expected = (vars(one.predict(x, dataset=dataset)) for one in (loaded, fit))
+        for name in expected:  # a saved matrix lies row by row, which may change how sums round
+            np.testing.assert_allclose(found[name], expected[name], rtol=1e-10, err_msg=name)
     assert repr(pickle.loads(pickle.dumps(fit))) == repr(copy.deepcopy(fit)) == repr(fit)
     return loaded
