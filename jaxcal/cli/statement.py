@@ -21,6 +21,7 @@ METHODS = {
     "l2": "L2",
     "ls": "LeastSquares",
     "ml": "MaximumLikelihood",
+    "map": "MaximumPosterior",
     "gp": "DiscrepancyGP",
     "bayes": "Bayes",
     "projection": "PosteriorProjection",

@@ -15,13 +15,11 @@ from jaxcal.inference.misfit import Misfit
 from jaxcal.inference.objective import QuadraticPenalty, SimulatorLoss
 from jaxcal.inference.optimum import DataFit, MisfitOptimum, Optimum, spent_dof
 from jaxcal.inference.score import ScoreCovariance, summed
+from jaxcal.inference.searching import descent_in
 from jaxcal.numerics.arrays import Array, to_host
 from jaxcal.numerics.compiling import compiled
 from jaxcal.numerics.optimise import exploration
-from jaxcal.numerics.optimise.descent import Descent
 from jaxcal.numerics.optimise.driver import choose
-from jaxcal.numerics.optimise.levenberg_marquardt import LevenbergMarquardt
-from jaxcal.numerics.optimise.optax_descents import OptaxDescent
 from jaxcal.numerics.optimise.territory import Territory
 from jaxcal.numerics.parallel import compile_ahead
 from jaxcal.observations.model import Table
@@ -111,7 +109,7 @@ class Criterion:
         """The programs that `solve` and `optimum` will run, the slowest to compile first."""
         for term in self.terms:
             term.start_compiling()
-        exploration.start_compiling(self.objective, territory, _descent(optimizer))
+        exploration.start_compiling(self.objective, territory, descent_in(territory, optimizer))
         start = self.model.own(self.problem.space.start)
         compile_ahead(Model.linearise, self.model.models[0], self.model.xs[0], start)
 
@@ -120,7 +118,9 @@ class Criterion:
         for term in self.terms:
             term.prepare()
         self.territory, self.optimizer = territory, optimizer
-        self.explored = exploration.explore(self.objective, territory, _descent(optimizer), watch)
+        self.explored = exploration.explore(
+            self.objective, territory, descent_in(territory, optimizer), watch
+        )
         self.found = choose(self.objective, territory.box, self.explored.ends)
         return self.found.point
 
@@ -128,7 +128,11 @@ class Criterion:
         """A copy that has also descended from a point which the search missed."""
         other, territory = copy.copy(self), self.territory
         end = exploration.descend_once(
-            self.objective, territory, _descent(self.optimizer), point, territory.max_steps
+            self.objective,
+            territory,
+            descent_in(territory, self.optimizer),
+            point,
+            territory.max_steps,
         )
         other.explored = self.explored.with_end(end, territory)
         other.found = choose(self.objective, territory.box, other.explored.ends)
@@ -175,10 +179,6 @@ class Criterion:
         term = self.terms[index]
         parts = to_host(_gradient_derivatives(term.misfit, *optimum.linear[index], optimum.point))
         return Sensitivity(term.x, *(np.moveaxis(part, 0, -1) for part in parts))
-
-
-def _descent(optimizer: Any) -> Descent:
-    return LevenbergMarquardt() if optimizer is None else OptaxDescent(optimizer)
 
 
 @compiled

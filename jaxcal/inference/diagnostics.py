@@ -23,6 +23,8 @@ class Diagnostics:
         self.optimum, self.covariance, self.search = optimum, covariance, search
         self.space, self.names = optimum.space, np.array(optimum.space.names, dtype=object)
         self.converged = bool(optimum.found.ends.converged[optimum.best])
+        if self.space.weights:
+            self.converged |= optimum.is_trained(self.loss_unit(0 * optimum.point))
         self.on_bound = optimum.at_low | optimum.at_high
         no_gradient = np.diag(optimum.gauss_newton.matrix) <= 1e-200
         for name in self.space.weights:  # only a whole pytree that does nothing is a mistake

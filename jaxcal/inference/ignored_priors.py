@@ -23,18 +23,18 @@ def ignored_prior_warnings(analysis: Analysis) -> list[str]:
         if names := [n for n, own in optimum.space.shapes.slices.items() if np.any(is_so[own])]:
             warnings.append(
                 f"The prior of {listed(names)} would change this fit, but this method uses only "
-                "its support. To apply it, use jc.MaximumPosterior() or jc.Bayes()."
+                "its support. To apply it, use jc.MaximumPosterior() or jc.Bayes(None)."
             )
     if any(map(_noise_prior_matters, optimum.problem.datasets, analysis.noise)):
         warnings.append(
             "The prior on the noise would change this fit, but this method estimates the noise "
-            "without it. To apply it, use jc.Bayes()."
+            "without it. To apply it, use jc.Bayes(None)."
         )
     return warnings
 
 
 def _matters(gradient: Array, curvature: Array, sd: Array) -> np.ndarray:
-    """Whether a log prior would move an estimate by half its sd, or add a quarter to its precision."""
+    """Whether a prior would move an estimate by half its sd, or add a quarter to its precision."""
     with np.errstate(invalid="ignore"):
         return (np.abs(gradient) * sd > 0.5) | (curvature * sd**2 > 0.25)
 

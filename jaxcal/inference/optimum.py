@@ -9,11 +9,11 @@ import numpy as np
 from jaxcal.inference.misfit import Derivatives, Misfit
 from jaxcal.inference.objective import QuadraticPenalty, SimulatorLoss
 from jaxcal.inference.quantities import Point, Quantities
+from jaxcal.inference.searching import descent_in
 from jaxcal.numerics.arrays import Array, epsilon, namespace
 from jaxcal.numerics.optimise.descent import Box
 from jaxcal.numerics.optimise.driver import Search
 from jaxcal.numerics.optimise.exploration import descend_once
-from jaxcal.numerics.optimise.levenberg_marquardt import LevenbergMarquardt
 from jaxcal.numerics.optimise.territory import Territory
 from jaxcal.observations.model import Table
 from jaxcal.problem.dataset import DataSpec
@@ -82,6 +82,10 @@ class Optimum(Quantities):
         """All the simulated values, in one vector."""
         return np.concatenate([own.ravel() for own, _ in self.model.at(self.whole_point(point))])
 
+    def is_trained(self, loss_unit: float) -> bool:
+        """For a network: whether no one coordinate is a third of a standard error from its best."""
+        return False
+
     def is_skewed(self, step: Point, loss_unit: float) -> bool:
         """Whether an interval along this step, of two standard errors, should be a profile's."""
         return False
@@ -91,7 +95,7 @@ class Optimum(Quantities):
 
     def descend_near(self, start: Point, normal: Point, level: float, weight: float) -> Stop:
         objective = replace(self.objective, penalty=QuadraticPenalty.of(normal, level, weight))
-        end = descend_once(objective, self.territory, LevenbergMarquardt(), start, 200)
+        end = descend_once(objective, self.territory, descent_in(self.territory), start, 200)
         point = end.point.astype(float)
         return Stop(point, float(end.loss) - objective.penalty.energy(point))
 
@@ -160,6 +164,7 @@ class MisfitOptimum(Optimum):
             for k, (dataset, misfit, (values, _), part) in enumerate(each)
         ]
         signal = sum(fit.misfit.signal(fit.means, fit.derivatives, point) for fit in self.fits)
+        self._has_rows = sum(fit.misfit.is_rowwise for fit in self.fits) == len(parts)
         self._rows = np.concatenate([part.rows() for part in parts])
         curvature = Curvature.of_rows(self._rows)
         super().__init__(problem, objective.model, found, linear, curvature, signal)
@@ -176,14 +181,18 @@ class MisfitOptimum(Optimum):
     def loss_at(self, point: Point) -> float:
         return float(sum(part.loss for part in self.objective.parts(self.model.at(point), point)))
 
+    def is_trained(self, loss_unit: float) -> bool:
+        gradient = np.sum([part.gradient() for part in self.parts], axis=0)
+        is_held = (self.at_low & (gradient > 0)) | (self.at_high & (gradient < 0))
+        return bool(np.all(((gradient * self.gauss_newton.unit) ** 2 < loss_unit / 9) | is_held))
+
     def _is_real(self, k: int) -> bool:
         """Whether a faint axis moves the simulator as it says, and is not just rounding error.
 
         A line against timestamps has such an axis, and is identified all the same.
         """
         curvature, rows = self.gauss_newton, self._rows
-        has_rows = sum(fit.misfit.is_rowwise for fit in self.fits) == len(self.parts)
-        if not has_rows or curvature.eigenvalues[k] < (1e3 * epsilon()) ** 2:
+        if not self._has_rows or curvature.eigenvalues[k] < (1e3 * epsilon()) ** 2:
             return False
         rounding = 1e3 * epsilon() * np.linalg.norm(self.point / curvature.unit)
         size = max(np.sqrt(sum(part.size for part in self.parts) / len(rows)), rounding)
@@ -195,16 +204,21 @@ class MisfitOptimum(Optimum):
         return bool(np.linalg.norm(np.concatenate(weighted) - rows @ step) < 0.3 * size)
 
     def _full_hessian(self) -> Curvature | None:
-        """The simulator's second derivatives are differences of its already compiled Jacobian."""
-        objective = replace(self.objective, prior=None)
+        """By differences of the already compiled Jacobian.
 
-        def gradient_through(point: Point) -> Point:
-            pairs = zip(self.linear, self.model.at(point), strict=True)
-            parts = objective.parts([(here[0], there[1]) for here, there in pairs], self.point)
-            return np.sum([part.gradient() for part in parts], axis=0)
+        Where the loss is the data's rows alone, only the simulator's second derivatives need them.
+        """
 
-        second = self.differences(gradient_through, self.point, max(1e-5, epsilon() ** (1 / 3)))
-        matrix = sum(part.gram(part.second) for part in self.parts) + (second + second.T) / 2
+        def gradient(point: Point) -> Point:
+            linear = self.model.at(point)
+            if self._has_rows:
+                linear = [(here[0], there[1]) for here, there in zip(self.linear, linear, strict=True)]
+            return np.sum([part.gradient() for part in self.objective.parts(linear, point)], axis=0)
+
+        share = max(1e-5 if self._has_rows else 1e-4, epsilon() ** (1 / 3))
+        second = self.differences(gradient, self.point, share)
+        matrix = (second + second.T) / 2
+        matrix += sum(part.gram(part.second) for part in self.parts) if self._has_rows else 0.0
         if not np.all(np.isfinite(matrix)):
             return None
         curvature = Curvature(matrix)

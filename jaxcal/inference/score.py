@@ -64,7 +64,6 @@ def summed(
         explains_no_dof=any(score.explains_no_dof for score in scores),
         diagnostics=diagnostics | misfit_shares(datasets, [score.misfit for score in scores]),
         scatter_warnings=[w for dataset, s in pairs for w in dataset.about(s.scatter_warnings)],
-        smoothing_bias=sum(score.smoothing_bias for score in scores),
     )
 
 

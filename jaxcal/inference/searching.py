@@ -7,7 +7,10 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxcal.numerics.arrays import Array, float_type
+from jaxcal.numerics.optimise.descent import Descent
 from jaxcal.numerics.optimise.exploration import Exploration
+from jaxcal.numerics.optimise.levenberg_marquardt import LevenbergMarquardt
+from jaxcal.numerics.optimise.optax_descents import OptaxDescent
 from jaxcal.numerics.optimise.territory import Effort, Territory
 from jaxcal.numerics.settings import platform
 from jaxcal.parameters.space import Space
@@ -47,6 +50,13 @@ def territory_of(
         rounds=1 if space.weights else _ROUNDS,
         effort=effort._replace(scanned=scanned),
     )
+
+
+def descent_in(territory: Territory, optimizer: Any = None) -> Descent:
+    """A network could learn the noise for ever, so its descent ends once it gains little χ²."""
+    if optimizer is not None:
+        return OptaxDescent(optimizer)
+    return LevenbergMarquardt(10 * territory.tie) if territory.rounds == 1 else LevenbergMarquardt()
 
 
 def _effort(model: JointModel, numbers: int) -> Effort:

@@ -106,8 +106,8 @@ def support_of(prior: Any) -> tuple[Any, Any]:
     if support.event_dim or not any(word in kind for word in (*_BOXES, "Integer")):
         raise ValueError(
             f"{type(prior).__name__} ties its elements together ({support}), but each must have "
-            "bounds of its own. Estimate free numbers, and transform them in the simulator: "
-            "shares are Gamma variables over their sum, for example."
+            "bounds of its own. Estimate free numbers, and transform them in the simulator. "
+            "Dirichlet shares, for example, are Gamma variables over their sum."
         )
     if kind == "_Boolean":
         return 0.0, 1.0

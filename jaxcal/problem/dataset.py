@@ -170,10 +170,11 @@ def _read_fixed(given: Any) -> dict[str, Any]:
     if not isinstance(given, Mapping) or not all(isinstance(name, str) for name in given):
         raise TypeError("fixed must be a dict by name, such as {'dose': 20}.")
     for name, value in given.items():
-        if isinstance(value, Parameter) or is_distribution(value):
+        is_pair = type(value) is tuple and len(value) == 2 and all(map(np.isscalar, value))
+        if is_pair or isinstance(value, Parameter) or is_distribution(value):
             raise ValueError(
                 f"fixed holds values, but {name!r} is a parameter to estimate. Put it among the "
-                "problem's parameters, under a name of its own."
+                "problem's parameters, under a name of its own. To fix a pair, write jc.Fixed."
             )
     return {name: Fixed(value).value for name, value in given.items()}
 

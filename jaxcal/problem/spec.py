@@ -125,7 +125,10 @@ class ProblemSpec:
     def joint_model(self, xs: Sequence[np.ndarray] | None = None) -> JointModel:
         """Each data set's simulator, to be run at its own x or at these."""
         own = [dataset.x for dataset in self.datasets]
-        return JointModel.of(list(map(self.model, self.datasets)), xs or own, own)
+        joint = JointModel.of(list(map(self.model, self.datasets)), xs or own, own)
+        for model, x in zip(joint.models, own, strict=True):
+            model.check_indices(x)
+        return joint
 
     def likelihood(self, for_gradients: bool = False) -> Likelihood:
         model = self.joint_model()

@@ -95,10 +95,10 @@ class Intervals:
     def profile(self, name: str, level: float) -> Profile:
         if not (levels := self._levels(name, level)):
             raise ValueError(
-                f"{name!r} has no profile at this level. A saved fit has only those that its "
-                "intervals need, or that were asked for before it was saved. And there is none for "
-                "the noise level, a random effect or a pytree, without a finite standard error, or "
-                "from simulations."
+                f"{name!r} has no profile at this level. There is none for a random effect, a "
+                "pytree or the noise level, without a finite standard error, or from simulations. "
+                "A saved fit has only those that its intervals need, or that were asked for before "
+                "it was saved."
             )
         wald = self.walds[name]
         profile = self.paths[name, min(levels)].profile(t_quantile(level, wald.dof))

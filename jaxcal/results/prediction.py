@@ -50,6 +50,7 @@ class Predictor:
 
     def with_expectation(self, x: np.ndarray, level: float) -> tuple[Prediction, np.ndarray]:
         """Also the `(n, q)` centre of new data, which a user's noise may put on another scale."""
+        self.curve.model.check_indices(x)
         size = self.noise.sizes_at(x, self.inputs)
         simulator, mean, sd = self.curve(x, size)
         tails = np.array([(1 - level) / 2, (1 + level) / 2])[:, None, None]
@@ -84,7 +85,9 @@ class Predictor:
         ends = centre + special.ndtri(tails) * np.sqrt(variance + sd**2)
         if self.noise.family.counts:
             ends = count_band(centre, variance + sd**2, tails)
-        return Band(*ends, np.sqrt(variance), centre)
+        first = self.noise.band(x, self.inputs, mean, sd, tails)  # such a total is one increment
+        later = (*ends, np.sqrt(variance), centre)
+        return Band._make(np.where(x.reshape(-1, 1) < sites[0], first, later))
 
 
 @dataclass(frozen=True, eq=False)

@@ -133,8 +133,9 @@ def _notes(diagnostics: Mapping[str, Any]) -> list[str]:
     if diagnostics.get("missing"):
         notes.append(f"Missing values left out: {diagnostics['missing']}")
     if diagnostics.get("rejected"):
+        cause = "the simulator or its likelihood" if isinstance(aic, float) else "the simulator"
         notes.append(
-            f"Points rejected because the simulator failed: {diagnostics['rejected']} "
+            f"Points rejected because {cause} failed: {diagnostics['rejected']} "
             f"of {diagnostics['simulations']}"
         )
     search = diagnostics.get("search", {})

@@ -14,6 +14,7 @@ CHAINS = {"draws": 200, "chains": 2, "warmup": 50}
 OF_THE_MEAN = [
     jc.LeastSquares(),
     jc.MaximumLikelihood(),
+    jc.MaximumPosterior(),
     jc.L2(),
     jc.ProjectedCalibration(200),
     jc.Bayes(None, **CHAINS),

@@ -4,7 +4,7 @@ import jax
 import numpy as np
 import pytest
 from curves import decay, own_solve
-from numpyro import infer
+from numpyro import distributions, infer
 from test_every_method import GAUSSIAN, METHODS, PARTICLES, QUASI, name_of
 
 import jaxcal as jc
@@ -27,13 +27,25 @@ NOISES = {
 }
 
 
+# Each with its setting known; and data.
+NEWER = {
+    "StudentT": (jc.noise.StudentT(scale=2), RNG.normal(MEAN, 2)),
+    "Censored": (jc.noise.Censored(jc.noise.Gaussian(2), lower=12), RNG.normal(MEAN, 2)),
+    "Cumulative": (
+        jc.noise.Cumulative(jc.noise.Gaussian(1)),
+        MEAN[::2] + RNG.normal(0, 1, 8).cumsum(),
+    ),
+    "function": (lambda mean, p: distributions.Logistic(mean, 1), RNG.logistic(MEAN, 1)),
+}
+
+
 def problem_of(noise, is_known, simulator=SOLVE):
     model = getattr(jc.noise, noise)(*NOISES[noise][is_known])
     return jc.Problem(simulator, T, NOISES[noise][2], BOX, noise=model)
 
 
 def test_no_noise_model_is_left_out():
-    assert set(NOISES) == set(jc.noise.__all__)
+    assert {*NOISES, *NEWER} - {"function"} == set(jc.noise.__all__)
 
 
 @pytest.mark.parametrize("noise", NOISES)
@@ -46,6 +58,19 @@ def test_a_sound_answer_or_a_clear_refusal(method, noise):
             jc.calibrate(problem_of(noise, False), method)
     else:
         check_fit(jc.calibrate(problem_of(noise, method in PARTICLES + QUASI), method))
+
+
+@pytest.mark.parametrize("noise", NEWER)
+@pytest.mark.parametrize("method", METHODS, ids=name_of)
+def test_the_newer_noise_models_meet_every_method(method, noise):
+    model, y = NEWER[noise]
+    problem = jc.Problem(decay, T[:: len(T) // len(y)], y, BOX, noise=model)
+    squares = (jc.LeastSquares,) * (noise != "Cumulative")
+    if method in GAUSSIAN or isinstance(method, (jc.L2, jc.ProjectedCalibration, *squares)):
+        with pytest.raises(ValueError, match=r"noise\. Use jc\.MaximumLikelihood\(\)"):
+            jc.calibrate(problem, method)
+    else:
+        check_fit(jc.calibrate(problem, method))
 
 
 def check_fit(fit):

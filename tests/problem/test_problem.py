@@ -166,7 +166,10 @@ def test_bad_input_is_named(options, message):
         (lambda: jc.calibrate(state(x=[1], y=[1])), "fewer observations"),
         (lambda: jc.calibrate(state(parameters={"a": dist.Poisson(3.0)})), "whole numbers"),
         (lambda: jc.calibrate(state(noise="poisson").with_data(y=[1, 1.5, 2])), "whole"),
-        (lambda: jc.calibrate(state(noise=jc.noise.Binomial([5, 6, 7])), jc.L2()), "domain='design'"),
+        (
+            lambda: jc.calibrate(state(noise=jc.noise.Binomial([5, 6, 7])), jc.L2()),
+            "domain='design'",
+        ),
         (lambda: jc.calibrate(state(), jc.LeastSquares("replicates")), "two or more"),
         (lambda: jc.calibrate(state(), jc.LeastSquares([1, -1, 1])), "row 1"),
     ],

@@ -32,6 +32,8 @@ class _Memory(NamedTuple):
 
 
 class LevenbergMarquardt(eqx.Module):
+    negligible: Array = 1e-6  # it stops once 20 steps gain less than this share of the loss
+
     def remember(self, start: Array) -> _Memory:
         one = jnp.ones((), start.dtype)
         return _Memory(
@@ -64,7 +66,7 @@ class LevenbergMarquardt(eqx.Module):
         spoilt = ~(predicted >= 0) & (damping < 1 / epsilon())
         done = ~jnp.isfinite(at.loss) | ~(spoilt | is_worthwhile(predicted, at))
         # Along a nearly flat ridge, such steps could go on for thousands and change nothing.
-        has_fallen = at.loss < memory.milestone - 1e-6 * at.size
+        has_fallen = at.loss < memory.milestone - self.negligible * at.size
         milestone, crawling = select(
             has_fallen, (at.loss, 0), (memory.milestone, memory.crawling + 1)
         )

@@ -91,7 +91,9 @@ def test_redwood(reference_data):
     ].to_numpy()
     # Sixteen pairs lie at exactly r = 0.1, where the answer depends on rounding.
     np.testing.assert_allclose(
-        np.delete(problem.statistics(problem.observed), 1), np.delete(np.roll(theirs, -1), 1), rtol=0.02
+        np.delete(problem.statistics(problem.observed), 1),
+        np.delete(np.roll(theirs, -1), 1),
+        rtol=0.02,
     )
     fit = jc.calibrate(problem, jc.QuasiLikelihood(750))
     assert 0.04 < fit.estimate["R"] < 0.10

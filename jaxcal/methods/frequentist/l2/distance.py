@@ -12,7 +12,6 @@ from jaxcal.inference.noise import per_output
 from jaxcal.inference.optimum import DataFit
 from jaxcal.inference.residuals import extrapolation_warnings, scatter_warnings
 from jaxcal.inference.score import ScoreCovariance
-from jaxcal.methods.frequentist.l2.smoothing_bias import find_smoothing_bias
 from jaxcal.numerics.arrays import Array, is_traced, to_host
 from jaxcal.numerics.compiling import compiled
 from jaxcal.numerics.parallel import compile_ahead, in_turn
@@ -79,19 +78,33 @@ class Distance(Term):
         of_scatter = scatter_warnings(
             self.dataset, optimum.space, on_estimate, residuals, means, seen, remedy
         )
-        per_unit = np.sqrt(precision) / self.family.slope(eta, self.data.size)
-        bias = find_smoothing_bias(fit, variance, influence, residuals, per_unit)
-        warnings = self._smoother_warnings(fit, noise) + bias.warnings
+        warnings, self.influence = self._smoother_warnings(fit, noise), influence
         return ScoreCovariance(
-            variance + bias.covariance,
+            variance,
             float(np.min(noise.dof)) if noise.estimated else np.inf,
             fragility=self._fragility(fit),
             warnings=warnings + self.gross_error_warnings(fit, noise) + of_scatter,
             diagnostics={"smoother_freedom": per_output(seen.sum(axis=0) - noise.dof)},
             misfit=float(fit.derivatives.loss),
             scatter_warnings=of_scatter,
-            smoothing_bias=optimum.axes @ bias.covariance @ optimum.axes.T,
         )
+
+    def by_observation(self, fit: DataFit) -> tuple[Array, Array, Array]:
+        """After `score`, each observation's effect on the point, its residual, and its gradient.
+
+        All are in sds of its noise, and along the optimum's axes.
+        """
+        inputs, count, (residuals, precision) = (
+            self.dataset.inputs,
+            len(fit.optimum.point),
+            self.residuals(),
+        )
+        eta = self.smooths.at_sites.T[self.layout.site]
+        per_unit = np.sqrt(precision) / self.family.slope(eta, self.data.size)
+        jacobian = per_unit[..., None] * fit.evaluate(inputs.sites)[1][inputs.site]
+        jacobian = jacobian.reshape(-1, count) @ fit.optimum.axes
+        jacobian = np.where(np.isfinite(jacobian), jacobian, 0.0)
+        return self.influence.reshape(-1, count), residuals.ravel(), jacobian
 
     def _fragility(self, fit: DataFit) -> np.ndarray:
         """The gradient's variance if the sites, drawn at random, stood in for the domain.

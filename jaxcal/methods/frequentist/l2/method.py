@@ -8,6 +8,7 @@ from jaxcal.inference.criterion import Criterion
 from jaxcal.inference.frequentist import MAX_STEPS, STARTS, Frequentist
 from jaxcal.inference.refusals import can_be_smoothed, refuse_noise, refuse_random_effects
 from jaxcal.methods.frequentist.l2.distance import Distance, has_changing_trials
+from jaxcal.methods.frequentist.l2.smoothing_bias import SumOfDistances
 from jaxcal.numerics.checks import one_of, whole_number
 from jaxcal.problem.dataset import DataSpec
 from jaxcal.problem.domain import quadrature
@@ -59,7 +60,7 @@ class L2(Frequentist):
         refuse_what_cannot_be_smoothed("L2", problem)
         datasets = problem.datasets
         by_noise = len(datasets) > 1 and all(one.given_weights is None for one in datasets)
-        return Criterion(problem, [self._distance(one, by_noise) for one in datasets])
+        return SumOfDistances(problem, [self._distance(one, by_noise) for one in datasets])
 
     def _distance(self, dataset: DataSpec, by_noise: bool) -> Distance:
         inputs, noise = dataset.inputs, dataset.noise

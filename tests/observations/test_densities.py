@@ -1,0 +1,169 @@
+"""Noise as a function, heavy tails, censoring and running totals, against SciPy."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import numpyro.distributions as dist
+import pytest
+from curves import BOX, X, growth, line, noisy, vector, warned
+from saved import assert_reloads
+from scipy import optimize, stats
+
+import jaxcal as jc
+from jaxcal.noise import Censored, Cumulative, StudentT
+
+MEANS = np.array([0.5, 3.0, 6.0, 9.0, 30.0, 1e-3])
+Y = np.array([1.0, np.nan, 5.0, 12.0, 2.0, 11.0])
+NOISES = [
+    (jc.noise.Gaussian(2), stats.norm(MEANS, 2)),
+    (jc.noise.LogNormal(0.5), stats.lognorm(0.5, scale=MEANS)),
+    (StudentT(3, scale=2), stats.t(3, MEANS, 2)),
+    ("poisson", stats.poisson(MEANS)),
+    (jc.noise.NegativeBinomial(4), stats.nbinom(4, 4 / (4 + MEANS))),
+    (jc.noise.Binomial(40), stats.binom(40, MEANS / 40)),
+    (lambda mean, p: dist.Gamma(2, 1 / mean**0.1), stats.gamma(2, scale=MEANS**0.1)),
+    (lambda mean, p: dist.Poisson(mean), stats.poisson(MEANS)),
+]
+
+
+def scaled(x, p):
+    return p["k"] * x
+
+
+@pytest.mark.parametrize(("noise", "law"), NOISES)
+def test_a_censored_value_adds_the_probability_of_its_tail(noise, law):
+    is_count = hasattr(law.dist, "logpmf")
+    inside = (law.logpmf if is_count else law.logpdf)(Y)
+    expected = np.nansum(
+        np.where(Y <= 2, law.logcdf(2), np.where(Y >= 10, law.logsf(10 - is_count), inside))
+    )
+    problem = jc.Problem(scaled, MEANS, Y, {"k": (0, 2)}, noise=Censored(noise, lower=2, upper=10))
+    density = jax.jit(jax.value_and_grad(jc.log_density(problem)))
+    (found, gradient), (above, _) = density({"k": 1.0}), density({"k": 1 + 1e-7})
+    assert found == pytest.approx(expected, rel=1e-7)
+    assert gradient["k"] == pytest.approx(float(above - found) / 1e-7, rel=1e-3)
+
+
+def maximised(log_likelihood, start):
+    best = optimize.minimize(lambda v: -log_likelihood(*v), start, method="Nelder-Mead", tol=1e-10)
+    return best.x, -best.fun
+
+
+def test_heavy_tails_shrug_off_outliers():
+    y = noisy(1 + 2 * X) + 20 * np.isin(np.arange(30), [3, 27])
+    fit = jc.calibrate(jc.Problem(line, X, y, BOX, noise=StudentT()))
+    best, highest = maximised(
+        lambda a, b, s: stats.t(4, a + b * X, abs(s)).logpdf(y).sum(), [1, 2, 0.2]
+    )
+    np.testing.assert_allclose(vector(fit.estimate, ["a", "b", "noise_scale"]), best, rtol=1e-5)
+    assert fit.diagnostics["log_likelihood"] == pytest.approx(highest)
+    assert not fit.warnings
+    assert_reloads(fit, line, X)
+
+
+def gamma_noise(mean, p):
+    return dist.Gamma(p["shape"], p["shape"] / mean)
+
+
+def test_a_noise_function_reads_parameters_of_its_own(tmp_path):
+    y = np.random.default_rng(0).gamma(20, np.exp(1 + X) / 20)
+    y[4], seen = np.nan, np.arange(30) != 4
+    problem = jc.Problem(growth, X, y, BOX | {"shape": jc.Parameter(log=True)}, noise=gamma_noise)
+    fit = jc.calibrate(problem)
+
+    def by_hand(a, b, shape):
+        return stats.gamma(shape, scale=np.exp(a + b * X) / shape).logpdf(y)[seen].sum()
+
+    best, highest = maximised(by_hand, [1, 1, 20])
+    np.testing.assert_allclose(vector(fit.estimate, ["a", "b", "shape"]), best, rtol=1e-5)
+    assert fit.diagnostics["aic"] == pytest.approx(6 - 2 * highest)
+    design = np.column_stack([X**0, X])[seen]
+    fisher = np.sqrt(np.diag(np.linalg.inv(design.T @ design)) / best[2])
+    np.testing.assert_allclose(vector(fit.stderr), fisher, rtol=0.05)
+    robust = jc.calibrate(problem, jc.MaximumLikelihood(covariance="sandwich"))
+    np.testing.assert_allclose(vector(robust.stderr), fisher, rtol=0.4)
+    at = fit.predict([1.0])
+    assert at.noise_sd == pytest.approx(at.mean / best[2] ** 0.5, rel=0.05)
+    assert (fit.warnings, problem.noise) == ([], gamma_noise)
+    wrong = jc.calibrate(problem.with_data(y=y * np.exp(0.6 * np.sin(6 * X))))
+    assert warned(wrong, "pattern in x")
+
+
+def test_a_noise_function_that_is_too_narrow_is_noticed():
+    y = noisy(1 + 2 * X, 0.5)
+    fit = jc.calibrate(jc.Problem(line, X, y, BOX, noise=lambda mean, p: dist.Normal(mean, 0.2)))
+    assert warned(fit, "scatter more widely")
+
+
+def totals(x, p):
+    return p["a"] * jnp.expm1(p["b"] * x)
+
+
+def test_running_totals_are_fitted_by_their_increments():
+    truth, order = {"a": 100.0, "b": 1.0}, np.random.default_rng(0).permutation(30)
+    y = np.cumsum(np.random.default_rng(0).poisson(np.diff(totals(X, truth), prepend=0))) * 1.0
+    y[[0, 7, 8]], box = np.nan, {"a": (10, 1000), "b": (0.1, 3)}
+    problem = jc.Problem(totals, X[order], y[order], box, noise=Cumulative("poisson"))
+    fit, seen = jc.calibrate(problem), ~np.isnan(y)
+
+    def by_hand(a, b):
+        means = np.diff(a * np.expm1(b * X[seen]), prepend=0)
+        return stats.poisson(means).logpmf(np.diff(y[seen], prepend=0)).sum()
+
+    best, highest = maximised(by_hand, [100, 1])
+    np.testing.assert_allclose(vector(fit.estimate), best, rtol=1e-5)
+    assert fit.diagnostics["log_likelihood"] == pytest.approx(highest)
+    at = fit.predict([1.0, 3.0])
+    np.testing.assert_allclose(at.noise_sd**2, fit.diagnostics["dispersion"] * at.mean, rtol=0.01)
+    assert not fit.warnings
+    assert_reloads(fit, totals, [1.0, 3.0])
+    table = jc.replicate_study(problem, [jc.MaximumLikelihood()], truth=truth, replicates=60)
+    assert np.all(table["coverage"] > 0.95 - 3 * (0.95 * 0.05 / 60) ** 0.5)
+
+
+@pytest.mark.parametrize(
+    "noise", ["lognormal", "poisson", jc.noise.Binomial(60), jc.noise.Gaussian(cov=[[4]])]
+)
+def test_the_log_likelihood_has_all_its_constants(noise):
+    y = np.random.default_rng(0).binomial(60, np.exp(1.5 + X) / 60)
+    fit = jc.calibrate(
+        jc.Problem(growth, X, y, {"a": (0, 2), "b": (0, 1.02)}, noise=noise),
+        jc.MaximumLikelihood(starts=1),
+    )
+    mean, count = fit.predict(X).mean, 2 + (noise == "lognormal")
+    laws = {
+        "lognormal": stats.lognorm(np.std(np.log(y / mean)), scale=mean).logpdf,
+        "poisson": stats.poisson(mean).logpmf,
+        "Binomial": stats.binom(60, mean / 60).logpmf,
+        "Gaussian": stats.norm(mean, 2).logpdf,
+    }
+    expected = laws[noise if isinstance(noise, str) else type(noise).__name__](y).sum()
+    assert fit.diagnostics["log_likelihood"] == pytest.approx(expected)
+    assert fit.diagnostics["aic"] == pytest.approx(2 * count - 2 * expected)
+
+
+@pytest.mark.parametrize(
+    ("noise", "message"),
+    [
+        (lambda: Censored("gaussian"), "needs a limit"),
+        (lambda: Censored("gaussian", lower=2, upper=1), "below upper"),
+        (lambda: Censored("poisson", lower=1.5), "must be whole"),
+        (lambda: Censored(Cumulative("gaussian"), lower=0), "independent"),
+        (lambda: Cumulative("poisson"), "increment of y is -1 in row 2"),
+        (lambda: StudentT(0), "df must be positive"),
+        (lambda: dist.Normal(), "needs a function"),
+        (lambda: lambda mean, p: mean, "must return a numpyro distribution"),
+        (lambda: lambda mean, p: dist.Normal(mean[:, None], 1), r"shape \(3, 1\)"),
+        (lambda: lambda mean, p: dist.Normal(mean, p["sd"]), "The noise asks for 'sd'"),
+        (
+            lambda: lambda mean, p: dist.Binomial(2, jax.nn.sigmoid(mean)),
+            "y is 3 in row 1.*support",
+        ),
+    ],
+)
+def test_bad_noise_is_named(noise, message):
+    with pytest.raises((TypeError, ValueError), match=message):
+        jc.calibrate(
+            jc.Problem(line, [1, 2, 3], [1, 3, 2], BOX, noise=noise()),
+            jc.MaximumLikelihood(starts=1),
+        )

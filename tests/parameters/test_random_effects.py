@@ -1,0 +1,194 @@
+"""Priors that depend on other parameters, against closed forms and dense versions."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import numpyro.distributions as dist
+import pytest
+from curves import warned
+from saved import assert_reloads
+from scipy import optimize, stats
+
+import jaxcal as jc
+from jaxcal.problem.spec import spec_of
+
+GROUPS, EACH = 8, 5
+GROUP, TIME = np.repeat(np.arange(GROUPS), EACH), np.tile(np.linspace(-1, 1, EACH), GROUPS)
+X, RNG = np.column_stack([TIME, GROUP]), np.random.default_rng(1)
+MEAN = RNG.normal(2, 0.7, GROUPS)[GROUP] + 0.5 * TIME
+Y = RNG.normal(MEAN, 0.3)
+PARAMETERS = {
+    "mu": (-5, 5),
+    "level": lambda p: dist.Normal(p["mu"], p["tau"]).expand([GROUPS]),
+    "slope": (-5, 5),
+    "tau": (0, 5),
+}
+DERIVED = {"twice": lambda p: 2 * p["slope"], "gap": lambda p: p["level"][1] - p["level"][0]}
+
+
+def mixed(x, p):
+    return p["level"][x[:, 1].astype(int)] + p["slope"] * x[:, 0]
+
+
+def closed_form(y):
+    """A balanced design's estimates, from its analysis of variance."""
+    table = y.reshape(GROUPS, EACH)
+    means, slope = table.mean(axis=1), y @ TIME / (TIME @ TIME)
+    variance = jnp.sum((y - means[GROUP] - slope * TIME) ** 2) / (GROUPS * (EACH - 1))
+    tau = jnp.sqrt(means.var() - variance / EACH)
+    return {"mu": y.mean(), "slope": slope, "tau": tau, "noise_sd": jnp.sqrt(variance)}
+
+
+def test_a_linear_mixed_model_matches_its_closed_form():
+    fit, exact = jc.calibrate(jc.Problem(mixed, X, Y, PARAMETERS, derived=DERIVED)), closed_form(Y)
+    assert repr(fit).startswith("Maximum likelihood")
+    assert {name: fit.estimate[name] for name in exact} == pytest.approx(
+        jax.tree.map(float, exact), rel=1e-4
+    )
+    mu, slope, tau, sd = map(float, exact.values())
+    covariance = tau**2 * (GROUP[:, None] == GROUP) + sd**2 * np.eye(len(Y))
+    log_likelihood = stats.multivariate_normal(mu + slope * TIME, covariance).logpdf(Y)
+    assert fit.diagnostics["log_likelihood"] == pytest.approx(log_likelihood, abs=1e-6)
+    assert fit.diagnostics["aic"] == pytest.approx(8 - 2 * log_likelihood, abs=1e-5)
+    of_mean = tau**2 + sd**2 / EACH
+    assert fit.stderr["mu"] == pytest.approx(np.sqrt(of_mean / GROUPS), rel=1e-3)
+    assert fit.stderr["twice"] == pytest.approx(2 * sd / np.linalg.norm(TIME), rel=1e-3)
+    kept = tau**2 / of_mean  # of each group's own mean
+    levels = mu + kept * (Y.reshape(GROUPS, EACH).mean(axis=1) - mu)
+    np.testing.assert_allclose(fit.estimate["level"], levels, rtol=1e-4)
+    np.testing.assert_allclose(fit.stderr["level"], np.sqrt(kept / EACH) * sd, rtol=0.05)
+    assert fit.stderr["gap"] == pytest.approx(np.sqrt(2 * kept / EACH) * sd, rel=0.05)
+    low, high = fit.interval("tau")
+    assert high - tau > 1.5 * (tau - low)
+    assert not fit.warnings
+    assert_reloads(fit, mixed, X[:3])
+    with pytest.raises(ValueError, match="past the end.*index 8"):
+        fit.predict([[0, GROUPS]])
+    with pytest.raises(ValueError, match="start at 0"):
+        jc.calibrate(jc.Problem(mixed, X + np.array([0, 1]), Y, PARAMETERS))
+
+
+def test_equal_groups_put_the_scale_on_its_bound():
+    y = Y - Y.reshape(GROUPS, EACH).mean(axis=1)[GROUP]
+    fit = jc.calibrate(jc.Problem(mixed, X, y, PARAMETERS))
+    assert (fit.estimate["tau"], fit.diagnostics["converged"]) == (0, True)
+    assert warned(fit, "tau is on its lower bound")
+    assert 0 < fit.interval("tau")[1] < 0.3
+
+
+def test_the_estimate_is_differentiable_in_the_data():
+    problem, change = jc.Problem(mixed, X, Y, PARAMETERS), np.sin(np.arange(len(Y)) / 4)
+
+    def tau(y):
+        return jc.estimate(problem.with_data(y=y), jc.MaximumLikelihood(starts=1))["tau"]
+
+    expected = jax.jvp(lambda y: closed_form(y)["tau"], (Y,), (change,))[1]
+    assert jax.jit(jax.grad(tau))(Y) @ change == pytest.approx(float(expected), rel=1e-3)
+
+
+def test_counts_match_a_laplace_approximation_by_hand():
+    y = np.random.default_rng(2).negative_binomial(8, 8 / (8 + np.exp(MEAN)))
+    noise, steps = jc.noise.NegativeBinomial(8), np.array([-1e-3, 0, 1e-3])
+
+    def by_hand(mu, slope, tau):
+        total = 0.0
+        for own in y.reshape(GROUPS, EACH):
+
+            def loss(level, own=own):
+                law = stats.nbinom(8, 8 / (8 + np.exp(level + slope * TIME[:EACH])))
+                return -law.logpmf(own).sum() - stats.norm.logpdf(level, mu, tau)
+
+            mode = optimize.minimize_scalar(loss, (1, 3)).x
+            second = np.diff([loss(mode + step) for step in steps], 2)[0] / 1e-6
+            total += np.log(2 * np.pi / second) / 2 - loss(mode)
+        return total
+
+    fit = jc.calibrate(jc.Problem(lambda x, p: jnp.exp(mixed(x, p)), X, y, PARAMETERS, noise=noise))
+    best = np.array([fit.estimate[name] for name in ("mu", "slope", "tau")])
+    assert fit.diagnostics["log_likelihood"] == pytest.approx(by_hand(*best), abs=1e-4)
+    gradient = [by_hand(*best + step) - by_hand(*best - step) for step in 1e-3 * np.eye(3)]
+    np.testing.assert_allclose(np.array(gradient) / 2e-3, 0, atol=0.02)
+
+
+def test_theophylline_matches_nlme_and_is_sampled_without_trouble(reference_data):
+    from real_models import NLME, theophylline
+
+    fit = jc.calibrate(theophylline(), jc.MaximumLikelihood())
+    for name, value in NLME.items():
+        assert abs(fit.estimate[name] - value) < (0.05 if name.startswith("log") else 0.1 * value)
+    posterior = jc.calibrate(theophylline(), jc.Bayes())
+    assert max(posterior.diagnostics["rhat"].values()) < 1.02
+    assert (posterior.diagnostics["divergences"], posterior.warnings, fit.warnings) == (0, [], [])
+    assert np.all(np.abs(posterior.estimate["cl"] - fit.estimate["cl"]) < fit.stderr["cl"] / 3)
+
+
+@pytest.mark.parametrize(
+    "prior",
+    [
+        lambda p: dist.LogNormal(p["mu"], p["tau"]).expand([3]),
+        lambda p: dist.StudentT(4, p["mu"], p["tau"] * np.arange(1, 4)),
+        lambda p: dist.GaussianRandomWalk(p["tau"], 3),
+        lambda p: dist.MultivariateNormal(p["mu"], p["tau"] * (np.eye(3) + 0.5)),
+        lambda p: dist.Gamma(2 + p["mu"], p["tau"]).expand([3]),
+        lambda p: dist.Uniform(0, p["tau"]).expand([3]),
+    ],
+)
+def test_the_standardised_density_is_the_priors_times_the_jacobian(prior):
+    parameters = {"v": prior, "mu": jc.Parameter(), "tau": jc.Parameter()}
+    joint = spec_of(jc.Problem(mixed, X, Y, parameters)).prior()
+    joint = joint.given_data(np.array([0.3, -0.2, 0.5, 1.0, 2.0]), np.array([3.0, 1, 9, 1, 1]))
+    at = np.array([0.4, -1.0, 0.2, 0.5, 1.5])
+    (values, found), jacobian = jax.jit(
+        lambda u: (joint.constrain(u), jax.jacfwd(joint.constrain)(u)[0])
+    )(at)
+    expected = prior({"mu": 0.5, "tau": 1.5}).log_prob(values[:3]).sum()
+    assert found == pytest.approx(expected + np.linalg.slogdet(jacobian)[1])
+
+
+def test_an_importance_sampler_draws_effects_given_their_parents():
+    """With three nested normal laws, the top one's posterior is normal too."""
+    parameters = {
+        "low": lambda p: dist.Normal(p["middle"], 1).expand([2]),
+        "middle": lambda p: dist.Normal(p["top"], 1),
+        "top": dist.Normal(0, 1),
+    }
+    problem = jc.Problem(
+        lambda x, p: p["low"][x.astype(int)], [0, 1], [2, 4], parameters, noise=jc.noise.Gaussian(1)
+    )
+    fit = jc.calibrate(problem, jc.IMIS(1000, 30_000))
+    assert fit.estimate["top"] == pytest.approx(1, abs=4 * (2 / 3 / 500) ** 0.5)
+    assert fit.stderr["top"] == pytest.approx((2 / 3) ** 0.5, rel=4 / 1000**0.5)
+
+
+@pytest.mark.parametrize(
+    "method",
+    [
+        jc.L2(),
+        jc.LeastSquares(),
+        jc.DiscrepancyGP(),
+        jc.Bayes("orthogonal"),
+        jc.PosteriorProjection(),
+        jc.ProjectedCalibration(),
+        jc.QuasiLikelihood(),
+        jc.MaximumLikelihood(covariance="sandwich"),
+    ],
+)
+def test_a_method_that_cannot_integrate_them_out_names_one_that_can(method):
+    with pytest.raises(ValueError, match=r"(?i)random effect.*jc\.MaximumLikelihood\(\)"):
+        jc.calibrate(jc.Problem(mixed, X, Y, PARAMETERS), method)
+
+
+@pytest.mark.parametrize(
+    ("level", "message"),
+    [
+        (lambda p: dist.Normal(p["mue"], 1), "asks for 'mue'.*Did you mean 'mu'"),
+        (lambda p: dist.Normal(p["level"], 1), "circle"),
+        (lambda p: p["mu"], "'level'.*numpyro distribution"),
+        (lambda p: dist.Poisson(p["tau"]), "continuous"),
+        (lambda p: dist.Normal(np.exp(p["mu"]), 1), "NumPy"),
+        (jc.Parameter(0, 1, prior=lambda p: dist.Normal(p["mu"], 1)), "no bounds"),
+    ],
+)
+def test_a_faulty_prior_is_named(level, message):
+    with pytest.raises((TypeError, ValueError), match=message):
+        jc.Problem(mixed, X, Y, PARAMETERS | {"level": level})
