@@ -1,4 +1,4 @@
-"""Models with random effects, several data sets and a network: `python benchmarks/real_models.py`."""
+"""Models with random effects, several data sets and a network."""
 
 import os
 from pathlib import Path
@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
 import pandas as pd
+from measuring import duration, python, size, some, timed
 
 import jaxcal as jc
 
@@ -88,3 +89,142 @@ def seir_with_reporting(survey, seed=0):
         )
     free = {"beta": (0.2, 1), "I_init": jc.Parameter(10, 1000, log=True), "reporting": (0.05, 1)}
     return jc.Problem.joint(datasets, fixed | free)
+
+
+def against_nlme():
+    fit, first = timed(lambda: jc.calibrate(theophylline(), jc.MaximumLikelihood()))
+    warm = timed(lambda: jc.calibrate(theophylline(), jc.MaximumLikelihood()))[1]
+    yield {"": "nlme", **NLME}
+    found = {name: f"{fit.estimate[name]:.3f}" for name in NLME}
+    yield {
+        "": "`MaximumLikelihood`",
+        **found,
+        "first call": duration(first),
+        "warm": duration(warm),
+    }
+    seeds = range(size(10, 0))
+    runs = [timed(lambda s=s: jc.calibrate(theophylline(), jc.Bayes(), seed=s)) for s in seeds]
+    if runs:
+        found, each = (
+            {n: f"{runs[0][0].estimate[n]:.3f}" for n in NLME},
+            [f.diagnostics for f, _ in runs],
+        )
+        yield {
+            "": "`Bayes`",
+            **found,
+            "first call": duration(runs[0][1]),
+            "warm": duration(runs[1][1]),
+        }
+        yield (
+            f"Over {len(runs)} seeds, the greatest R-hat of `Bayes` is "
+            f"{max(max(one['rhat'].values()) for one in each):.3f}, the least effective sample "
+            f"size {min(min(one['ess'].values()) for one in each):.0f} of 2,000, and "
+            f"{sum(one['divergences'] for one in each)} steps diverge."
+        )
+
+
+def reporting():
+    for survey in some([True, False]):
+        fit = jc.calibrate(seir_with_reporting(survey), jc.MaximumLikelihood())
+        yield {
+            "data": "cases" + " and a survey" * survey,
+            "reporting (truth 0.333)": f"{fit.estimate['reporting']:.3f}",
+            "95% interval": "({:.3f}, {:.3f})".format(*fit.interval("reporting")),
+            "ridges": "; ".join(map(" and ".join, fit.diagnostics["ridges"])) or "none",
+        }
+
+
+def first_and_warm(width):
+    jc.calibrate(
+        jc.Problem(lambda x, p: p["a"] * x, [1, 2], [1, 3], {"a": (0, 5)}), jc.LeastSquares()
+    )
+    problem = learnt_growth(width)
+    (fit, first), (_, warm) = (
+        timed(lambda: jc.calibrate(problem, jc.LeastSquares())) for _ in "12"
+    )
+    print(first, warm, fit.estimate["k"], fit.stderr["k"], len(fit.summary()) - 2)
+
+
+def networks():
+    """Each in fresh processes, after a fit that has done the importing."""
+    widths, rounds = size((0, 66), ()), 3
+    code = "import real_models; real_models.first_and_warm({})"
+    runs = [[python(code.format(width)).split() for width in widths] for _ in range(rounds)]
+    for own in np.array(runs, float).swapaxes(0, 1):
+        first, warm, rate, stderr, count = own.T
+        yield {
+            "free elements": int(count[0]),
+            "tracing and compiling": duration(np.median(first - warm)),
+            "warm": duration(np.median(warm)),
+            "k (truth 0.7)": f"{rate[0]:.3f} ± {stderr[0]:.3f}",
+        }
+
+
+def _subjects():
+    time, subject = np.tile(np.linspace(0.3, 4, 6), 10), np.repeat(np.arange(10), 6)
+
+    def decay(x, p):
+        return p["a"] * jnp.exp(-jnp.exp(p["rate"][x[:, 1].astype(int)]) * x[:, 0])
+
+    def generate(rng):
+        return rng.normal(10 * np.exp(-np.exp(rng.normal(-0.5, 0.4, 10))[subject] * time), 0.4)
+
+    parameters = {"a": (1, 30), "mu": (-3, 2), "tau": (0, 3)}
+    parameters["rate"] = lambda p: dist.Normal(p["mu"], p["tau"]).expand([10])
+    problem = jc.Problem(decay, np.column_stack([time, subject]), time, parameters)
+    return problem, {"a": 10, "mu": -0.5, "tau": 0.4, "noise_sd": 0.4}, generate
+
+
+def _decay(x, p):
+    return p["a"] * jnp.exp(-p["k"] * x)
+
+
+def _noisy_decay(noise, draw):
+    time, box = np.linspace(0.2, 6, 30), {"a": (1, 100), "k": (0.05, 3)}
+    mean = 20 * np.exp(-0.7 * time)
+    return (
+        jc.Problem(_decay, time, mean, box, noise=noise),
+        {"a": 20, "k": 0.7},
+        lambda rng: draw(rng, mean),
+    )
+
+
+def _two_data_sets():
+    time = np.linspace(0.2, 4, 25)
+    mean, box = 20 * np.exp(-0.7 * time), {"a": (1, 100), "k": (0.05, 3)}
+    datasets = {
+        "level": jc.Dataset(_decay, time, mean),
+        "counts": jc.Dataset(_decay, time, np.round(mean), noise="poisson"),
+    }
+
+    def generate(rng):
+        return {"level": rng.normal(mean, 1.5), "counts": rng.poisson(mean)}
+
+    return jc.Problem.joint(datasets, box), {"a": 20, "k": 0.7}, generate
+
+
+COVERAGE = {
+    "Gaussian and Poisson data sets, by `L2`": _two_data_sets,
+    "a decay rate for each of 10 subjects": _subjects,
+    "log-normal noise, 27% of it censored": lambda: _noisy_decay(
+        jc.noise.Censored("lognormal", lower=0.9),
+        lambda rng, mean: rng.lognormal(np.log(mean), 0.3),
+    ),
+    "Student's t": lambda: _noisy_decay(
+        jc.noise.StudentT(), lambda rng, mean: mean + 0.5 * rng.standard_t(4, len(mean))
+    ),
+}
+
+
+def coverage():
+    for name in some(COVERAGE):
+        problem, truth, generate = COVERAGE[name]()
+        method = jc.L2() if "L2" in name else jc.MaximumLikelihood()
+        options = {"truth": truth, "generate": generate, "replicates": size(300, 2)}
+        table = jc.replicate_study(problem, [method], **options).droplevel("method")
+        yield {
+            "problem": name,
+            "coverage": ", ".join(f"{n} {share:.2f}" for n, share in table["coverage"].items()),
+            "fits that warn": f"{table['warned'].iloc[0]:.2f}",
+            "that fail": table["failed"].iloc[0],
+        }

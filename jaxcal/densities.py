@@ -26,8 +26,8 @@ def numpyro_model(problem: Problem, discrepancy: str | None = None) -> Callable[
     """The posterior of `Bayes(discrepancy)`, as a numpyro model that takes no arguments.
 
     Its sites are the free parameters, the noise's and the error's unknowns, and the derived
-    quantities. A pytree's site is one vector. The likelihood is the factor `log_likelihood`. It may have several modes, so start
-    a sampler near the one that a fit finds.
+    quantities. A pytree's site is one vector. The likelihood is the factor `log_likelihood`.
+    It may have several modes, so start a sampler near the one that a fit finds.
     """
     sampled, target = _read(problem, discrepancy)
     shapes, unknowns = sampled.space.shapes, sampled.free | sampled.extra
@@ -103,8 +103,8 @@ def _distribution(name: str, parameter: Parameter, shape: Shape) -> Any:
     has_low, has_high = np.isfinite(low), np.isfinite(high)
     if np.ptp(1 * has_low) or np.ptp(1 * has_high):
         raise ValueError(
-            f"numpyro gives all the elements of {name!r} one kind of support. Make their bounds all "
-            "finite or all infinite, or use jc.log_density."
+            f"numpyro gives all the elements of {name!r} one kind of support. Make their bounds "
+            "all finite or all infinite, or use jc.log_density."
         )
     if prior is None and np.all(has_low & has_high & ((low > 0) | (not parameter.log))):
         kind = distributions.LogUniform if parameter.log else distributions.Uniform

@@ -177,14 +177,17 @@ class Criterion:
     def sensitivity(self, optimum: Any, index: int) -> Sensitivity:
         """Of the gradient to one data set's simulator."""
         term = self.terms[index]
-        parts = to_host(_gradient_derivatives(term.misfit, *optimum.linear[index], optimum.point))
+        values, jacobian = optimum.linear[index]
+        parts = to_host(_gradient_derivatives(term.misfit, values, jacobian, optimum.point))
         return Sensitivity(term.x, *(np.moveaxis(part, 0, -1) for part in parts))
 
 
 @compiled
 def _gradient_derivatives(misfit: Misfit, values: Array, jacobian: Array, point: Array) -> Any:
-    def gradient(*linear: Array) -> Array:
-        return misfit.derivatives(*map(misfit.observe, linear), point).gradient()  # type: ignore[call-arg]
+    def gradient(values: Array, jacobian: Array) -> Array:
+        return misfit.derivatives(
+            misfit.observe(values), misfit.observe(jacobian), point
+        ).gradient()
 
     return jax.jacrev(gradient, (0, 1))(values, jacobian)
 

@@ -94,9 +94,9 @@ class Diagnostics:
         sentences = self.search_warnings()
         if not self.converged:
             sentences = [
-                f"The optimiser did not converge, so {self.space.listed()} may not be at a minimum, "
-                "and a better optimum may exist. Raise max_steps or starts, narrow the bounds, and "
-                "check that the simulator is smooth and finite near the estimate."
+                f"The optimiser did not converge, so {self.space.listed()} may not be at a "
+                "minimum, and a better optimum may exist. Raise max_steps or starts, narrow the "
+                "bounds, and check that the simulator is smooth and finite near the estimate."
             ]
         if idle := self.space.shapes.grouped(self.names[self.idle]):
             has, it, its = ("has", "it", "its") if len(idle) == 1 else ("have", "them", "their")
@@ -106,8 +106,8 @@ class Diagnostics:
             )
         if self.ridges:
             sentences.append(
-                f"{self.on_ridges(self.ridges)}, so the data do not identify them separately. Fix one "
-                "of them, or report a combination through derived=."
+                f"{self.on_ridges(self.ridges)}, so the data do not identify them separately. "
+                "Fix one of them, or report a combination through derived=."
             )
         if self.rivals:
             sentences.append(self._rival(self.rivals[0]))

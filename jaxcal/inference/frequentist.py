@@ -52,7 +52,8 @@ class Frequentist(MeanMethod):
         count = len(criterion.space.names)
         shift = _shift(0, count) if key is None else jax.random.uniform(key, (count,))
         point = criterion.solve(self._territory(criterion, shift), self.optimizer)
-        ys, enough = [dataset.y for dataset in problem.datasets], True
+        ys = [dataset.y for dataset in problem.datasets]
+        enough: Any = True
         if is_traced(ys):  # traced data cannot be refused
             enough = sum(jnp.sum(~jnp.isnan(y)) for y in ys) >= self._needed(problem)
 

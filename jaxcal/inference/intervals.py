@@ -100,7 +100,7 @@ class DeltaMethod:
 
 
 class WithProfiles(DeltaMethod):
-    """Each smooth quantity also gets a profile, which gives its interval if the fit is irregular."""
+    """A smooth quantity also gets a profile, which gives its interval if the fit is irregular."""
 
     def __init__(self, analysis: Analysis) -> None:
         self.analysis = analysis

@@ -1,8 +1,8 @@
-"""The likelihood as a criterion: for maximum likelihood, the posterior's mode, and samplers' pilots."""
+"""The likelihood as a criterion: for its maximum, the posterior's mode, and samplers' pilots."""
 
 from collections.abc import Callable
 from dataclasses import replace
-from typing import ClassVar
+from typing import Any, ClassVar
 
 import numpy as np
 
@@ -81,7 +81,7 @@ class _Likelihood(Criterion):
         total = sum(fit.misfit.constant() - fit.derivatives.loss for fit in fits)
         profiled = sum(fit.dataset.outputs for fit in fits if _is_profiled(fit.dataset))
         facts = information_criteria(total, len(optimum.point) + profiled)
-        changes = {"variance": variance, "observed_curvature": observed, "warnings": warnings}
+        changes: Any = {"variance": variance, "observed_curvature": observed, "warnings": warnings}
         return replace(score, diagnostics=score.diagnostics | facts, **changes)
 
 
@@ -163,7 +163,7 @@ class DensityTerm(Term):
         # An estimated noise level is as uncertain here as it is in a t interval.
         dof = count - fit.spent + dataset.outputs if dataset.setting else np.inf
         if not self.is_sandwich:
-            said = {"warnings": warnings, "scatter_warnings": warnings}
+            said: Any = {"warnings": warnings, "scatter_warnings": warnings}
             return ScoreCovariance(variance, dof, observed_curvature=False, misfit=misfit, **said)
         linear = (fit.means, self.misfit.observe(jacobian), optimum.point)
         scores = np.asarray(self.misfit.scores(*linear), float) @ optimum.axes

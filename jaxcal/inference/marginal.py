@@ -152,7 +152,7 @@ class MarginalOptimum(Optimum):
         return not abs(above - below) < 0.5 * loss_unit
 
     def dof_along(self, direction: Point) -> float:
-        """Satterthwaite's, where the effects' part of the variance has one fewer than their number."""
+        """Satterthwaite's dof. The part of the variance that is due to m effects has m − 1."""
         k, space = len(self.point), self.whole_problem.space
         sizes = [space.shapes[name].size for name in space.effects]
         count = min([size for size in sizes if size > 1], default=len(sizes))

@@ -67,10 +67,8 @@ class Derivatives(NamedTuple):
         unit = jax.lax.rsqrt(jnp.where(jnp.diag(hessian) == 0, 1.0, jnp.abs(jnp.diag(hessian))))
         eigenvalues, axes = jnp.linalg.eigh(unit[:, None] * hessian * unit)
         matters = jnp.any(hessian != 0, axis=0) | (gradient != 0)
-        columns = ((unit * gradient) @ axes, jnp.abs(eigenvalues), eigenvalues)
-        return cls(
-            loss, size, *(one[:, None] for one in columns), (matters * axes.T / unit)[:, None]
-        )
+        first, second = ((unit * gradient) @ axes)[:, None], eigenvalues[:, None]
+        return cls(loss, size, first, jnp.abs(second), second, (matters * axes.T / unit)[:, None])
 
     @classmethod
     def of_function(

@@ -79,7 +79,7 @@ class SimulatorLoss(eqx.Module):
     def parts(self, linear: list[Linear], point: Array) -> list[Derivatives]:
         """Those of each data set, given its values and Jacobian; and then the prior's."""
         pairs = zip(self.misfits, linear, strict=True)
-        parts = [misfit.derivatives(*map(misfit.observe, own), point) for misfit, own in pairs]
+        parts = [one.derivatives(one.observe(f), one.observe(df), point) for one, (f, df) in pairs]
         parts += [] if self.prior is None else [prior_derivatives(self.prior, point)]
         return parts if is_traced(parts) else jax.tree.map(lambda a: np.asarray(a, float), parts)
 

@@ -212,7 +212,8 @@ class MisfitOptimum(Optimum):
         def gradient(point: Point) -> Point:
             linear = self.model.at(point)
             if self._has_rows:
-                linear = [(here[0], there[1]) for here, there in zip(self.linear, linear, strict=True)]
+                pairs = zip(self.linear, linear, strict=True)
+                linear = [(here[0], there[1]) for here, there in pairs]
             return np.sum([part.gradient() for part in self.objective.parts(linear, point)], axis=0)
 
         share = max(1e-5 if self._has_rows else 1e-4, epsilon() ** (1 / 3))

@@ -50,13 +50,13 @@ def fit_from_samples(
     if values.ndim != 3 or values.shape[1] < 4:
         raise ValueError(wanted)
     chains = spec.elements_of_values(values)
-    checks, doubts = mixing(chains, {}, spec.shapes)
+    checks, cautions = mixing(chains, {}, spec.shapes)
     return Fit(
         method=method,
         problem=spec.record,
         uncertainty=Posterior(chains, values.shape[0] * values.shape[1]),
         predictors=_predictors(spec, thinned(spec.space.point(values)), None),
-        warnings=[*doubts, *warnings, *_emulator_warnings(spec)],
+        warnings=[*cautions, *warnings, *_emulator_warnings(spec)],
         diagnostics=checks | dict(diagnostics or {}),
     )
 
@@ -94,13 +94,15 @@ def fit_from_estimate(
     information = Curvature(matrix / np.outer(derivative, derivative)).inverse()
     on_bound = np.array(space.names)[np.any(values == np.array(space.bounds), axis=0)]
     intervals = normal_intervals(spec, point, information, bool(len(on_bound)))
-    doubts = [f"{name} is on a bound, so its interval may mislead. Widen it." for name in on_bound]
+    cautions = [
+        f"{name} is on a bound, so its interval may mislead. Widen it." for name in on_bound
+    ]
     return Fit(
         method=method,
         problem=spec.record,
         uncertainty=intervals,
         predictors=_predictors(spec, point[None], intervals.covariance),
-        warnings=[*doubts, *warnings, *_emulator_warnings(spec)],
+        warnings=[*cautions, *warnings, *_emulator_warnings(spec)],
         diagnostics={"converged": True, **(diagnostics or {})},
     )
 

@@ -49,8 +49,8 @@ def simulated_residuals(
 ) -> tuple[float, list[str]]:
     """For any noise model: the sum of the squared residuals, and warnings on them.
 
-    A residual is the normal score of an observation's rank among replicates drawn from the fit, with
-    ties broken at random (Dunn and Smyth 1996). The replicates also show what chance can do.
+    A residual is the normal score of an observation's rank among replicates drawn from the fit,
+    with ties broken at random (Dunn and Smyth 1996). The replicates also show what chance can do.
     """
     (y, observed, _), rng = dataset.noise.data, np.random.default_rng(0)
     count = int(np.clip(2e6 // y.size, 100, _REPLICATES))

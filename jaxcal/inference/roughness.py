@@ -74,8 +74,8 @@ def _suspect_piece(
 def draws(near: Quantities, covariance: Covariance, dof: float) -> np.ndarray:
     """Points from the estimate's t law, moved onto the bounds that they pass, as an estimate is."""
     unit = designs.sobol(_DRAWS, len(covariance.variance) + 1)
-    stretch = np.sqrt(dof / special.chdtri(dof, unit[:, -1:])) if dof < 1e6 else 1.0
-    steps = stretch * special.ndtri(unit[:, :-1]) @ covariance.root().T
+    t_factor = np.sqrt(dof / special.chdtri(dof, unit[:, -1:])) if dof < 1e6 else 1.0
+    steps = t_factor * special.ndtri(unit[:, :-1]) @ covariance.root().T
     return np.clip(near.point + steps, *near.space.box)
 
 
@@ -93,7 +93,7 @@ class Drawn:
     dof: float
     parameters: Sequence[Profiler]
 
-    def trails(self, quantile: float, watch: Callable[[Stop], None]) -> ProfilePaths:
+    def walk(self, quantile: float, watch: Callable[[Stop], None]) -> ProfilePaths:
         shares = (np.arange(len(self.values)) + 0.5) / len(self.values)
         errors = special.stdtrit(self.dof, shares)
         paths = [np.column_stack([self.values, errors**2 / 2])]
@@ -113,5 +113,5 @@ class Drawn:
             if 2 * rise <= quantile**2:
                 paths.append(np.array([[self.near.value(self.name, stop.point), rise]]))
 
-        profiler.trails(quantile, visit)
+        profiler.walk(quantile, visit)
         return [path for path in paths if np.all(np.isfinite(path))]

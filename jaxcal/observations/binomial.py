@@ -52,7 +52,7 @@ class BinomialFamily(Family):
     def link(self, mean: Array, size: Array) -> Array:
         return super().link(mean, size) - super().link(size - mean, size)
 
-    def slope(self, eta: Array, size: Array) -> Array:
+    def mean_derivative(self, eta: Array, size: Array) -> Array:
         return self.mean(eta, size) * self.mean(-eta, 1.0)
 
     def guess(self, y: Array, size: Array) -> Array:
@@ -64,7 +64,7 @@ class BinomialFamily(Family):
         return half_deviance / scale + jnp.log(scale) / 2
 
     def variance(self, eta: Array, size: Array, scale: Array) -> Array:
-        return (self.slope(eta, size) + COUNT_FLOOR**2) * scale
+        return (self.mean_derivative(eta, size) + COUNT_FLOOR**2) * scale
 
     def band(
         self, mean: Array, sd: Array, size: Array, scale: Array, tails: Array, dof: Array

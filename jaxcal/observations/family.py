@@ -86,7 +86,7 @@ class Family(eqx.Module):
         xp = namespace(mean)
         return xp.log(xp.maximum(mean, COUNT_FLOOR))
 
-    def slope(self, eta: Array, size: Array) -> Array:
+    def mean_derivative(self, eta: Array, size: Array) -> Array:
         """∂ mean / ∂ eta."""
         return self.mean(eta, size)
 
@@ -120,7 +120,7 @@ class Family(eqx.Module):
 
     def information(self, eta: Array, size: Array, scale: Array) -> Array:
         """The Fisher information on `eta`."""
-        return self.slope(eta, size) ** 2 / self.variance(eta, size, scale)
+        return self.mean_derivative(eta, size) ** 2 / self.variance(eta, size, scale)
 
     def expectation(self, mean: Array, size: Array, scale: Array) -> Array:
         """Of an observation. It differs from `mean` where that is a median."""

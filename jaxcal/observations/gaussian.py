@@ -75,7 +75,7 @@ class NormalFamily(Family):
     def link(self, mean: Array, size: Array) -> Array:
         return mean
 
-    def slope(self, eta: Array, size: Array) -> Array:
+    def mean_derivative(self, eta: Array, size: Array) -> Array:
         return namespace(eta).ones_like(eta)
 
     def guess(self, y: Array, size: Array) -> Array:
@@ -97,8 +97,8 @@ class NormalFamily(Family):
         self, mean: Array, sd: Array, size: Array, scale: Array, tails: Array, dof: Array
     ) -> Array:
         eta = self.link(mean, size)
-        spread = np.sqrt(scale / size + (sd / self.slope(eta, size)) ** 2)
-        return self.mean(eta + stats.t.ppf(tails, dof) * spread, size)
+        total_sd = np.sqrt(scale / size + (sd / self.mean_derivative(eta, size)) ** 2)
+        return self.mean(eta + stats.t.ppf(tails, dof) * total_sd, size)
 
     def draw(self, rng: np.random.Generator, mean: Array, size: Array) -> np.ndarray:
         return self.mean(rng.normal(self.link(mean, size), size**-0.5), size)
@@ -121,6 +121,8 @@ def whitening(observed: Array, covariance: Array) -> Array:
 
 
 class _Correlated(ObservationModel):
+    covariance: Array
+
     def log_density(self, means: Table, setting: Setting, p: dict[str, Any]) -> Table:
         """Of each output, given those before it in the row."""
         y, observed, _ = self.data

@@ -43,7 +43,7 @@ class LogNormalFamily(NormalFamily):
         xp = namespace(mean)
         return xp.log(xp.maximum(mean, 1e-35))
 
-    def slope(self, eta: Array, size: Array) -> Array:
+    def mean_derivative(self, eta: Array, size: Array) -> Array:
         return self.mean(eta, size)
 
     def noise_sd(self, mean: Array, size: Array, scale: Array) -> Array:

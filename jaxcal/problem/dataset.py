@@ -156,8 +156,8 @@ def on_one_clock(datasets: Mapping[str, Dataset], origin: Any) -> tuple[DataSpec
             "The data sets share one origin, but different ones were given. Give origin= once, to "
             "Problem.joint."
         )
-    origins = origins or {one._spec.inputs.origin for one in datasets.values()} - {None}
-    shared, specs = min(origins, default=None), []
+    origins = origins or {one._spec.inputs.origin for one in datasets.values()}
+    shared, specs = min(filter(None, origins), default=None), []
     for name, one in datasets.items():
         inputs = replace(one._spec.inputs, origin=shared)
         inputs = inputs if one._dates is None else Inputs.read(one._dates, shared)

@@ -72,7 +72,7 @@ class JointModel(eqx.Module):
 
     def _in_groups(self, function: Callable[..., Any], point: Array) -> list[Any]:
         point, pairs = self.own(point), list(zip(self.models, self.xs, strict=True))
-        groups, results = dict[Hashable, list[int]](), {}
+        groups, results = dict[Hashable, list[int]](), dict[int, Any]()
         for k, pair in enumerate(pairs):
             groups.setdefault(k if pair[0].code is None else Shelf.key(pair), []).append(k)
         for members in groups.values():

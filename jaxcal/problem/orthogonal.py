@@ -77,11 +77,11 @@ class Orthogonal(eqx.Module):
 def _conditioned(
     kernel: Kernel, simulator: Traced, nodes: Array, weights: Array, fixed: dict, free: dict
 ) -> DiscrepancyPrior:
-    slopes = jax.jacfwd(lambda free: simulator.safely(nodes, fixed, free))(free)
+    jacobians = jax.jacfwd(lambda free: simulator.safely(nodes, fixed, free))(free)
     gradient = jnp.concatenate(
         [
             d.reshape(len(nodes), -1, a.size)
-            for d, a in zip(*map(jax.tree.leaves, (slopes, free)), strict=True)
+            for d, a in zip(*map(jax.tree.leaves, (jacobians, free)), strict=True)
         ],
         axis=-1,
     )

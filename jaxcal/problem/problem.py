@@ -16,8 +16,8 @@ class Problem(BaseProblem):
     """A simulator, the data it should match, and the parameters to find.
 
     Args:
-        simulator: `simulator(x, p)`, with `p` a dict of the parameters by name. It returns `(n,)` or
-            `(n, q)`, and must accept any `x` in the domain, unsorted or repeated.
+        simulator: `simulator(x, p)`, with `p` a dict of the parameters by name. It returns `(n,)`
+            or `(n, q)`, and must accept any `x` in the domain, unsorted or repeated.
         x: `(n,)` or `(n, d)`. Equal rows are replicates. Dates become days since `origin`.
         y: `(n,)` or `(n, q)`. NaN is a missing value.
         parameters: By name. To estimate one: `(low, high)`, a numpyro distribution, or a

@@ -82,7 +82,7 @@ class ProblemSpec:
     @property
     def record(self) -> ProblemRecord:
         datasets = tuple(dataset.record for dataset in self.datasets)
-        observed = self.statistics and self.statistics.values
+        observed = self.statistics.values if self.statistics else None
         return ProblemRecord(self.shapes, (*self.free,), (*self.fixed,), datasets, observed)
 
     @property

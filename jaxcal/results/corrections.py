@@ -38,7 +38,7 @@ class SmoothedMean:
         self, x: np.ndarray, simulator: Array, jacobian: Array, covariance: Covariance, size: Array
     ) -> tuple[Array, Array]:
         eta, variance = smoothed_moments(self.layout, self.smooths, x)
-        return self.family.mean(eta, size), self.family.slope(eta, size) * variance**0.5
+        return self.family.mean(eta, size), self.family.mean_derivative(eta, size) * variance**0.5
 
 
 def smoothed_moments(layout: Layout, smooths: Smooth, x: np.ndarray) -> tuple[Array, Array]:
@@ -55,7 +55,7 @@ class FittedDiscrepancy(eqx.Module):
     sites: Array
     replicates: Replicates
     root: Array  # the Cholesky factor of the site means' covariance Σ
-    pull: Array  # Σ⁻¹ gaps
+    weights: Array  # Σ⁻¹ gaps
     response: Array  # Σ⁻¹ ∂simulator/∂point
 
     def __call__(
@@ -79,7 +79,7 @@ class FittedDiscrepancy(eqx.Module):
 @compiled
 def _condition(fitted: FittedDiscrepancy, x: Array) -> Any:
     """The discrepancy's mean and variance at x, and minus the mean's Jacobian in the point."""
-    regression = Regression(fitted.root, jnp.column_stack([fitted.pull, fitted.response]))
+    regression = Regression(fitted.root, jnp.column_stack([fitted.weights, fitted.response]))
     given = DiscrepancyPosterior(fitted.prior, fitted.sites, fitted.replicates.observed, regression)
     means, variance = given.moments(x)
     return means[..., 0], variance, means[..., 1:]

@@ -90,7 +90,7 @@ class Intervals:
 
     def walk(self, name: str, level: float, watch: Watch) -> None:
         quantile = t_quantile(level, self.walds[name].dof)
-        self.paths[name, level] = self.profilers[name].trails(quantile, watch)
+        self.paths[name, level] = self.profilers[name].walk(quantile, watch)
 
     def profile(self, name: str, level: float) -> Profile:
         if not (levels := self._levels(name, level)):

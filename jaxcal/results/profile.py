@@ -49,9 +49,9 @@ class Landscape(Protocol):
     def gradient(self, name: str, point: np.ndarray) -> np.ndarray: ...
 
     def descend_near(
-        self, start: np.ndarray, normal: np.ndarray, level: float, pull: float
+        self, start: np.ndarray, normal: np.ndarray, level: float, weight: float
     ) -> Stop:
-        """Minimise the loss plus pull · (normal · point − level)² / 2."""
+        """Minimise the loss plus weight · (normal · point − level)² / 2."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -74,9 +74,9 @@ class ProfilePaths:
         return Profile(values, losses, (low, high), (low not in unknown, high not in unknown))
 
     def spans(self, quantile: float) -> list[tuple[float, float]]:
-        """The range of each trail that the data do not reject."""
+        """The range of each path that the data do not reject."""
         spans = []
-        for values, losses in (trail.T for trail in self.paths):
+        for values, losses in (path.T for path in self.paths):
             roots = _in_standard_errors(losses - self.least, self.loss_unit)
             inside = np.flatnonzero(roots <= quantile)
             if not len(inside):
@@ -109,7 +109,7 @@ class Profiler:
     stderr: float
     is_stepwise: bool = False  # whether the loss moves in jumps, which no penalty can pull it over
 
-    def trails(self, quantile: float, watch: Watch) -> ProfilePaths:
+    def walk(self, quantile: float, watch: Watch) -> ProfilePaths:
         """`watch` is shown every point that is visited."""
         found = ProfilePaths([], self.optima[0].loss, self.loss_unit, quantile)
         for optimum in self.optima:
@@ -122,7 +122,7 @@ class Profiler:
 
     def implied_stderr(self) -> float:
         """That of a normal law with the same 95% interval."""
-        low, high = self.trails(1.96, lambda stop: None).profile(1.96).interval
+        low, high = self.walk(1.96, lambda stop: None).profile(1.96).interval
         return (high - low) / (2 * 1.96)
 
     def _value(self, stop: Stop) -> float:
@@ -135,7 +135,7 @@ class Profiler:
         self, start: Stop, side: int, reach: float, watch: Watch
     ) -> list[tuple[float, float]]:
         """Values and losses on one side, out to the threshold, a bound or infinity."""
-        here, first, trail = start, self._value(start), list[tuple[float, float]]()
+        here, first, path = start, self._value(start), list[tuple[float, float]]()
         steepness = np.linalg.norm(self.landscape.gradient(self.name, here.point))
         if not 0 < steepness < np.inf:
             return []
@@ -148,22 +148,22 @@ class Profiler:
                 stride /= 4
                 continue
             if side * last > 0 > side * self._value(there) and self._root(there.loss) <= reach:
-                return [*trail, (side * np.inf, here.loss)]  # through a pole, as of 1 / rate
+                return [*path, (side * np.inf, here.loss)]  # through a pole, as of 1 / rate
             if not self._gains(here, there, side, stride):
                 if self._is_extreme(here, side, abs(last - first)):
-                    return trail
+                    return path
                 if (detour := self._detour(here, side, stride, watch)) is None:
                     break
                 there, stride = detour
-            trail.append((last := self._value(there), there.loss))
+            path.append((last := self._value(there), there.loss))
             if self._root(there.loss) > reach or np.isinf(last):
-                return trail
+                return path
             here, size = there, max(1.0, np.max(np.abs(there.point)))
             if size > _INFINITE * max(1.0, np.max(np.abs(start.point))):
-                return [*trail, (side * np.inf, here.loss)]
+                return [*path, (side * np.inf, here.loss)]
             stride *= np.clip(_AIM / (change + 1e-9), 0.5, 2.0)
             stride = min(stride, max(0.1 * size, np.linalg.norm(here.point - start.point) / 3))
-        return [*trail, (side * np.inf, np.nan)]
+        return [*path, (side * np.inf, np.nan)]
 
     def _gains(self, here: Stop, there: Stop, side: int, stride: float) -> bool:
         moved = np.linalg.norm(there.point - here.point) > 1e-4 * stride
@@ -197,7 +197,7 @@ class Profiler:
 
         If it `leaps`, the descent starts on the far side, and is not merely pulled there.
         """
-        pull = 100 * self.loss_unit / distance**2
+        weight = 100 * self.loss_unit / distance**2
         previous = np.zeros_like(here.point)
         for _ in range(4):
             gradient = self.landscape.gradient(self.name, here.point)
@@ -206,12 +206,14 @@ class Profiler:
                 break
             normal = previous = gradient / length
             start = np.clip(here.point + leaps * distance * normal, *self.landscape.box)
-            here = self.landscape.descend_near(start, normal, normal @ here.point + distance, pull)
+            here = self.landscape.descend_near(
+                start, normal, normal @ here.point + distance, weight
+            )
             distance = 0.0
         return here
 
 
-def _lower_envelope(trails: list[np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
-    values = np.unique(np.concatenate([trail[:, 0] for trail in trails]))
-    losses = [np.interp(values, trail[:, 0], trail[:, 1], np.inf, np.inf) for trail in trails]
+def _lower_envelope(paths: list[np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
+    values = np.unique(np.concatenate([path[:, 0] for path in paths]))
+    losses = [np.interp(values, path[:, 0], path[:, 1], np.inf, np.inf) for path in paths]
     return values, np.min(losses, axis=0)

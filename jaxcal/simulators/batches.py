@@ -46,7 +46,7 @@ class Batches:
         reduce: Callable[[Any], Array] | None = None,
         vet: Vet = lambda shape: None,
     ) -> np.ndarray:
-        """A row for each row of `x` and of the free `values`: `reduce(result)`, or NaN where the call failed.
+        """For each row of `x` and of the free `values`: `reduce(result)`, or NaN if it failed.
 
         `vet(shape)` raises if rows of that shape are of no use.
         """

@@ -285,7 +285,7 @@ _PROCESSES = {
         sites=_POINTS,
         replicates="replicates",
         covariance_root=("root", NUMBERS(2)),
-        weights=("pull", NUMBERS(1)),
+        weights=NUMBERS(1),
         gradient_weights=("response", NUMBERS(2)),
     ),
     "process": Record(

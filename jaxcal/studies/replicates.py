@@ -33,9 +33,9 @@ def replicate_study(
         methods: A list, or a labelled dict, of methods.
         truth: The values to recover, by name. Derived quantities are added if it has every
             free parameter.
-        generate: `generate(rng)` returns a new `y`, or a tuple `(x, y)`; for a joint problem, a dict
-            of those by data set. By default y is the
-            simulator at `truth` plus noise, whose level the problem must then give.
+        generate: `generate(rng)` returns a new `y`, or a tuple `(x, y)`; for a joint problem, a
+            dict of those by data set. By default y is the simulator at `truth` plus noise, whose
+            level the problem must then give.
         replicates: The number of data sets.
         level: The level of the intervals.
         seed: The same seed gives the same table.
@@ -89,7 +89,7 @@ def _complete_truth(problem: ProblemSpec, truth: Mapping[str, Any]) -> dict[str,
     if not given.keys() >= set(problem.space.names):
         return given
     every = problem.elements_of_values(np.array([given[name] for name in problem.space.names]))
-    return {name: float(value) for name, value in {**given, **every, **given}.items()}
+    return given | {name: float(value) for name, value in every.items() if name not in given}
 
 
 def _own_generator(problem: ProblemSpec, truth: Mapping[str, float]) -> Callable[..., Any]:

@@ -134,7 +134,7 @@ def test_no_matrix_product_may_be_rounded_in_any_fit():
     program = """
 import re, tempfile, pathlib, jax, numpy as np, jaxcal as jc
 from curves import X, line_problem
-from test_every_method import METHODS
+from methods.test_every_method import METHODS
 with tempfile.TemporaryDirectory() as folder:
     jax.config.update("jax_dump_ir_to", folder)
     for method in METHODS:

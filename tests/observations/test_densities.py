@@ -39,9 +39,9 @@ def test_a_censored_value_adds_the_probability_of_its_tail(noise, law):
     )
     problem = jc.Problem(scaled, MEANS, Y, {"k": (0, 2)}, noise=Censored(noise, lower=2, upper=10))
     density = jax.jit(jax.value_and_grad(jc.log_density(problem)))
-    (found, gradient), (above, _) = density({"k": 1.0}), density({"k": 1 + 1e-7})
+    (found, gradient), (above, _) = density({"k": 1.0}), density({"k": 1 + 1e-5})
     assert found == pytest.approx(expected, rel=1e-7)
-    assert gradient["k"] == pytest.approx(float(above - found) / 1e-7, rel=1e-3)
+    assert gradient["k"] == pytest.approx(float(above - found) / 1e-5, rel=1e-3)
 
 
 def maximised(log_likelihood, start):

@@ -147,7 +147,8 @@ def test_a_network_in_an_ode_is_calibrated_beside_a_rate(tmp_path):
     problem = learnt_growth(width=4)
     fit = jc.calibrate(problem, jc.LeastSquares(starts=2))
     assert abs(fit.estimate["k"] - 0.7) < 3 * fit.stderr["k"] < 0.02
-    assert isinstance(net := fit.estimate["net"], eqx.nn.MLP)
+    net = fit.estimate["net"]
+    assert isinstance(net, eqx.nn.MLP)
     sizes = np.array([0.2, 0.5, 0.8])
     np.testing.assert_allclose(jax.vmap(net)(sizes[:, None])[:, 0], sizes * (1 - sizes), atol=0.02)
     assert not fit.warnings

@@ -62,7 +62,7 @@ def test_a_linear_mixed_model_matches_its_closed_form():
     assert high - tau > 1.5 * (tau - low)
     assert not fit.warnings
     assert_reloads(fit, mixed, X[:3])
-    with pytest.raises(ValueError, match="past the end.*index 8"):
+    with pytest.raises(ValueError, match=r"past the end.*index 8"):
         fit.predict([[0, GROUPS]])
     with pytest.raises(ValueError, match="start at 0"):
         jc.calibrate(jc.Problem(mixed, X + np.array([0, 1]), Y, PARAMETERS))

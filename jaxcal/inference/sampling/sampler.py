@@ -162,7 +162,7 @@ def _pilot_warnings(problem: ProblemSpec, pilot: Analysis) -> list[str]:
             for name, is_low in zip(found.names[pressed], optimum.at_low[pressed], strict=True)
         ]
         sentences.append(
-            f"The posterior of {', and that of '.join(each[:12])}, so the bound shapes it. Widen it "
-            "if it is not a real limit."
+            f"The posterior of {', and that of '.join(each[:12])}, so the bound shapes it. "
+            "Widen it if it is not a real limit."
         )
     return sentences

@@ -88,15 +88,18 @@ def _copied(weights: Any) -> Any:
 
 
 class _SumOfAll(Criterion):
+    terms: "list[_Squares]"
+
     def score(self, optimum: MisfitOptimum, noise: list[NoiseLevel], seed: int) -> ScoreCovariance:
         score, terms = super().score(optimum, noise, seed), self.terms
         sizes = [fit.derivatives.loss / np.sum(fit.derivatives.weight > 0) for fit in optimum.fits]
-        is_weighted = any(t.is_weighted or t.dataset.given_weights is not None for t in terms)  # type: ignore[attr-defined]
+        is_weighted = any(t.is_weighted or t.dataset.given_weights is not None for t in terms)
         if not is_weighted and max(sizes) > 100 * min(sizes):
+            large, small = (terms[sizes.index(end(sizes))].dataset.name for end in (max, min))
             score.warnings.append(
-                f"The residuals of {terms[np.argmax(sizes)].dataset.name!r} are over ten times "
-                f"those of {terms[np.argmin(sizes)].dataset.name!r}, so least squares hardly uses "
-                "the latter. Give weights, or use jc.L2(), which weighs data sets by their noise."
+                f"The residuals of {large!r} are over ten times those of {small!r}, so least "
+                "squares hardly uses the latter. Give weights, or use jc.L2(), which weighs data "
+                "sets by their noise."
             )
         return score
 

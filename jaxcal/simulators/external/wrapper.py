@@ -26,9 +26,10 @@ def external(
 ) -> Callable[..., Any]:
     """Wrap a function written with NumPy, SciPy or a subprocess, as a simulator.
 
-    In a `Problem` it is called as `function(x, p)`, with a NumPy `x` and a dict of floats and arrays. It is
-    differentiated by central differences, so it should be accurate to about seven digits. A random
-    one is `function(rng, p)`, with a NumPy generator. A call that returns NaN or raises has failed.
+    In a `Problem` it is called as `function(x, p)`, with a NumPy `x` and a dict of floats and
+    arrays. It is differentiated by central differences, so it should be accurate to about seven
+    digits. A random one is `function(rng, p)`, with a NumPy generator. A call that returns
+    NaN or raises has failed.
 
     Args:
         function: The simulator.

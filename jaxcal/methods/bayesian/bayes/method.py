@@ -51,9 +51,9 @@ class Bayes(Sampler):
     Args:
         discrepancy: The prior of the simulator's error. `"orthogonal"` (Plumlee 2017) estimates θ*.
             `"scaled"` (Gu and Wang 2018) comes near it. `"gp"` (Kennedy and O'Hagan 2001) leaves
-            the parameters unidentified. These need one data set with Gaussian noise. `None` takes the
-            simulator to be right, for any problem. `"auto"` is `"orthogonal"`, but `None` if there
-            are random effects, which then stand for what the simulator leaves out.
+            the parameters unidentified. These need one data set with Gaussian noise. `None` takes
+            the simulator to be right, for any problem. `"auto"` is `"orthogonal"`, but `None` if
+            there are random effects, which then stand for what the simulator leaves out.
         draws: How many to keep, over all chains.
         chains: How many chains. They start near the best mode, and run one per core.
         warmup: The steps that each chain spends on tuning itself.
@@ -69,6 +69,7 @@ class Bayes(Sampler):
     target_accept: float
     kernel: Kernel
     discrepancy_sd: Any
+    _is_optional: bool  # whether random effects may take the discrepancy's place
 
     def __init__(
         self,
@@ -81,7 +82,9 @@ class Bayes(Sampler):
         kernel: Kernel | None = None,
         discrepancy_sd: Any = None,
     ) -> None:
-        self.discrepancy = read_discrepancy(discrepancy, "auto")
+        kind = read_discrepancy(discrepancy, "auto")
+        self.discrepancy = "orthogonal" if kind == "auto" else kind
+        self._is_optional = kind == "auto" and kernel is None and discrepancy_sd is None
         self.draws, self.chains, self.warmup = read_lengths(draws, chains, warmup)
         if not 0 < target_accept < 1:
             raise ValueError(f"target_accept must lie between 0 and 1; got {target_accept!r}.")
@@ -124,10 +127,7 @@ class Bayes(Sampler):
         )
 
     def _kind(self, problem: ProblemSpec) -> str | None:
-        if self.discrepancy != "auto":
-            return self.discrepancy
-        is_plain = self.discrepancy_sd is None and self.kernel == read_kernel(None)
-        return None if problem.space.effects and is_plain else "orthogonal"
+        return None if self._is_optional and problem.space.effects else self.discrepancy
 
     def _matrix_size(self, problem: ProblemSpec) -> int:
         sites = sum(len(one.inputs.sites) * one.outputs for one in problem.datasets)

@@ -221,7 +221,7 @@ class DrawnError(eqx.Module):
 def _with_curvature(
     pilot: Analysis, points: np.ndarray, sweeper: Sweeper
 ) -> tuple[np.ndarray, list[str]]:
-    """The draws, rescaled for what a fixed gradient misses; and doubts on how priors were weighed.
+    """The draws, rescaled for what a fixed gradient misses; and any warning on the priors.
 
     The sweep moves θ* by Q⁻¹ times a change in reality. A curved simulator that is wrong makes that
     H⁻¹, with H the distance's full Hessian.

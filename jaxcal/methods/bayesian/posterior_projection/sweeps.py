@@ -106,9 +106,11 @@ class Sweeper(eqx.Module):
         def one_output(errors: Array, row: tuple[Any, ...]) -> tuple[Array, Any]:
             k, key, fixed, state = row
             own, noise = self.precision[:, k, k], gaps - errors.T[:sites]
-            pull = jnp.sum(self.precision[:, k] * noise, axis=1) / jnp.where(own > 0, own, 1.0)
+            weighted_gap = jnp.sum(self.precision[:, k] * noise, axis=1) / jnp.where(
+                own > 0, own, 1.0
+            )
             residuals = jnp.pad(
-                (own > 0) * (errors[k, :sites] + pull), (0, errors.shape[1] - sites)
+                (own > 0) * (errors[k, :sites] + weighted_gap), (0, errors.shape[1] - sites)
             )
             state, values = self.update(key, fixed, state, residuals)
             return errors.at[k].set(values), state
@@ -122,25 +124,27 @@ class Sweeper(eqx.Module):
     ) -> tuple[Position, Array]:
         """Metropolis-Hastings moves along Newton's step, which are exact for a linear simulator."""
         stride = chain.stride
-        spread = jnp.sqrt(stride * (2 - stride))
+        proposal_sd = jnp.sqrt(stride * (2 - stride))
 
-        def pull(at: Position) -> Array:
+        def weighted_gap(at: Position) -> Array:
             return jnp.sum(self.precision * (target - at.values)[:, None], axis=-1)
 
         def log_density(at: Position) -> Array:
-            total = at.log_prior - jnp.sum((target - at.values) * pull(at)) / 2
+            total = at.log_prior - jnp.sum((target - at.values) * weighted_gap(at)) / 2
             return jnp.where(jnp.isfinite(total + jnp.sum(at.root)), total, -np.inf)
 
         def centre(at: Position) -> Array:
-            slope = jnp.sum(pull(at)[..., None] * at.jacobian, axis=(0, 1)) + at.prior_gradient
-            return at.point + stride * cho_solve((at.root, True), slope)
+            gradient = (
+                jnp.sum(weighted_gap(at)[..., None] * at.jacobian, axis=(0, 1)) + at.prior_gradient
+            )
+            return at.point + stride * cho_solve((at.root, True), gradient)
 
         def propose(key: Array, at: Position) -> Position:
             noise = solve_triangular(at.root, jax.random.normal(key, at.point.shape), "T", True)
-            return self.at(centre(at) + spread * noise)
+            return self.at(centre(at) + proposal_sd * noise)
 
         def log_proposal(start: Any, end: Any) -> Array:
-            gap = (end.position.point - centre(start.position)) @ start.position.root / spread
+            gap = (end.position.point - centre(start.position)) @ start.position.root / proposal_sd
             return jnp.sum(jnp.log(jnp.diag(start.position.root))) - gap @ gap / 2
 
         def move(k: Array, carry: tuple[Any, Array]) -> tuple[Any, Array]:

@@ -106,13 +106,15 @@ class DiscrepancyCriterion(Criterion):
         return self.last.objective.split(self.last.found.point)[0]
 
     def _units(self, start: Array) -> tuple[Array, Array]:
-        """The likelihood's `spread` and `stretch`, from the least-squares fit at `start`."""
+        """The likelihood's `sd_unit` and `point_unit`, from the least-squares fit at `start`."""
         estimated, sites = self.noise.estimated, len(self.replicates.count)
         linear = self.model.models[0].linearise(self.x, start)
         values, jacobian = linear if is_traced(linear) else to_host(linear)
         return natural_units(self.replicates, values[:sites], jacobian[:sites], estimated)
 
-    def _fitter(self, seeds: Plan, optimizer: Any, spread: Array, stretch: Array) -> fitting.Fitter:
+    def _fitter(
+        self, seeds: Plan, optimizer: Any, sd_unit: Array, point_unit: Array
+    ) -> fitting.Fitter:
         estimated, squares = self.noise.estimated, self.objective
         objective = DiscrepancyLoss(
             model=self.model.models[0],
@@ -121,9 +123,9 @@ class DiscrepancyCriterion(Criterion):
             replicates=self.replicates,
             kernel=self.layout.kernel,
             width=self.layout.width,
-            spread=spread,
-            noise=np.ones(self.replicates.count.shape) * (spread**2 if estimated else 1.0),
-            stretch=stretch,
+            sd_unit=sd_unit,
+            noise=np.ones(self.replicates.count.shape) * (sd_unit**2 if estimated else 1.0),
+            point_unit=point_unit,
             penalty=squares.penalty,
         )
         return fitting.Fitter(
@@ -145,12 +147,12 @@ class DiscrepancyCriterion(Criterion):
             )
         local = to_host(expand_locally(objective, found.point))
         free = plan.box.low < plan.box.high
-        free[: len(objective.stretch)] = False
+        free[: len(objective.point_unit)] = False
         unit = self.noise_smoother.layout.sites
         roots = None if field is None else np.asarray(log_noise_roots(field, unit))
         self.uncertainty = Uncertainty(objective, local, free, roots)
         self.correction = FittedDiscrepancy(
-            local.prior, objective.sites, self.replicates, local.root, local.pull, local.response
+            local.prior, objective.sites, self.replicates, local.root, local.weights, local.response
         )
         self.terms = [copy.copy(self.terms[0])]  # an earlier optimum keeps its own
         self.terms[0].correction = self.correction

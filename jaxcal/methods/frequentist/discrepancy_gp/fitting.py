@@ -110,7 +110,7 @@ def traced_fit(fitter: Fitter) -> Array:
 
 
 def negligible_variance(objective: DiscrepancyLoss) -> Array:
-    return 1e-4 * epsilon() ** 0.5 * objective.spread**2
+    return 1e-4 * epsilon() ** 0.5 * objective.sd_unit**2
 
 
 def _variances(objective: DiscrepancyLoss, lone_squares: Array) -> Observations:
@@ -149,7 +149,7 @@ def _among_minima(
     """Choose again without the ends that cannot be θ*, unless that is all of them."""
     joints, losses = found.ends.point[:_MOST_STARTS], found.ends.loss[:_MOST_STARTS]
     fixed, finished = frozen(objective), jnp.isfinite(losses)
-    others = frozen(jnp.concatenate([seed, joints[:, : seed.size] * fixed.stretch]))
+    others = frozen(jnp.concatenate([seed, joints[:, : seed.size] * fixed.point_unit]))
     beaten = jax.lax.map(lambda joint: fixed.is_beaten(joint, others), joints)
     all_beaten = jnp.all(beaten | ~finished)
     losses = jnp.where(beaten & ~all_beaten, jnp.inf, losses)
@@ -160,7 +160,7 @@ def _among_minima(
 def _plan(fitter: Fitter, free_noise: Array) -> Plan:
     """The bounds on a joint point, and starts that pair each seed with Sobol hyperparameters."""
     objective, seeds, (shortest, longest) = fitter.objective, fitter.seeds, fitter.lengths
-    outputs = len(objective.spread)
+    outputs = len(objective.sd_unit)
 
     def hyper(length: Array, amplitude: float, noise: float) -> Array:
         noise = select(free_noise, np.log(noise), 0.0)
@@ -168,12 +168,12 @@ def _plan(fitter: Fitter, free_noise: Array) -> Plan:
 
     low, high = hyper(shortest, 1e-3, epsilon() ** 0.6), hyper(longest, 1e3, 1e2)
     sides = zip(seeds.box, (low, high), strict=True)
-    box = Box(*(jnp.concatenate([side / objective.stretch, rest]) for side, rest in sides))
+    box = Box(*(jnp.concatenate([side / objective.point_unit, rest]) for side, rest in sides))
     near = hyper(jnp.maximum(shortest, -2.5), 0.5, 1e-2)
     far = hyper(jnp.minimum(longest, 0.0), 3, 1)
     unit = designs.sobol(_SCREENED, 3)[:, ([0] * len(shortest) + [1, 2]) * outputs]
     points = seeds.candidates[np.arange(_SCREENED) % len(seeds.candidates)]
-    candidates = jnp.column_stack([points / objective.stretch, near + unit * (far - near)])
+    candidates = jnp.column_stack([points / objective.point_unit, near + unit * (far - near)])
     starts = jnp.minimum(seeds.starts, _MOST_STARTS)
     return Plan(
         box, frozen(candidates), jnp.array(_SCREENED), starts, jnp.array(False), seeds.max_steps

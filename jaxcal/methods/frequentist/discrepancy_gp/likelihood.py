@@ -18,16 +18,16 @@ from jaxcal.problem.model import Model
 class DiscrepancyLoss(GradientObjective):
     """Minus the log likelihood at a joint point, plus the hyperpriors' penalties.
 
-    A joint point is the simulator's point divided by `stretch`; then for each output [log length
+    A joint point is the simulator's point divided by `point_unit`; then for each output [log length
     scales, log amplitude, log noise factor].
 
     Attributes:
         x: The sites, followed by any quadrature nodes.
         node_weights: The quadrature weights; None for a prior that is not orthogonal.
         width: The range of each input, which is the unit of its length scale.
-        spread: Each output's root mean square residual, which is the unit of its amplitude.
+        sd_unit: Each output's root mean square residual, which is the unit of its amplitude.
         noise: The noise variances at a noise factor of 1.
-        stretch: The unit of each parameter, chosen to even out the curvature.
+        point_unit: The unit of each parameter, chosen to even out the curvature.
     """
 
     model: Model
@@ -36,9 +36,9 @@ class DiscrepancyLoss(GradientObjective):
     replicates: Replicates
     kernel: Kernel
     width: Float[Array, " d"]
-    spread: Float[Array, " q"]
+    sd_unit: Float[Array, " q"]
     noise: Float[Array, "sites q"]
-    stretch: Float[Array, " p"]
+    point_unit: Float[Array, " p"]
     penalty: QuadraticPenalty
 
     @property
@@ -48,18 +48,18 @@ class DiscrepancyLoss(GradientObjective):
     @property
     def size(self) -> int:
         """The number of coordinates of a joint point."""
-        return len(self.stretch) + len(self.spread) * (len(self.width) + 2)
+        return len(self.point_unit) + len(self.sd_unit) * (len(self.width) + 2)
 
     def split(self, joint: Array) -> tuple[Array, Array]:
         """The simulator's point, and the hyperparameters with a row per output."""
-        count = len(self.stretch)
-        return joint[:count] * self.stretch, joint[count:].reshape(len(self.spread), -1)
+        count = len(self.point_unit)
+        return joint[:count] * self.point_unit, joint[count:].reshape(len(self.sd_unit), -1)
 
     def parts(self, joint: Array) -> tuple[Array, DiscrepancyPrior, Array]:
         """The simulator's values at the sites, the discrepancy's prior, and the noise variances."""
         (point, hyper), count = self.split(joint), len(self.noise)
         kernels = [type(self.kernel)(self.width * jnp.exp(row[:-2])) for row in hyper]
-        sds, noise = self.spread * jnp.exp(hyper[:, -2]), self.noise * jnp.exp(hyper[:, -1])
+        sds, noise = self.sd_unit * jnp.exp(hyper[:, -2]), self.noise * jnp.exp(hyper[:, -1])
         values, jacobian = self.model.linearise(self.x, point)
         if self.node_weights is None:
             return values, DiscrepancyPrior(kernels, sds), noise
@@ -101,7 +101,7 @@ class DiscrepancyLoss(GradientObjective):
 def natural_units(
     replicates: Replicates, values: Array, jacobian: Array, estimates_noise: bool
 ) -> tuple[Array, Array]:
-    """The loss's `spread` and `stretch`, from a pilot fit's values and Jacobian at the sites."""
+    """The loss's `sd_unit` and `point_unit`, from a pilot fit's values and Jacobian at the sites."""
     xp, seen = namespace(values, replicates), replicates.count > 0
 
     def average(of_sites: Array) -> Array:
@@ -110,8 +110,8 @@ def natural_units(
     residuals, level = xp.where(seen, replicates.mean - values, 0.0), average(replicates.mean**2)
     within = (replicates.squares if estimates_noise else 1.0) / replicates.weight
     rounding = epsilon() ** 0.75 * xp.where(level > 0, level, 1.0)
-    spread = xp.sqrt(average(residuals**2 + within) + rounding)
-    # How far each coordinate moves to change the simulator by one spread, as a power of two.
-    scaled = frozen(xp.where(seen[..., None], jacobian, 0.0) / spread[:, None])
+    sd_unit = xp.sqrt(average(residuals**2 + within) + rounding)
+    # How far each coordinate moves to change the simulator by one `sd_unit`, as a power of two.
+    scaled = frozen(xp.where(seen[..., None], jacobian, 0.0) / sd_unit[:, None])
     curvature = xp.maximum(xp.mean(scaled**2, axis=(0, 1)), 1.0)
-    return spread, 2.0 ** -xp.round(xp.log2(curvature) / 2)
+    return sd_unit, 2.0 ** -xp.round(xp.log2(curvature) / 2)

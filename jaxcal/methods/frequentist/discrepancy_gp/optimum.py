@@ -20,11 +20,13 @@ class DiscrepancyOptimum(Optimum):
         self, problem: ProblemSpec, model: JointModel, last: Round, uncertainty: Uncertainty
     ) -> None:
         objective, found = last.objective, last.found
-        self.last, self.stretch = last, objective.stretch
-        self.hyper = found.point[len(self.stretch) :]
-        ends = found.ends._replace(point=found.ends.point[:, : len(self.stretch)] * self.stretch)
+        self.last, self.point_unit = last, objective.point_unit
+        self.hyper = found.point[len(self.point_unit) :]
+        ends = found.ends._replace(
+            point=found.ends.point[:, : len(self.point_unit)] * self.point_unit
+        )
         reduced = found._replace(point=ends.point[found.best], ends=ends)
-        signal = float(np.sum(objective.replicates.mean**2 / objective.spread**2))
+        signal = float(np.sum(objective.replicates.mean**2 / objective.sd_unit**2))
         linear, curvature = (
             model.at(reduced.point.astype(float)),
             Curvature(uncertainty.information),
@@ -43,10 +45,10 @@ class DiscrepancyOptimum(Optimum):
     def _descend(self, start: np.ndarray, penalty: QuadraticPenalty, hold: bool) -> Stop:
         """Fit the hyperparameters again; and the simulator's point too, unless it is held."""
         objective, plan = replace(self.last.objective, penalty=penalty), self.last.plan
-        joint, count = np.concatenate([start / self.stretch, self.hyper]), len(start)
+        joint, count = np.concatenate([start / self.point_unit, self.hyper]), len(start)
         if hold:
             box = [np.concatenate([joint[:count], side[count:]]) for side in plan.box]
             plan = plan._replace(box=type(plan.box)(*box))
         joint, loss = descend_from(joint, objective, plan, LBFGS())
-        point = joint[:count] * self.stretch
+        point = joint[:count] * self.point_unit
         return Stop(point, loss - penalty.energy(point))

@@ -27,7 +27,7 @@ class Local(NamedTuple):
     Attributes:
         noise: The noise variances.
         root: The Cholesky factor of Σ.
-        pull: Σ⁻¹ (means − simulator).
+        weights: Σ⁻¹ (means − simulator).
         response: Σ⁻¹ J.
         information: The Fisher information on the joint point.
         dof: Each output's residual degrees of freedom.
@@ -37,7 +37,7 @@ class Local(NamedTuple):
     prior: DiscrepancyPrior
     noise: Float[Array, "sites q"]
     root: Float[Array, "q*sites q*sites"]
-    pull: Float[Array, " q*sites"]
+    weights: Float[Array, " q*sites"]
     response: Float[Array, "q*sites p"]
     information: Float[Array, "joint joint"]
     dof: Float[Array, " q"]
@@ -52,7 +52,7 @@ def expand_locally(objective: DiscrepancyLoss, joint: Array) -> Local:
     ∂ⱼΣ) (Mardia and Marshall 1984). Replicates add half their degrees of freedom to the information
     on each log noise variance.
     """
-    replicates, count = objective.replicates, len(objective.stretch)
+    replicates, count = objective.replicates, len(objective.point_unit)
 
     def moments(joint: Array) -> tuple[Array, Array, Array]:
         values, prior, noise = objective.parts(joint)
@@ -68,7 +68,7 @@ def expand_locally(objective: DiscrepancyLoss, joint: Array) -> Local:
         + jnp.einsum("aij,bji->ab", products, products) / 2
         + d_log_noise.T * replicates.within_dof.ravel() @ d_log_noise / 2
     )
-    response = -linalg.solve(fit.root, d_gaps[:, :count]) / objective.stretch
+    response = -linalg.solve(fit.root, d_gaps[:, :count]) / objective.point_unit
     sensitivity = response.T @ d_covariance @ response
     _, prior, noise = objective.parts(joint)
     unexplained = by_output(jnp.diag(precision), len(noise)) * noise / replicates.weight
@@ -96,21 +96,21 @@ class Uncertainty:
         """The inverse of the information plus prior precision, on the fitted hyperparameters."""
         hyper = np.ones_like(self.objective.split(self.free * 1.0)[1]) / WEAK.sd**2
         hyper[:, -1] = 0
-        prior = np.concatenate([np.zeros(len(self.objective.stretch)), hyper.ravel()])
+        prior = np.concatenate([np.zeros(len(self.objective.point_unit)), hyper.ravel()])
         precision = (self.local.information + np.diag(prior)) * np.outer(self.free, self.free)
         return Curvature(precision).inverse()
 
     @cached_property
     def information(self) -> Float[np.ndarray, "p p"]:
         """The information on the simulator's point, with the hyperparameters profiled out."""
-        stretch = self.objective.stretch
-        rows = self.local.information[: len(stretch)].astype(float)
-        profiled = rows[:, : len(stretch)] - rows @ self.hyper_covariance @ rows.T
-        return profiled / np.outer(stretch, stretch)
+        point_unit = self.objective.point_unit
+        rows = self.local.information[: len(point_unit)].astype(float)
+        profiled = rows[:, : len(point_unit)] - rows @ self.hyper_covariance @ rows.T
+        return profiled / np.outer(point_unit, point_unit)
 
     def score_variance(self) -> np.ndarray:
         """The information, plus the score's covariance over the posterior of the noise field."""
-        shifts = self._through_field(self.local.response * self.local.pull[:, None])
+        shifts = self._through_field(self.local.response * self.local.weights[:, None])
         return self.information + shifts.T @ shifts
 
     def dof_along(self, direction: np.ndarray) -> float:

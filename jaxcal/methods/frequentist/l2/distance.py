@@ -59,7 +59,9 @@ class Distance(Term):
         )
         if self.by_noise:
             at = (self.latent, self.sizes)
-            variance = family.slope(*at) ** 2 / family.information(*at, self.smooths.scale)
+            variance = family.mean_derivative(*at) ** 2 / family.information(
+                *at, self.smooths.scale
+            )
             weights = weights * self.data.observed.sum(axis=0) / (weights * variance).sum(axis=0)
         self.misfit = SumOfSquares(family.mean(self.latent, self.sizes), weights)
 
@@ -100,7 +102,7 @@ class Distance(Term):
             self.residuals(),
         )
         eta = self.smooths.at_sites.T[self.layout.site]
-        per_unit = np.sqrt(precision) / self.family.slope(eta, self.data.size)
+        per_unit = np.sqrt(precision) / self.family.mean_derivative(eta, self.data.size)
         jacobian = per_unit[..., None] * fit.evaluate(inputs.sites)[1][inputs.site]
         jacobian = jacobian.reshape(-1, count) @ fit.optimum.axes
         jacobian = np.where(np.isfinite(jacobian), jacobian, 0.0)
@@ -122,7 +124,7 @@ class Distance(Term):
 
         Also each observation's `(q, n, p)` effect on it, per standard deviation of its noise.
         """
-        weights = fit.derivatives.weight * self.family.slope(self.latent, self.sizes)
+        weights = fit.derivatives.weight * self.family.mean_derivative(self.latent, self.sizes)
         loadings = (weights[..., None] * fit.whitened.jacobian).swapaxes(0, 1)
         unit = self.layout.to_unit(self.x)
         own, with_sites = to_host(_functionals(self.smooths, unit, loadings, self.layout.sites))

@@ -15,7 +15,7 @@ _TOLERATED = 2.0  # the error that smoothing may cause, in standard errors
 
 
 class SumOfDistances(Criterion):
-    """The data sets' distances, with intervals that allow for the smoothers' bias if it is large."""
+    """The data sets' distances, with intervals that allow for any large smoothing bias."""
 
     terms: Any
 

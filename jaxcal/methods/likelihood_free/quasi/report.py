@@ -31,7 +31,7 @@ _MOVED, _MISSED = 3.0**2, 5.0**2  # squared standard deviations
 
 def report(title: str, search: Search, stopped_by: str) -> Fit:
     problem, best, lab = search.lab.problem, search.roots[0], search.lab
-    information, is_confirmed, doubts = _information(search)
+    information, is_confirmed, cautions = _information(search)
     consistency = inconsistency(search.surrogate, search.observed, best)
     rivals = [
         _quantities(search, root.point) for root in search.roots[1:] if root.error_ratio < 0.5
@@ -43,7 +43,7 @@ def report(title: str, search: Search, stopped_by: str) -> Fit:
     fails_there = is_whole and len(search.test.simulated) < search.budget.tests / 2
     labels = [lab.labels[k] for k in search.kept]
     warnings = [
-        *doubts,
+        *cautions,
         *_search_warnings(search, stopped_by),
         *_root_warnings(search, intervals.walds, consistency, rivals),
         *_failure_warnings(search, fails_there),
@@ -79,7 +79,7 @@ def report(title: str, search: Search, stopped_by: str) -> Fit:
 
 
 def _information(search: Search) -> tuple[np.ndarray, bool, list[str]]:
-    """On the point in search space; whether the last simulations confirm it; and doubts."""
+    """On the point in search space; whether the last simulations confirm it; and warnings."""
     problem, best, width = search.lab.problem, search.roots[0], search.high - search.low
     information = best.reading.information / np.outer(width, width)
     if len(search.test.simulated) > 1 and _is_contradicted(search):
@@ -175,7 +175,7 @@ def _search_warnings(search: Search, stopped_by: str) -> list[str]:
     )
     given = [name for name, one in search.lab.problem.free.items() if one.prior is not None]
     is_rejected = p_value is not None and p_value <= 0.05
-    doubts = [
+    cautions = [
         (
             stopped_by == "an interrupt",
             f"The run was interrupted, so {names} rest on the simulations until then, and there is "
@@ -206,7 +206,7 @@ def _search_warnings(search: Search, stopped_by: str) -> list[str]:
             "itself, use jc.SequentialABC().",
         ),
     ]
-    return [sentence for holds, sentence in doubts if holds]
+    return [sentence for holds, sentence in cautions if holds]
 
 
 def _failure_warnings(search: Search, fails_there: bool) -> list[str]:
