@@ -23,8 +23,9 @@ class Diagnostics:
         self.optimum, self.covariance, self.search = optimum, covariance, search
         self.space, self.names = optimum.space, np.array(optimum.space.names, dtype=object)
         self.converged = bool(optimum.found.ends.converged[optimum.best])
-        if self.space.weights:
-            self.converged |= optimum.is_trained(self.loss_unit(0 * optimum.point))
+        self.converged = self.converged or optimum.is_close_enough(
+            self.loss_unit(0 * optimum.point)
+        )
         self.on_bound = optimum.at_low | optimum.at_high
         no_gradient = np.diag(optimum.gauss_newton.matrix) <= 1e-200
         for name in self.space.weights:  # only a whole pytree that does nothing is a mistake
@@ -111,9 +112,11 @@ class Diagnostics:
             )
         if self.rivals:
             sentences.append(self._rival(self.rivals[0]))
-        if np.any(pressed := self.on_bound & ~self.idle):
+        # A concentration's bound is not the user's: there the counts are simply Poisson.
+        is_own = ~self.space.shapes.mask(self.optimum.problem.extra)
+        if np.any(pressed := self.on_bound & ~self.idle & is_own):
             sentences.append(self._bounds(pressed))
-        if self.irregular and not sentences and not np.any(self.stepwise):
+        if self.irregular and not sentences and not np.any(self.stepwise | self.on_bound):
             sentences.append(
                 f"The objective is not curved like a minimum in {self.space.listed()}, so standard "
                 "errors mean little. Rely on the intervals, and look at fit.profile(name)."

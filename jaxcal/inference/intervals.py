@@ -144,8 +144,21 @@ def intervals_of(analysis: Analysis) -> Intervals:
     whole, covariance = analysis.optimum.whole(analysis.covariance)
     if whole is analysis.optimum:
         return intervals
-    delta = DeltaMethod(whole, covariance, lambda gradient: own._least_dof, draws_if_curved=True)
+    count = len(analysis.covariance.variance)
+
+    def dof_of(gradient: Point) -> float:
+        """Satterthwaite's, of the variance through the other parameters and that given them."""
+        through, given = np.split(gradient @ covariance.loadings, [count])
+        parts = np.array([through @ analysis.covariance.variance @ through, given @ given])
+        along = analysis.score.dof_along(analysis.covariance.loadings @ through)
+        dofs = np.minimum(analysis.score.dof, [along, np.inf])
+        return float(parts.sum() ** 2 / np.sum(parts**2 / dofs)) if parts.sum() > 0 else dofs[1]
+
+    delta = DeltaMethod(whole, covariance, dof_of, draws_if_curved=True)
     rest = delta.intervals(intervals.irregular)
+    for name in np.array(whole.space.names, dtype=object)[whole.space.is_effect]:
+        wald = delta.walds[name]  # a positive effect's mode was found on the log scale
+        delta.walds[name] = replace(wald, log=wald.bounds == (0, np.inf))
     drawn = rest.profiled - own.walds.keys()
     profilers = {name: rest.profilers[name] for name in drawn} | own.profilers
     walds, profiled = delta.walds | own.walds, drawn | own.profiled

@@ -177,5 +177,7 @@ class MarginalLoss(eqx.Module):
 
 @compiled
 def whole_point(joint: JointLoss, outer: Outer, z: Effects) -> Any:
-    """The point of the whole space, and its Jacobian in [θ, z]."""
-    return value_and_jacobian(lambda both: joint.whole(both)[0], jnp.concatenate([outer, z]))
+    """The point of the whole space, its Jacobian in [θ, z], and the log density of z."""
+    both = jnp.concatenate([outer, z])
+    (point, log_density), (jacobian, _) = value_and_jacobian(lambda at: joint.whole(at)[::2], both)
+    return point, jacobian, log_density

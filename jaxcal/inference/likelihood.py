@@ -160,8 +160,12 @@ class DensityTerm(Term):
         at = (self.misfit.likelihood, outputs, optimum.space.values(optimum.point))
         misfit, warnings = simulated_residuals(self.problem, dataset, *at, _remedy(fit))
         variance = fit.whitened.gram(fit.derivatives.weight)
-        # An estimated noise level is as uncertain here as it is in a t interval.
-        dof = count - fit.spent + dataset.outputs if dataset.setting else np.inf
+        # Estimated noise is as uncertain here as it is in a t interval.
+        of_noise = np.any(
+            np.asarray(self.misfit.scores(fit.means, np.zeros_like(jacobian), optimum.point)),
+            axis=0,
+        )
+        dof = max(count - fit.spent + np.sum(of_noise), 1.0) if np.any(of_noise) else np.inf
         if not self.is_sandwich:
             said: Any = {"warnings": warnings, "scatter_warnings": warnings}
             return ScoreCovariance(variance, dof, observed_curvature=False, misfit=misfit, **said)

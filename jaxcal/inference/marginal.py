@@ -115,11 +115,14 @@ class MarginalOptimum(Optimum):
         z, joint_hessian: The standardised effects, and the Hessian of the joint loss in [θ, z].
     """
 
+    may_be_skewed = True
+
     def __init__(self, criterion: MarginalLikelihood) -> None:
         self.objective, self.territory = criterion.objective, criterion.territory
         self.whole_problem, point = criterion.problem, criterion.found.point.astype(float)
         near, self.marginal_loss, self.z, self.joint_hessian = self._local(point)
-        self.with_effects = self.whole_point(point)
+        self.point, self.with_effects = point, self.whole_point(point)
+        self._curvature = self._profiled()
         problem = _given_effects(
             criterion.problem, self.with_effects, self._independent_derived(point)
         )
@@ -143,22 +146,34 @@ class MarginalOptimum(Optimum):
     def loss_at(self, point: Point) -> float:
         return float(self._local(point)[0].loss)
 
-    def is_skewed(self, step: Point, loss_unit: float) -> bool:
-        """The likelihood of a variance component usually is."""
-        ends = self.point + np.array([step, -step])
-        if np.any(ends < self.box.low) or np.any(ends > self.box.high):
-            return True
-        above, below = (self.loss_at(end) - self.loss for end in ends)
-        return not abs(above - below) < 0.5 * loss_unit
-
     def dof_along(self, direction: Point) -> float:
-        """Satterthwaite's dof. The part of the variance that is due to m effects has m − 1."""
-        k, space = len(self.point), self.whole_problem.space
-        sizes = [space.shapes[name].size for name in space.effects]
-        count = min([size for size in sizes if size > 1], default=len(sizes))
-        given_effects = direction @ self.joint_hessian[:k, :k] @ direction
-        share = 1 - self.gauss_newton.along(direction) / given_effects if given_effects > 0 else 1.0
-        return max(count - 1, 1) / float(np.clip(share, 1e-3, 1)) ** 2
+        """Satterthwaite's. The variance that is due to m effects of unknown scale has m − 1."""
+        whole, total = direction @ self._curvature @ direction, 1e-9
+        for is_own, without in self._given_each_effect:
+            rest = direction @ without @ direction
+            share = np.clip(1 - whole / rest, 0, 1) if rest > 0 else 1.0
+            total += share**2 / max(np.sum(is_own) - 1, 1)
+        return max(1 / total, 1.0)
+
+    @cached_property
+    def _given_each_effect(self) -> list[tuple[np.ndarray, np.ndarray]]:
+        """For each effect whose scale is estimated: its part of z, and θ's curvature given it."""
+        space, k = self.whole_problem.space, len(self.point)
+        inwards = np.where(self.at_high, -1e-3, 1e-3) * self.typical * (2 + np.sin(np.arange(k)))
+        (_, here, density), (_, there, moved) = (
+            to_host(laplace.whole_point(self.objective.joint, at, self.z))
+            for at in (self.point, self.point + inwards)
+        )
+        rescaled = np.any(here[:, k:] != there[:, k:], axis=0) | (density != moved)
+        masks = [space.shapes.mask([name])[space.is_effect] for name in space.effects]
+        return [(own, self._profiled(own)) for own in masks if np.any(rescaled[own])]
+
+    def _profiled(self, held: Any = False) -> np.ndarray:
+        """The joint loss's curvature in θ, with the effects at their best unless they are held."""
+        k, hessian = len(self.point), self.joint_hessian
+        free = k + np.flatnonzero(~np.broadcast_to(held, len(self.z)))
+        between = hessian[:k, free]
+        return hessian[:k, :k] - between @ np.linalg.solve(hessian[np.ix_(free, free)], between.T)
 
     def whole(self, covariance: Sandwich) -> tuple[Quantities, Covariance]:
         """An effect varies with θ, and about its mode given θ (Kass and Steffey 1989)."""

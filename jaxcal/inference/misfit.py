@@ -107,6 +107,9 @@ class Misfit(eqx.Module):
         """The size of the means in the loss's own terms, which sets its rounding error."""
         return float(np.nansum(found.weight * means**2))
 
+    def has_kinks(self, means: Table, point: np.ndarray) -> bool:
+        return False
+
     def constant(self) -> float:
         """For a likelihood: the log likelihood plus the loss."""
         return 0.0
@@ -235,13 +238,29 @@ class DensityLoss(Misfit):
 
     @compiled
     def derivatives(self, means: Table, jacobian: Jacobian, point: Array) -> Derivatives:
-        by_row, count = (
-            self._moved(means, jacobian, point),
-            self.likelihood.noise.data.observed.sum(),
-        )
-        return Derivatives.of_function(
-            lambda step: by_row(step).sum(), jnp.zeros_like(point), count
-        )
+        by_row, observed = self._moved(means, jacobian, point), self.likelihood.noise.data.observed
+        total = jax.value_and_grad(lambda step: by_row(step).sum())
+        (loss, gradient), (_, hessian) = value_and_jacobian(total, jnp.zeros_like(point))
+        if self.likelihood.noise.function is not None:
+            scores = jnp.where(
+                observed[..., None], self.kinks(means, point)[..., None] * jacobian, 0
+            )
+            hessian += jnp.einsum("nqi,nqj->ij", scores, scores)
+        return Derivatives.of_quadratic(loss, observed.sum() + jnp.abs(loss), gradient, hessian)
+
+    @compiled
+    def kinks(self, means: Table, point: Array) -> Table:
+        """The derivative in each mean in which the loss is piecewise linear, and else zero.
+
+        Such a loss, as of Laplace's law, has its curvature in its kinks. The squared derivative
+        stands in for it, and has the same expectation.
+        """
+        gradient = jax.grad(lambda means: self.rough_loss(means, point))
+        uneven = 2 + jnp.sin(jnp.arange(means.size, dtype=means.dtype)).reshape(means.shape)
+        first, second = jax.jvp(gradient, (means,), (uneven,))
+        linear = jnp.where(second == 0, first, 0.0)
+        # A Poisson count of zero is linear in its mean too, but has no kink to change the sign.
+        return linear * (jnp.any(linear > 0) & jnp.any(linear < 0))
 
     @compiled
     def scores(self, means: Table, jacobian: Jacobian, point: Array) -> Float[Array, "n p"]:
@@ -250,6 +269,10 @@ class DensityLoss(Misfit):
 
     def signal(self, means: Table, found: Derivatives, point: np.ndarray) -> float:
         return float(np.sum((found.rows() * np.maximum(np.abs(point), 1e-3)) ** 2))
+
+    def has_kinks(self, means: Table, point: np.ndarray) -> bool:
+        is_own = self.likelihood.noise.function is not None
+        return is_own and bool(np.any(np.asarray(self.kinks(means, point))))
 
     def _by_row(self, means: Table, point: Array) -> Float[Array, " n"]:
         return -jnp.sum(self.likelihood.of_means(means, self.space.values(point)), axis=1)

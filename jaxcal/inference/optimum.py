@@ -36,6 +36,7 @@ class Optimum(Quantities):
     hessian: Curvature | None
     objective: Any
     territory: Territory
+    may_be_skewed = False  # as the likelihood of a scale or a variance component usually is
 
     def __init__(
         self,
@@ -82,13 +83,19 @@ class Optimum(Quantities):
         """All the simulated values, in one vector."""
         return np.concatenate([own.ravel() for own, _ in self.model.at(self.whole_point(point))])
 
-    def is_trained(self, loss_unit: float) -> bool:
-        """For a network: whether no one coordinate is a third of a standard error from its best."""
+    def is_close_enough(self, loss_unit: float) -> bool:
+        """Whether a descent that cannot make the gradient vanish is statistically at an end."""
         return False
 
     def is_skewed(self, step: Point, loss_unit: float) -> bool:
         """Whether an interval along this step, of two standard errors, should be a profile's."""
-        return False
+        if not self.may_be_skewed:
+            return False
+        ends = self.point + np.array([step, -step])
+        if np.any(ends < self.box.low) or np.any(ends > self.box.high):
+            return True
+        above, below = (self.loss_at(end) - self.loss for end in ends)
+        return not abs(above - below) < 0.5 * loss_unit
 
     def loss_at(self, point: Point) -> float:
         raise NotImplementedError
@@ -169,19 +176,26 @@ class MisfitOptimum(Optimum):
         curvature = Curvature.of_rows(self._rows)
         super().__init__(problem, objective.model, found, linear, curvature, signal)
         self.hessian = None
+        self._has_kinks = any(fit.misfit.has_kinks(fit.means, point) for fit in self.fits)
         if self.space.weights:  # a network's many flat axes are no fault, and have no Hessian
             self.hessian = None if np.any(self.at_low | self.at_high) else curvature
             return
+        self.may_be_skewed = not (self._has_kinks or all(f.misfit.is_rowwise for f in self.fits))
         is_faint = curvature.flat.copy()
         for k in np.flatnonzero(is_faint).tolist():
             curvature.flat[k] = not self._is_real(k)
-        if self.is_interior:  # differences are too coarse to add anything to a faint axis
-            self.hessian = curvature if np.any(is_faint) else self._full_hessian()
+        # Differences are too coarse to add anything to a faint axis, and may straddle a kink.
+        is_smooth = self._has_rows or (found.ends.converged[self.best] and not self._has_kinks)
+        if self.is_interior:
+            self.hessian = self._full_hessian() if is_smooth and not any(is_faint) else curvature
 
     def loss_at(self, point: Point) -> float:
         return float(sum(part.loss for part in self.objective.parts(self.model.at(point), point)))
 
-    def is_trained(self, loss_unit: float) -> bool:
+    def is_close_enough(self, loss_unit: float) -> bool:
+        """For a network or a kink: no coordinate is a third of a standard error from its best."""
+        if not (self.space.weights or self._has_kinks):
+            return False
         gradient = np.sum([part.gradient() for part in self.parts], axis=0)
         is_held = (self.at_low & (gradient > 0)) | (self.at_high & (gradient < 0))
         return bool(np.all(((gradient * self.gauss_newton.unit) ** 2 < loss_unit / 9) | is_held))

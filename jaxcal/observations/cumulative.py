@@ -8,6 +8,7 @@ import numpy as np
 from jaxtyping import Int
 
 from jaxcal.numerics.arrays import Array, namespace
+from jaxcal.numerics.checks import refuse_rows
 from jaxcal.observations.model import Noise, ObservationModel, Table, Wrapper
 from jaxcal.observations.reading import read_noise
 
@@ -47,10 +48,16 @@ class Cumulative(Noise):
         base = self.noise._over(x, _increments(y, previous))
         if base.is_cumulative:
             raise ValueError("Cumulative takes the noise of the increments, which are no totals.")
-        if base.covariance is None:
-            spans = xp.where(base.data.observed, rank[:, None] - before, 1.0)
+        spans = xp.where(base.data.observed, rank[:, None] - before, 1.0)
+        if base.function is None and base.covariance is None and not base.family.has_trials:
             size = base.data.size * spans**base.family.summed
             base = jax.tree.map(lambda a: size if a is base.data.size else a, base)
+        elif xp is np:
+            remedy = (
+                "A total before it is missing, and this noise does not say how increments add up. "
+                "Use noise with an sd or a concentration, or fit the increments that you have."
+            )
+            refuse_rows("y", y, spans > 1, remedy)
         return _Cumulative.around(base, previous, order)
 
 

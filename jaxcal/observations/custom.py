@@ -9,13 +9,15 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.scipy.special import log_ndtr
 
 from jaxcal.numerics.arrays import Array, epsilon, in_blocks, is_traced
+from jaxcal.numerics.autodiff import frozen
 from jaxcal.numerics.compiling import compiled
 from jaxcal.numerics.mistakes import explained
 from jaxcal.numerics.streams import key_data
 from jaxcal.numerics.tracing import Traced, trace
-from jaxcal.observations.family import Family
+from jaxcal.observations.family import COUNT_FLOOR, Family
 from jaxcal.observations.model import (
     Batch,
     Noise,
@@ -28,6 +30,7 @@ from jaxcal.parameters.effects import expanded
 from jaxcal.parameters.parameter import is_distribution
 
 Function = Callable[..., Any]
+_SYMMETRIC = ("Normal", "StudentT", "Logistic", "Cauchy", "Laplace")
 
 
 @dataclass(frozen=True, eq=False)
@@ -57,7 +60,8 @@ class _Custom(ObservationModel):
 
     given: Function | None
     density: Traced | None = None
-    cdf: Traced | None = None  # if tails are needed, and the distribution is continuous
+    tails: Traced | None = None  # if they are needed, and the distribution is continuous
+    floor: float = 0.0  # what a mean of zero, or of zero less a solver's error, is raised to
 
     @property
     def function(self) -> Function:
@@ -79,23 +83,24 @@ class _Custom(ObservationModel):
                 "The limits of counts must be at most 10,000. Censor a continuous law."
             )
         density = trace(partial(_log_density, self.function), y, (y, p))
-        needs_cdf = most is not None and not is_discrete
-        cdf = trace(partial(_cdf, self.function), y, (y, p)) if needs_cdf else None
-        return replace(self, given=None, density=density, cdf=cdf)
+        is_needed = most is not None and not is_discrete
+        tails = trace(partial(_log_tails, self.function), y, (y, p)) if is_needed else None
+        floor = COUNT_FLOOR if is_discrete else epsilon() ** 2
+        return replace(self, given=None, density=density, tails=tails, floor=floor)
 
     def log_density(self, means: Table, setting: Setting, p: dict[str, Any]) -> Table:
-        assert self.density is not None
-        y, means = self._filled(self.data.y), self._filled(means)
-        return jnp.where(self.data.observed, self.density(y, (means, p)), 0.0)
+        return jnp.where(self.data.observed, self._call(self.density, means, p), 0.0)
 
     def log_tails(self, means: Table, setting: Setting, p: dict[str, Any], most: int) -> Any:
-        if self.cdf is None:
+        if self.tails is None:
             return self._summed_tails(means, setting, p, most)
-        share = self.cdf(self._filled(self.data.y), (self._filled(means), p))
-        # Where a share rounds to 0 or 1, the density still leads the search back.
-        density = jnp.minimum(self.log_density(means, setting, p), np.log(epsilon()))
-        tails = (share, 1 - share)
-        return [jnp.where(t > 0, jnp.log(jnp.where(t > 0, t, 1.0)), density) for t in tails]
+        return self._call(self.tails, means, p)
+
+    def _call(self, function: Any, means: Table, p: dict[str, Any]) -> Any:
+        """A log density's derivative is 0 / 0 at a mean of zero, as at the start of an epidemic."""
+        is_zero = (means <= 0) & (means > -self.floor)
+        means = means + frozen(jnp.where(is_zero, self.floor - means, 0.0))
+        return function(self._filled(self.data.y), (self._filled(means), p))
 
     def draw(self, rng: np.random.Generator, means: np.ndarray, settings: Any, p: Batch) -> Any:
         return draw(self.function, rng, means, p)
@@ -175,16 +180,38 @@ def _log_density(function: Function, y: Table, arguments: tuple) -> Table:
     return jnp.broadcast_to(each / np.prod(law.event_shape), _users(y).shape).reshape(y.shape)
 
 
-def _cdf(function: Function, y: Table, arguments: tuple) -> Table:
-    law = _distribution(function, *arguments)
+def _log_tails(function: Function, y: Table, arguments: tuple) -> list[Table]:
+    law, at = _distribution(function, *arguments), _users(y)
+    while (kind := type(law).__name__) in ("ExpandedDistribution", "LogNormal"):
+        law, at = law.base_dist, jnp.log(at) if kind == "LogNormal" else at
     try:
-        is_expanded = type(law).__name__ == "ExpandedDistribution"  # which has no cdf of its own
-        return (law.base_dist if is_expanded else law).cdf(_users(y)).reshape(y.shape)
+        shares = [law.cdf(at), law.cdf(2 * law.loc - at) if kind in _SYMMETRIC else 1 - law.cdf(at)]
     except NotImplementedError:
         raise ValueError(
             "Censored needs the noise's cdf, which numpyro lacks for this distribution. Choose "
             "another, or give it a cdf method."
         ) from None
+    if kind == "Normal":
+        return [log_ndtr(side * (at - law.loc) / law.scale).reshape(y.shape) for side in (1, -1)]
+    # Where a share rounds to zero, the density still leads the search back.
+    density = jnp.minimum(law.log_prob(at), np.log(epsilon()))
+    logs = [jnp.where(s > 0, jnp.log(jnp.where(s > 0, s, 1.0)), density) for s in shares]
+    return [one.reshape(y.shape) for one in logs]
+
+
+def expectation(function: Function, means: np.ndarray, p: dict[str, Any]) -> np.ndarray:
+    """Of y; NaN where numpyro has no formula for it."""
+
+    def of(means: Table, p: dict[str, Any]) -> Table:
+        return _distribution(function, means, p).mean.reshape(means.shape)
+
+    try:
+        return np.asarray(_run(trace(of, means, p, derivatives=False), means, p), float)
+    except NotImplementedError:
+        return np.full(means.shape, np.nan)
+
+
+_run = compiled(Traced.__call__)
 
 
 def _sample(function: Function, key: Array, means: Table, p: dict[str, Any]) -> Table:

@@ -82,7 +82,8 @@ class NormalFamily(Family):
         return self.link(y, size)
 
     def loss(self, y: Array, eta: Array, size: Array, scale: Array) -> Array:
-        return ((self.residual(y, eta, size) * scale**-0.5) ** 2 * size + jnp.log(scale)) / 2
+        z = self.residual(y, eta, size) * scale**-0.5 * size**0.5
+        return self.standard_loss(z) + jnp.log(scale) / 2
 
     def residual(self, y: Array, eta: Array, size: Array) -> Array:
         return self.link(y, size) - eta
@@ -105,6 +106,15 @@ class NormalFamily(Family):
 
     def constant(self, y: Array, size: Array) -> Array:
         return namespace(size).log(size / (2 * np.pi)) / 2
+
+    def log_density(self, y: Array, mean: Array, size: Array, setting: Array | None) -> Array:
+        """Through the sd: in small units, derivatives in the variance overflow float32."""
+        sd = 1.0 if setting is None else setting
+        z = self.residual(y, self.link(mean, size), size) / sd * size**0.5
+        return self.constant(y, size) - self.standard_loss(z) - jnp.log(sd)
+
+    def standard_loss(self, z: Array) -> Array:
+        return z**2 / 2
 
     def standard_log_cdf(self, z: Array) -> Array:
         return log_ndtr(z)

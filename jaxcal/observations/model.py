@@ -78,8 +78,8 @@ class ObservationModel(eqx.Module):
         if self.family.counts:
             return self._summed_tails(means, setting, p, most)
         (y, _, size), family = self.data, self.family
-        scale = 1.0 if setting is None else family.scale(setting)
-        z = family.residual(y, family.link(means, size), size) * jnp.sqrt(size / scale)
+        z = family.residual(y, family.link(means, size), size) * size**0.5
+        z = z if setting is None else z / setting
         return family.standard_log_cdf(z), family.standard_log_cdf(-z)
 
     def draw(

@@ -49,9 +49,8 @@ class StudentFamily(NormalFamily):
     setting: ClassVar[str] = "noise_scale"
     df: Array
 
-    def loss(self, y: Array, eta: Array, size: Array, scale: Array) -> Array:
-        squares = ((y - eta) * scale**-0.5) ** 2 * size
-        return ((self.df + 1) * jnp.log1p(squares / self.df) + jnp.log(scale)) / 2
+    def standard_loss(self, z: Array) -> Array:
+        return (self.df + 1) * jnp.log1p(z**2 / self.df) / 2
 
     def constant(self, y: Array, size: Array) -> Array:
         ratio = gammaln((self.df + 1) / 2) - gammaln(self.df / 2)

@@ -16,7 +16,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
 
+from jaxcal.numerics import linalg
 from jaxcal.numerics.arrays import Array, is_traced
+from jaxcal.numerics.autodiff import value_and_jacobian
 from jaxcal.numerics.checks import listed, suggestion
 from jaxcal.parameters.parameter import Parameter, support_of
 from jaxcal.parameters.shapes import Shape, Shapes
@@ -102,17 +104,17 @@ def _with_support(parameter: Parameter, prior: Any) -> Parameter:
 
 
 class DataInformation(NamedTuple):
-    """What the data say of each effect, as a normal likelihood. It is zero for other elements."""
+    """What the data say of the effects, as a normal likelihood. It is zero for other elements."""
 
-    precision: Float[Array, " p"]
-    weighted_mean: Float[Array, " p"]  # the mean times that precision
+    precision: Float[Array, "p p"]
+    weighted_mean: Float[Array, " p"]  # that precision times the mean
 
 
 class Recentred(NamedTuple):
     mixed: Float[Array, " p"]
     log_jacobian: Array
-    location: Float[Array, " p"]  # of each effect's prior
-    scale: Float[Array, " p"]
+    location: Float[Array, " p"]  # of the effects' priors
+    scale: Float[Array, "p p"]
 
 
 @dataclass(frozen=True, eq=False)
@@ -138,31 +140,32 @@ class Hierarchy:
     def recentre(self, fixed: Any, data: DataInformation, mixed: Float[Array, " p"]) -> Recentred:
         """From effects that are standardised given the data too, to z.
 
-        If the data measure an effect with precision d, then given its prior's location and scale
-        s, z is about normal with precision 1 + s² d. Taking that law out as well leaves a sampler
-        no funnel, whether the data say much or little (Papaspiliopoulos, Roberts and Sköld 2007).
+        If the data measure effects with precision D, then given their prior's location and scale
+        S, z is about normal with precision I + Sᵀ D S. Taking that law out as well leaves a sampler
+        no funnel, whether the data say much or little.
         """
-        given, precision, total = map(self.shapes.split, (mixed, *data))
-        found = {
-            part: {n: jnp.zeros_like(mixed[k]) for n, k in self.shapes.slices.items()}
-            for part in ("loc", "scale")
-        }
-        terms = []
+        given, places = self.shapes.split(mixed), self.shapes.slices
+        found = Recentred(
+            mixed, jnp.zeros(()), jnp.zeros_like(mixed), jnp.zeros_like(data.precision)
+        )
 
         def value(name: str, prior: Any) -> Array:
-            loc, scale = _location_and_scale(prior)
-            variance = 1 / (1 + scale**2 * precision[name])
-            mean = variance * scale * (total[name] - precision[name] * loc)
-            given[name] = mean + jnp.sqrt(variance) * given[name]
-            terms.append(jnp.sum(jnp.log(variance)) / 2)
-            for part, own in (("loc", loc), ("scale", scale)):
-                found[part][name] = jnp.broadcast_to(own, self.effects[name].shape).ravel()
-            _, constrain, shift = _standardised(prior, self.effects[name].shape)
-            return shift(constrain(given[name]))
+            nonlocal found
+            own, shape = places[name], self.effects[name].shape
+            location, scale = _location_and_scale(prior, shape)
+            gap = data.weighted_mean[own] - data.precision[own, own] @ location
+            z, log_jacobian = _given_data(mixed[own], scale, data.precision[own, own], gap)
+            found = Recentred(
+                found.mixed.at[own].set(z),
+                found.log_jacobian + log_jacobian,
+                found.location.at[own].set(location),
+                found.scale.at[own, own].set(scale if scale.ndim == 2 else jnp.diag(scale)),
+            )
+            _, constrain, shift = _standardised(prior, shape)
+            return shift(constrain(z.reshape(shape)))
 
         in_order(self.effects, fixed | given, value)
-        loc, scale = (jnp.concatenate(list(part.values())) for part in found.values())
-        return Recentred(self.shapes.join(given), sum(terms), loc, scale)
+        return found
 
     def draw_standard(self, key: Array, fixed: Any, values: Float[Array, " p"]) -> Array:
         """`values`, with a draw of z in place of each effect."""
@@ -189,15 +192,29 @@ def expanded(prior: Any, shape: Shape) -> Any:
     return prior.expand(shape[: len(shape) - prior.event_dim])
 
 
-def _location_and_scale(prior: Any) -> tuple[Array, Array]:
-    """Of independent effects, before any transform such as exp; zeros for any other prior."""
-    if type(prior).__name__ in _LOCATION_SCALE:
-        return prior.loc, prior.scale
-    is_wrapper = hasattr(prior, "transforms") or type(prior).__name__ in (
-        "ExpandedDistribution",
-        "Independent",
-    )
-    return _location_and_scale(prior.base_dist) if is_wrapper else (0.0, 0.0)
+def _given_data(white: Array, scale: Array, precision: Array, gap: Array) -> tuple[Array, Array]:
+    """z from white noise, and the log determinant. `scale` is a vector if it is diagonal."""
+    if scale.ndim == 1:
+        variance = 1 / (1 + scale**2 * jnp.diag(precision))
+        return variance * scale * gap + jnp.sqrt(variance) * white, jnp.sum(jnp.log(variance)) / 2
+    root = linalg.cholesky(jnp.eye(len(scale)) + scale.T @ precision @ scale)
+    z = linalg.whiten(root, linalg.whiten(root, gap @ scale) + white, transpose=True)
+    return z, -linalg.half_log_determinant(root)
+
+
+def _location_and_scale(prior: Any, shape: Shape) -> tuple[Array, Array]:
+    """Flattened, and before any transform such as exp; zeros for a prior that has none."""
+    kind, zero = type(prior).__name__, jnp.zeros(math.prod(shape))
+    if hasattr(prior, "transforms") or kind in ("ExpandedDistribution", "Independent"):
+        return _location_and_scale(prior.base_dist, shape)
+    if kind in _LOCATION_SCALE:
+        return jnp.broadcast_to(prior.loc, shape).ravel(), jnp.broadcast_to(
+            prior.scale, shape
+        ).ravel()
+    if kind in ("GaussianRandomWalk", "MultivariateNormal"):
+        shift = _standardised(prior, shape)[2]
+        return value_and_jacobian(lambda z: shift(z.reshape(shape)).ravel(), zero)
+    return zero, zero
 
 
 def _standardised(prior: Any, shape: Shape) -> tuple[Any, Any, Callable[[Array], Array]]:

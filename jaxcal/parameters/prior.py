@@ -46,7 +46,7 @@ class Prior(eqx.Module):
         hierarchy = Hierarchy({name: free[name] for name in space.effects}, space.shapes)
         zeros = np.zeros(len(space.log))
         nothing, standardised = (
-            DataInformation(zeros, zeros),
+            DataInformation(np.diag(zeros), zeros),
             trace(hierarchy.from_standard, fixed, zeros),
         )
         recentre = trace(hierarchy.recentre, fixed, nothing, zeros)
@@ -57,13 +57,20 @@ class Prior(eqx.Module):
 
         Args:
             mixed: A mode of the effects, given the data and the other values in this vector.
-            curvature: The second derivatives of minus the log posterior there; 1 for the others.
+            curvature: The Hessian of minus the log posterior there, in the standardised effects.
         """
         _, _, location, scale = to_host(_recentred(self, mixed))
-        inverse = np.divide(1, scale, np.zeros(len(scale)), where=np.abs(scale) > 1e-100)
-        excess = np.maximum(curvature - 1, 0.0) * (inverse != 0)
-        precision = excess * inverse**2
-        weighted = precision * location + (excess > 0) * (1 + excess) * mixed * inverse
+        sizes = np.abs(scale).max(axis=1, keepdims=True)
+        sizes = np.where(sizes > 1e-100, sizes, np.inf)
+        inverse, excess = np.linalg.pinv(scale / sizes), np.zeros_like(scale)
+        excess[np.ix_(*[self.space.is_effect] * 2)] = curvature - np.eye(len(curvature))
+        # Only within a block of correlated effects is it kept in full.
+        eigenvalues, axes = np.linalg.eigh((inverse.T @ excess @ inverse) * (scale @ scale.T != 0))
+        precision = (axes * np.maximum(eigenvalues, 0.0)) @ axes.T * (scale @ scale.T != 0)
+        is_measured, precision = np.diag(precision) > 1e-6, precision / sizes / sizes.T
+        weighted = (
+            precision @ (location + scale @ mixed) + is_measured * (mixed @ inverse) / sizes[:, 0]
+        )
         return replace(self, information=DataInformation(precision, weighted))
 
     def from_mixed(self, mixed: Values) -> tuple[Values, Array]:

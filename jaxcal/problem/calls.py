@@ -27,6 +27,13 @@ class Call:
         with explained("The simulator", p):
             try:
                 return shaped(self.simulator(x, p), x, self.outputs)
+            except IndexError as error:
+                shapes = ", ".join(f"{one.name} {one.shape}" for one in self.shapes.blocks)
+                error.add_note(
+                    f"The parameters' shapes are {shapes}. For an array, give shape=, or a prior "
+                    "with .expand([count])."
+                )
+                raise
             except (AttributeError, KeyError, TypeError) as error:
                 # As from a function that reads p by position, or as attributes.
                 if re.search(r"'dict'|^\d+$", str(error)):

@@ -53,7 +53,9 @@ class NoiseFunction:
         drawn = custom.draw(self.function, rng, mean + errors, p)
         with warnings.catch_warnings(action="ignore"):  # of a column that is all NaN
             ends = np.nanquantile(drawn, tails.ravel(), axis=0, method="inverted_cdf")
-            return Band(ends[0], ends[1], np.nanstd(alone, axis=0), np.nanmean(alone, axis=0))
+            exact = custom.expectation(self.function, mean, self.p)
+            centre = np.where(np.isfinite(exact), exact, np.nanmedian(alone, axis=0))
+            return Band(ends[0], ends[1], np.nanstd(alone, axis=0), centre)
 
     def takes_any_x(self, outputs: int, rows: int) -> bool:
         """It does not if it holds something for each row of the data, such as their trials."""

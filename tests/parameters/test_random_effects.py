@@ -136,7 +136,7 @@ def test_theophylline_matches_nlme_and_is_sampled_without_trouble(reference_data
 def test_the_standardised_density_is_the_priors_times_the_jacobian(prior):
     parameters = {"v": prior, "mu": jc.Parameter(), "tau": jc.Parameter()}
     joint = spec_of(jc.Problem(mixed, X, Y, parameters)).prior()
-    joint = joint.given_data(np.array([0.3, -0.2, 0.5, 1.0, 2.0]), np.array([3.0, 1, 9, 1, 1]))
+    joint = joint.given_data(np.array([0.3, -0.2, 0.5, 1.0, 2.0]), np.diag([3.0, 1, 9]) + 0.5)
     at = np.array([0.4, -1.0, 0.2, 0.5, 1.5])
     (values, found), jacobian = jax.jit(
         lambda u: (joint.constrain(u), jax.jacfwd(joint.constrain)(u)[0])

@@ -12,6 +12,7 @@ from jaxcal.inference.objective import descend_from
 from jaxcal.inference.sampling.pilot import rough_precision
 from jaxcal.methods.bayesian.bayes.target import Target
 from jaxcal.numerics.arrays import Array, to_host
+from jaxcal.numerics.autodiff import value_and_jacobian
 from jaxcal.numerics.compiling import compiled
 from jaxcal.numerics.optimise.descent import Box, GradientObjective
 from jaxcal.numerics.optimise.driver import Plan, search
@@ -80,25 +81,23 @@ def _with_effects(
         potential.root.copy(),
         optimum.standard_loadings(),
     )
-    space, mixed, curvature = prior.space, values.copy(), np.ones(len(values))
+    space, mixed, centre = prior.space, values.copy(), potential.centre.copy()
     effects, known = np.flatnonzero(space.is_effect), np.isin(space.names, optimum.space.names)
-    mixed[effects], curvature[effects] = optimum.z, np.diag(optimum.joint_hessian)[len(half) :]
-    prior, centre = (
-        prior.given_data(mixed, curvature),
-        np.where(space.is_effect, 0.0, potential.centre),
-    )
-    # Where the prior cannot be recentred, the unbounded vector holds z itself.
-    centre[effects] = np.where(prior.information.precision > 0, 0.0, mixed)[effects]  # type: ignore[union-attr]
-    root[np.ix_(effects, known)], root[np.ix_(effects, effects)] = path @ half, given
-    jacobian = np.where(space.is_effect[:, None], _mixed_jacobian(prior, centre), np.eye(len(root)))
+    mixed[effects], block = optimum.z, np.ix_(effects, effects)
+    prior = prior.given_data(mixed, optimum.joint_hessian[len(half) :, len(half) :])
+    # The map is linear in the effects, so one Newton step finds the centre that gives their mode.
+    found, jacobian = to_host(_mixed(prior, centre))
+    centre[effects] += np.linalg.solve(jacobian[block], optimum.z - found[effects])
+    root[np.ix_(effects, known)], root[block] = path @ half, given
+    jacobian = np.where(space.is_effect[:, None], _mixed(prior, centre)[1], np.eye(len(root)))
     return Potential(
         replace(potential.target, prior=prior), centre, np.linalg.solve(jacobian, root)
     )
 
 
 @compiled
-def _mixed_jacobian(prior: Prior, unbounded: Array) -> Array:
-    return jax.jacfwd(lambda at: prior.to_mixed(at)[0])(unbounded)
+def _mixed(prior: Prior, unbounded: Array) -> tuple[Array, Array]:
+    return value_and_jacobian(lambda at: prior.to_mixed(at)[0], unbounded)
 
 
 def _plan(starts: np.ndarray) -> Plan:

@@ -101,7 +101,7 @@ class DiscrepancyLoss(GradientObjective):
 def natural_units(
     replicates: Replicates, values: Array, jacobian: Array, estimates_noise: bool
 ) -> tuple[Array, Array]:
-    """The loss's `sd_unit` and `point_unit`, from a pilot fit's values and Jacobian at the sites."""
+    """The `sd_unit` and `point_unit`, from a pilot fit's values and Jacobian at the sites."""
     xp, seen = namespace(values, replicates), replicates.count > 0
 
     def average(of_sites: Array) -> Array:
