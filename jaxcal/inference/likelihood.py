@@ -160,14 +160,12 @@ class DensityTerm(Term):
         at = (self.misfit.likelihood, outputs, optimum.space.values(optimum.point))
         misfit, warnings = simulated_residuals(self.problem, dataset, *at, _remedy(fit))
         variance = fit.whitened.gram(fit.derivatives.weight)
-        # Estimated noise is as uncertain here as it is in a t interval.
-        of_noise = np.any(
-            np.asarray(self.misfit.scores(fit.means, np.zeros_like(jacobian), optimum.point)),
-            axis=0,
-        )
-        dof = max(count - fit.spent + np.sum(of_noise), 1.0) if np.any(of_noise) else np.inf
+        # As in a t interval, an estimated spread is uncertain, and fitting the means shrinks it.
+        spreads = np.sum(np.asarray(self.misfit.sets_spread(fit.means, optimum.point)))
+        dof = float(np.clip(count - fit.spent + spreads, 1, count)) if spreads else np.inf
         if not self.is_sandwich:
             said: Any = {"warnings": warnings, "scatter_warnings": warnings}
+            variance = variance * max(count / dof, 1.0)
             return ScoreCovariance(variance, dof, observed_curvature=False, misfit=misfit, **said)
         linear = (fit.means, self.misfit.observe(jacobian), optimum.point)
         scores = np.asarray(self.misfit.scores(*linear), float) @ optimum.axes

@@ -1,17 +1,17 @@
 """Losses of one data set's simulated values, with the derivatives that Gauss-Newton steps need."""
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Bool, Float
 
 from jaxcal.numerics.arrays import Array, epsilon, float_type, namespace
 from jaxcal.numerics.autodiff import frozen, value_and_jacobian
-from jaxcal.numerics.compiling import compiled
+from jaxcal.numerics.compiling import Plain, compiled
 from jaxcal.numerics.optimise.descent import Box, GradientObjective
 from jaxcal.numerics.optimise.driver import Plan, minimise
 from jaxcal.numerics.optimise.optax_descents import LBFGS
@@ -79,7 +79,7 @@ class Derivatives(NamedTuple):
         return cls.of_quadratic(value, count + jnp.abs(value), gradient, hessian)
 
 
-class Misfit(eqx.Module):
+class Misfit(Plain):
     """Its methods take the means of the data, which `observe` makes of the simulator's values.
 
     Attributes:
@@ -266,6 +266,31 @@ class DensityLoss(Misfit):
     def scores(self, means: Table, jacobian: Jacobian, point: Array) -> Float[Array, "n p"]:
         """Each row's part of the gradient."""
         return jax.jacfwd(self._moved(means, jacobian, point))(jnp.zeros_like(point))
+
+    @compiled
+    def sets_spread(self, means: Table, point: Array) -> Bool[Array, " p"]:
+        """Whether each parameter sets the noise's spread, and does not merely move its centre.
+
+        One that only moves it, as a test's sensitivity does, has the mean's score times a factor
+        that is the same for any y.
+        """
+
+        def scores(likelihood: DataLikelihood) -> tuple[Array, Array]:
+            def table(step: Array) -> Table:
+                return likelihood.of_means(means + step[0], self.space.values(point + step[1:]))
+
+            both = jax.jacfwd(table)(jnp.zeros(len(point) + 1))
+            return both[..., :1], both[..., 1:]
+
+        def other(part: Any) -> Any:
+            if not isinstance(part, Observations):
+                return part
+            return part._replace(y=jnp.where(part.y % 1 == 0, part.y + 1, 0.9 * part.y))
+
+        moved = jax.tree.map(other, self.likelihood, is_leaf=lambda a: isinstance(a, Observations))
+        (mean, own), (other_mean, other_own) = scores(self.likelihood), scores(moved)
+        left, right = own * other_mean, other_own * mean
+        return jnp.any(jnp.abs(left - right) > 1e-3 * jnp.abs(left + right), axis=(0, 1))
 
     def signal(self, means: Table, found: Derivatives, point: np.ndarray) -> float:
         return float(np.sum((found.rows() * np.maximum(np.abs(point), 1e-3)) ** 2))

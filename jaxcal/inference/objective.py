@@ -2,7 +2,6 @@
 
 from typing import ClassVar, NamedTuple
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -10,7 +9,7 @@ from jaxtyping import Float
 
 from jaxcal.inference.misfit import Derivatives, Misfit
 from jaxcal.numerics.arrays import Array, is_traced
-from jaxcal.numerics.compiling import compiled
+from jaxcal.numerics.compiling import Plain, compiled
 from jaxcal.numerics.optimise.descent import Descent, Expansion, Objective, square_root
 from jaxcal.numerics.optimise.driver import Plan, search
 from jaxcal.parameters.prior import Prior
@@ -59,7 +58,7 @@ def descend_from(
     return np.asarray(ends.point, float)[0], float(np.asarray(ends.loss)[0])
 
 
-class SimulatorLoss(eqx.Module):
+class SimulatorLoss(Plain):
     """The sum of the data sets' misfits; less the log prior, if there is a `prior`."""
 
     has_curvature: ClassVar[bool] = True

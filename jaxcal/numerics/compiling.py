@@ -17,6 +17,16 @@ _Function = TypeVar("_Function", bound=Callable[..., Any])
 _QUICK = {"xla_cpu_use_fusion_emitters": False, "xla_backend_optimization_level": 1}
 
 
+class Plain(eqx.Module):
+    """A module whose methods the host calls often.
+
+    Equinox makes a pytree of every bound method, which costs more than most of these calls do. So
+    pass the module to compiled code, and not its method.
+    """
+
+    __getattribute__ = object.__getattribute__
+
+
 class Callee(eqx.Module):
     """A function that holds arrays. `jax.jit` looks functions up by hash, which arrays lack."""
 

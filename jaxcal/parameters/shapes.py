@@ -15,12 +15,13 @@ import numpy as np
 from jaxtyping import Bool, Float
 
 from jaxcal.numerics.arrays import Array, namespace
+from jaxcal.numerics.compiling import Plain
 
 Shape = tuple[int, ...]
 Labels = tuple[tuple[str, ...], ...]
 
 
-class Block(eqx.Module):
+class Block(Plain):
     """The elements of one named number, array or pytree.
 
     Attributes:
@@ -89,7 +90,7 @@ def _elements(name: str, shape: Shape, labels: Labels | None = None) -> list[str
     return [f"{name}[{','.join(index)}]" for index in itertools.product(*axes)] if shape else [name]
 
 
-class Shapes(eqx.Module):
+class Shapes(Plain):
     """Blocks in order. `names` are those of their elements."""
 
     blocks: tuple[Block, ...]

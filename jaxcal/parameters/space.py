@@ -19,6 +19,7 @@ from jaxtyping import Bool, Float
 
 from jaxcal.numerics.arrays import Array, epsilon, float_type, namespace
 from jaxcal.numerics.checks import listed
+from jaxcal.numerics.compiling import Plain
 from jaxcal.numerics.optimise.descent import Box
 from jaxcal.parameters import screening
 from jaxcal.parameters.parameter import Parameter, is_random_effect, is_tree
@@ -27,7 +28,7 @@ from jaxcal.parameters.shapes import Block, Shapes
 Vectors = Float[Array, "*batch p"]
 
 
-class Coordinates(eqx.Module):
+class Coordinates(Plain):
     """The map between points and values, which is all that a prediction needs of a space."""
 
     shapes: Shapes
@@ -194,14 +195,9 @@ def _columns(block: Block, parameter: Parameter) -> tuple[np.ndarray, ...]:
     columns = [None] * block.size if draws is None else _search_scale(draws, log).T
     table = np.array(list(map(screening.quantiles, *ends, log, columns)))
     quarter = table.shape[1] // 4
-    return (
-        low,
-        high,
-        start,
-        log,
-        table,
-        2 * np.maximum(table[:, -quarter - 1] - table[:, quarter], 1e-300),
-    )
+    width = 2 * (table[:, -quarter - 1] - table[:, quarter])
+    # The quartiles of a whole number may coincide.
+    return low, high, start, log, table, np.where(width > 0, width, 1.0)
 
 
 def _somewhere_inside(low: np.ndarray, high: np.ndarray) -> np.ndarray:

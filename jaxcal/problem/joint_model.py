@@ -11,6 +11,7 @@ import numpy as np
 from jaxtyping import Float
 
 from jaxcal.numerics.arrays import Array, namespace
+from jaxcal.numerics.compiling import Plain
 from jaxcal.observations.model import Table
 from jaxcal.parameters.space import Space
 from jaxcal.problem.model import Model, Shelf
@@ -18,7 +19,7 @@ from jaxcal.problem.model import Model, Shelf
 Linear = tuple[Table, Float[Array, "n q p"]]  # values, and their Jacobian
 
 
-class JointModel(eqx.Module):
+class JointModel(Plain):
     """Data sets that share a simulator are padded to one length, and run in a loop over one copy.
 
     A point may end with unknowns that no simulator reads. Their derivatives are zero.

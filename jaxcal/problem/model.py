@@ -14,7 +14,7 @@ from jaxtyping import Float
 
 from jaxcal.numerics import autodiff, designs
 from jaxcal.numerics.arrays import Array, float_type, in_blocks, is_traced, to_host
-from jaxcal.numerics.compiling import Callee, compiled, is_inside_trace
+from jaxcal.numerics.compiling import Callee, Plain, compiled, is_inside_trace
 from jaxcal.numerics.tracing import Code, Traced, trace
 from jaxcal.parameters.space import Coordinates, Space
 from jaxcal.problem.calls import Call, explained, is_failure, shaped
@@ -49,7 +49,7 @@ class Shelf(dict[Hashable, Traced]):
         return structure, *((a.shape, a.dtype) if eqx.is_array(a) else a for a in leaves)
 
 
-class Model(eqx.Module):
+class Model(Plain):
     """Fixed parameters are traced like the data, so that new values compile nothing.
 
     Compiled programs take a model only once `traced` has replaced the user's function.

@@ -78,7 +78,7 @@ def test_a_noise_function_reads_parameters_of_its_own(tmp_path):
     np.testing.assert_allclose(vector(fit.estimate, ["a", "b", "shape"]), best, rtol=1e-5)
     assert fit.diagnostics["aic"] == pytest.approx(6 - 2 * highest)
     design = np.column_stack([X**0, X])[seen]
-    fisher = np.sqrt(np.diag(np.linalg.inv(design.T @ design)) / best[2])
+    fisher = np.sqrt(np.diag(np.linalg.inv(design.T @ design)) / best[2] * 29 / 27)
     np.testing.assert_allclose(vector(fit.stderr), fisher, rtol=0.05)
     robust = jc.calibrate(problem, jc.MaximumLikelihood(covariance="sandwich"))
     np.testing.assert_allclose(vector(robust.stderr), fisher, rtol=0.4)
@@ -167,3 +167,57 @@ def test_bad_noise_is_named(noise, message):
             jc.Problem(line, [1, 2, 3], [1, 3, 2], BOX, noise=noise()),
             jc.MaximumLikelihood(starts=1),
         )
+
+
+def test_a_gap_in_totals_is_refused_if_the_noise_cannot_span_it():
+    noise = Cumulative(lambda mean, p: dist.Normal(mean, 0.5))
+    with pytest.raises(ValueError, match="total before it is missing"):
+        jc.Problem(line, [1, 2, 3], [1, np.nan, 4], BOX, noise=noise)
+
+
+def test_an_sd_in_a_noise_function_widens_intervals_as_a_t_interval_does():
+    x, y = X[::4], noisy(1 + 2 * X)[::4]
+    own = jc.Problem(
+        line, x, y, BOX | {"sd": (0.01, 3)}, noise=lambda m, p: dist.Normal(m, p["sd"])
+    )
+    line_fit = stats.linregress(x, y)
+    half = stats.t(len(x) - 2).ppf(0.975) * line_fit.stderr
+    assert np.ptp(jc.calibrate(own).interval("b")) / 2 == pytest.approx(half, rel=1e-3)
+
+
+@pytest.mark.parametrize(
+    ("noise", "law"),
+    [
+        (lambda mean, p: dist.Poisson(mean), stats.poisson),
+        (lambda mean, p: dist.Laplace(mean, 2), lambda mean: stats.laplace(mean, 2)),
+    ],
+)
+def test_a_mean_of_zero_or_a_kink_in_the_density_is_no_obstacle(noise, law):
+    x = np.arange(40.0)
+    y = law(0.7 * x).rvs(random_state=0)
+    fit = jc.calibrate(jc.Problem(scaled, x, y, {"k": (0, 2)}, noise=noise))
+    is_count = law is stats.poisson
+    best, _ = maximised(
+        lambda k: getattr(law(k * x), "logpmf" if is_count else "logpdf")(y).sum(), [1]
+    )
+    fisher = (best[0] / x.sum()) ** 0.5 if is_count else 2 / np.linalg.norm(x)
+    assert fit.estimate["k"] == pytest.approx(best[0], abs=fisher / 3)
+    assert fit.stderr["k"] == pytest.approx(fisher, rel=0.1)
+    assert not fit.warnings
+
+
+def test_a_far_tail_of_a_noise_function_keeps_its_digits():
+    noise = Censored(lambda mean, p: dist.Normal(mean, 1), upper=12)
+    problem = jc.Problem(scaled, [1, 2], [1, 12], {"k": (0, 2)}, noise=noise)
+    expected = stats.norm.logpdf(0) + stats.norm.logsf(10)
+    assert jc.log_density(problem)({"k": 1.0}) == pytest.approx(expected)
+
+
+def test_a_parameter_that_only_moves_the_noises_centre_costs_no_degrees_of_freedom():
+    def survey(share, p):
+        return dist.Binomial(4000, p["sensitivity"] * share)
+
+    parameters = {"k": 0.5, "sensitivity": (0, 1)}
+    fit = jc.calibrate(jc.Problem(scaled, [1, 1], [1600, 1620], parameters, noise=survey))
+    expected = 1.96 * 2 * (0.4025 * 0.5975 / 8000) ** 0.5
+    assert np.ptp(fit.interval("sensitivity")) / 2 == pytest.approx(expected, rel=0.01)

@@ -192,3 +192,12 @@ def test_a_method_that_cannot_integrate_them_out_names_one_that_can(method):
 def test_a_faulty_prior_is_named(level, message):
     with pytest.raises((TypeError, ValueError), match=message):
         jc.Problem(mixed, X, Y, PARAMETERS | {"level": level})
+
+
+def test_an_effect_that_says_nothing_of_the_slope_leaves_its_interval_alone():
+    def with_batches(x, p):
+        return mixed(x, p) + p["batch"][x[:, 1].astype(int) % 2]
+
+    batch = {"batch": lambda p: dist.Normal(0, p["tau"]).expand([2])}
+    fit = jc.calibrate(jc.Problem(with_batches, X, Y, PARAMETERS | batch))
+    assert np.ptp(fit.interval("slope")) / 2 / fit.stderr["slope"] < 2.2

@@ -36,11 +36,23 @@ PARAMETERS = {"a": (1, 200), "b": (0.01, 2), "dose": 1}
 JOINT = jc.Problem.joint(DATASETS, PARAMETERS)
 
 
+def of_assay(a, b, concentration, sd):
+    assay = stats.lognorm(sd, scale=a * np.exp(-b * T[::2]))
+    return np.where(ASSAY <= LIMIT, assay.logcdf(LIMIT), assay.logpdf(ASSAY)).sum()
+
+
 def by_hand(a, b, concentration, sd):
     cases = stats.nbinom(concentration, concentration / (concentration + 3 * a * np.exp(-b * T)))
-    assay = stats.lognorm(sd, scale=a * np.exp(-b * T[::2]))
-    of_assay = np.where(ASSAY <= LIMIT, assay.logcdf(LIMIT), assay.logpdf(ASSAY)).sum()
-    return cases.logpmf(COUNTS).sum() + stats.binom(775, -np.expm1(-2 * b)).logpmf(430) + of_assay
+    survey = stats.binom(775, -np.expm1(-2 * b)).logpmf(430)
+    return cases.logpmf(COUNTS).sum() + survey + of_assay(a, b, concentration, sd)
+
+
+def curvature(log_likelihood, logs):
+    def second(u, v):
+        corners = [(s, t) for s in (1, -1) for t in (1, -1)]
+        return sum(-t * log_likelihood(*np.exp(logs + s * (u + t * v))) for s, t in corners) / 4e-6
+
+    return np.array([[second(u, v) for u in 1e-3 * np.eye(4)] for v in 1e-3 * np.eye(4)])
 
 
 @pytest.fixture(scope="module")
@@ -59,15 +71,11 @@ def test_a_joint_fit_matches_a_likelihood_written_by_hand(fit):
     np.testing.assert_allclose(ours, np.exp(best.x), rtol=1e-4)
     assert fit.diagnostics["log_likelihood"] == pytest.approx(-best.fun, abs=1e-6)
     assert fit.diagnostics["aic"] == pytest.approx(2 * best.fun + 8, abs=1e-5)
-    steps = 1e-3 * np.eye(4)
-    loss = [
-        [
-            [by_hand(*np.exp(best.x + s * (u + t * v))) * -t for s in (1, -1) for t in (1, -1)]
-            for u in steps
-        ]
-        for v in steps
-    ]
-    sds = np.exp(best.x) * np.sqrt(np.diag(np.linalg.inv(np.sum(loss, axis=2) / 4e-6)))
+    whole, assay = (curvature(f, best.x) for f in (by_hand, of_assay))
+    inverse = np.linalg.inv(whole)
+    dof = 8 + 1 - np.trace(inverse @ assay)  # the assay's sd is estimated, so its part is inflated
+    covariance = inverse @ (whole + (8 / dof - 1) * assay) @ inverse
+    sds = np.exp(best.x) * np.sqrt(np.diag(covariance))
     np.testing.assert_allclose(vector(fit.stderr), sds[:2], rtol=0.02)
     assert not fit.warnings
 

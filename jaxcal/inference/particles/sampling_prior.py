@@ -92,7 +92,7 @@ class SamplingPrior:
 
     def _mixed(self, points: Points) -> Points:
         values = self.space.values(points)
-        return np.where(self.is_whole, np.round(values), values)
+        return np.where(self.is_whole, np.round(values), values) if any(self.is_whole) else values
 
     def _draws(self, rng: np.random.Generator, name: str, count: int) -> np.ndarray:
         """Of one parameter's distribution, within its bounds."""
