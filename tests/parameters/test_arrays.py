@@ -111,6 +111,16 @@ def test_samplers_give_arrays_of_draws(method):
     assert_reloads(fit)
 
 
+def test_abc_ends_when_nearly_every_proposal_breaks_one_of_many_bounds():
+    y, parameters = np.linspace(0, 1, 60), {"a": jc.Parameter(0, 1, shape=60)}
+    noise = jc.noise.Gaussian(0.3)
+    problem = jc.Problem(lambda x, p: p["a"], np.arange(60), y, parameters, noise=noise)
+    fit = jc.calibrate(problem, jc.SequentialABC(100, 3000))
+    assert fit.diagnostics["tolerances"][-1] < fit.diagnostics["tolerances"][0]
+    assert np.all((fit.samples["a"] >= 0) & (fit.samples["a"] <= 1))
+    assert warned(fit, "effective sample size")
+
+
 def test_numpyro_and_log_density_take_arrays():
     problem, beta = stated(dist.Normal(0, 0.3).expand([3])), np.array([1.0, 1.5, -0.5])
     expected = stats.norm(DESIGN @ beta, SD).logpdf(Y).sum() + stats.norm(0, 0.3).logpdf(beta).sum()

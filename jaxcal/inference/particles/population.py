@@ -9,7 +9,7 @@ from scipy import special
 from jaxcal.inference.particles.sampling_prior import SamplingPrior
 
 PROPOSALS = ("mixed", "global", "local")
-_IMBALANCE = 20
+_IMBALANCE, _LEAST_ALLOWED = 20, 0.01
 _CENTRES, _NEIGHBOURHOOD, _MOST_PAIRS = 250, 1000, 2**19
 
 
@@ -146,12 +146,16 @@ def propose(
 ) -> tuple[np.ndarray, np.ndarray]:
     """Points that the prior allows, and their log prior.
 
-    Drawing again until a point is allowed multiplies the proposal's density by a constant.
+    Drawing again until a point is allowed multiplies the proposal's density by a constant. With
+    many bounded elements nearly every draw breaks some bound, so `mixture` is first narrowed, in
+    place, until enough are allowed.
     """
     points, densities = [], list[np.ndarray]()
     while sum(np.sum(part > -np.inf) for part in densities) < count:
         points.append(mixture.sample(rng, count + 100))
         densities.append(prior.log_density(points[-1]))
+        if len(points) == 1 and np.mean(densities[0] > -np.inf) < _LEAST_ALLOWED:
+            mixture.roots, points, densities = 0.8 * mixture.roots, [], []
     density = np.concatenate(densities)
     kept = np.flatnonzero(density > -np.inf)[:count]
     return np.concatenate(points)[kept], density[kept]
