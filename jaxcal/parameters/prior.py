@@ -13,6 +13,7 @@ from jaxtyping import Float
 from jaxcal.numerics.arrays import Array, epsilon, to_host
 from jaxcal.numerics.autodiff import frozen
 from jaxcal.numerics.compiling import compiled
+from jaxcal.numerics.indices import refuse_indices_past_the_end
 from jaxcal.numerics.tracing import Traced, trace
 from jaxcal.parameters.effects import DataInformation, Hierarchy, Recentred
 from jaxcal.parameters.parameter import Parameter, is_distribution
@@ -45,10 +46,9 @@ class Prior(eqx.Module):
             return cls(space, priors, {})
         hierarchy = Hierarchy({name: free[name] for name in space.effects}, space.shapes)
         zeros = np.zeros(len(space.log))
-        nothing, standardised = (
-            DataInformation(np.diag(zeros), zeros),
-            trace(hierarchy.from_standard, fixed, zeros),
-        )
+        standardised = trace(hierarchy.from_standard, fixed, zeros)
+        refuse_indices_past_the_end("A random effect's prior", standardised, fixed)
+        nothing = DataInformation(np.diag(zeros), zeros)
         recentre = trace(hierarchy.recentre, fixed, nothing, zeros)
         return cls(space, priors, fixed, standardised, recentre, nothing)
 

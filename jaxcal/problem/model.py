@@ -2,7 +2,6 @@
 
 import functools
 from collections.abc import Callable, Hashable, Mapping, Sequence
-from contextlib import suppress
 from dataclasses import replace
 from typing import Any
 
@@ -13,8 +12,9 @@ import numpy as np
 from jaxtyping import Float
 
 from jaxcal.numerics import autodiff, designs
-from jaxcal.numerics.arrays import Array, float_type, in_blocks, is_traced, to_host
+from jaxcal.numerics.arrays import Array, float_type, in_blocks, to_host
 from jaxcal.numerics.compiling import Callee, Plain, compiled, is_inside_trace
+from jaxcal.numerics.indices import refuse_indices_past_the_end
 from jaxcal.numerics.tracing import Code, Traced, trace
 from jaxcal.parameters.space import Coordinates, Space
 from jaxcal.problem.calls import Call, explained, is_failure, shaped
@@ -152,22 +152,14 @@ class Model(Plain):
         return Call(self.user_simulator, self.space.shapes, self.outputs).run(x, p)
 
     def check_indices(self, x: np.ndarray) -> None:
-        """JAX gives an array's last element for an index past its end. NumPy raises an error."""
-        is_indexed = self.code is not None and "gather" in self.code.operations
-        if not is_indexed or is_traced(self):
-            return
-        p = to_host(self.p(np.clip(1.0, *self.space.box)))
-        if not any(np.size(leaf) > 1 for leaf in jax.tree.leaves(p) if eqx.is_array(leaf)):
-            return
-        try:
-            with suppress(ArithmeticError, AttributeError, RuntimeError, TypeError, ValueError):
-                jax.eval_shape(lambda: self.user_simulator(x, p))
-        except IndexError as error:
-            if "out of bounds" in str(error):
-                raise ValueError(
-                    f"At this x the simulator reads past the end of an array ({error}). Indices, "
-                    "such as subjects' numbers, start at 0, and each needs an element."
-                ) from error
+        """Of a model with arrays among its parameters."""
+        shapes = [block.shape for block in self.space.shapes.blocks]
+        shapes += map(np.shape, jax.tree.leaves(self.fixed))
+        if any(shapes) and isinstance(self.simulator, Traced):
+            shape = self.simulator.code.arguments[0].shape
+            for at in range(0, len(x), shape[0]):
+                rows = np.resize(x[at : at + shape[0]], shape)
+                refuse_indices_past_the_end("The simulator", self.simulator, rows, self.fixed)
 
     def at(self, x: np.ndarray, point: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """`linearise` for the host, at the rows that the model was traced for."""
