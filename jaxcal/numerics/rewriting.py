@@ -1,9 +1,10 @@
-"""Two changes to traced code that uses diffrax or Equinox, so that a search can run it.
+"""Changes to a user's traced code, so that a search can run it.
 
 - A runtime error, such as a solver's step limit, gives NaN. The trial point is then rejected, where
   the error would have ended the fit. `EQX_ON_ERROR=nan` does the same, but for the whole process.
 - The loop of diffrax's default adjoint, which allows reverse mode alone, becomes the plain loop
   that it wraps. The derivatives are the same, and forward mode finds a Jacobian far sooner.
+- The incomplete gamma and beta functions get the derivatives that they lack.
 """
 
 from collections.abc import Callable
@@ -14,6 +15,7 @@ import jax
 import jax.numpy as jnp
 from jax.extend.core import Jaxpr, JaxprEqn, Literal
 
+from jaxcal.numerics import incomplete
 from jaxcal.numerics.jaxprs import is_jaxpr, is_sealed, opened, remembered
 
 ERROR_CHECK = "branched_error_if_impl"  # the jitted function behind `equinox.error_if`
@@ -39,7 +41,11 @@ def rewritten(jaxpr: Jaxpr) -> Jaxpr:
 
 @remembered
 def _first_pass(jaxpr: Jaxpr) -> Jaxpr | None:
-    return _changed(jaxpr, _first_pass, _replacement)
+    def replacement(equation: JaxprEqn, within: Jaxpr) -> Jaxpr | None:
+        function = incomplete.BY_PRIMITIVE.get(equation.primitive.name)
+        return _in_place_of(equation, function) if function else _replacement(equation, within)
+
+    return _changed(jaxpr, _first_pass, replacement)
 
 
 @remembered
