@@ -8,7 +8,7 @@ import jax
 
 from jaxcal.inference.failures import explain_timing
 from jaxcal.inference.method import Method
-from jaxcal.inference.refusals import can_be_smoothed
+from jaxcal.inference.refusals import can_be_smoothed, kinked_laws
 from jaxcal.methods.frequentist.l2.distance import has_changing_trials
 from jaxcal.methods.frequentist.l2.method import L2
 from jaxcal.methods.frequentist.maximum_likelihood import MaximumLikelihood
@@ -36,7 +36,8 @@ def calibrate(
     Args:
         problem: What to calibrate.
         method: How. The default is `L2()` wherever that applies, and otherwise
-            `MaximumLikelihood()`; for a `StochasticProblem`, it is `SequentialABC()`.
+            `MaximumLikelihood()`, or `Bayes(None)` if that cannot integrate the random effects
+            out. For a `StochasticProblem`, it is `SequentialABC()`.
         seed: The same seed gives the same result.
         progress: Whether a long run shows a progress bar; by default, only on a terminal or in a
             notebook. It also applies to the fit's profiles.
@@ -103,5 +104,9 @@ def _default_method(problem: ProblemSpec | None) -> Method:
         from jaxcal.methods.likelihood_free.sequential import SequentialABC  # it imports numpyro
 
         return SequentialABC()
+    if kinked_laws(problem):
+        from jaxcal.methods.bayesian.bayes.method import Bayes
+
+        return Bayes(None)
     is_smooth = all(can_be_smoothed(d) and not has_changing_trials(d) for d in problem.datasets)
     return L2() if is_smooth and not problem.space.effects else MaximumLikelihood()

@@ -29,7 +29,7 @@ from jaxcal.problem.likelihood import Likelihood
 
 Outer = Float[Array, " k"]  # θ: a point of the space without the effects
 Effects = Float[Array, " m"]
-_MOST_STEPS = 100
+_MOST_STEPS, _MARGIN = 100, 1e-3
 _DIFFERENCE = 0.01  # in standard errors
 
 
@@ -42,10 +42,15 @@ class Quadratic(NamedTuple):
 
 
 class JointLoss(eqx.Module):
-    """f, as a function of θ and z laid end to end."""
+    """f, as a function of θ and z laid end to end.
+
+    Attributes:
+        margins: By element of the whole space, how far to keep from its lower and upper bound.
+    """
 
     likelihood: Likelihood
     prior: Prior
+    margins: Float[Array, "2 p"]
 
     @property
     def effects(self) -> int:
@@ -55,7 +60,9 @@ class JointLoss(eqx.Module):
         """The point of the whole space, its values, and the log density of z."""
         space = self.prior.space
         mixed = both[np.argsort(np.argsort(space.is_effect, stable=True))]
-        values, log_density = self.prior.from_mixed(space.values(mixed))
+        gaps = jnp.stack([mixed - space.box.low, space.box.high - mixed])
+        up, down = jnp.where(self.margins > 0, jnp.maximum(self.margins - gaps / 2, 0.0), 0.0)
+        values, log_density = self.prior.from_mixed(space.values(mixed + up - down))
         return jnp.where(space.is_effect, values, mixed), values, log_density
 
     def __call__(self, both: Array) -> Array:
@@ -73,6 +80,26 @@ class JointLoss(eqx.Module):
         k, (z, hessian) = len(outer), _newton(*frozen((self, outer)))
         z = implicit(lambda both, z: both[0].near(both[1], z).gradient[k:], (self, outer), z)
         return z, already_computed(lambda a: a[0].near(*a[1:]).hessian, (self, outer, z), hessian)
+
+
+@compiled
+def singular_margins(prior: Prior) -> Float[Array, "2 p"]:
+    """For bounds on which the effects' covariance has no Cholesky factor; zero for the rest.
+
+    At a correlation of 1 that factor is infinitely steep, and the margin is 0.1% of the bound. Near
+    a scale of zero it is linear, and any margin will do.
+    """
+    space, (outer,) = prior.space, np.nonzero(~prior.space.is_effect)
+    bounds, middle = jnp.stack(space.box), space.table[:, space.table.shape[1] // 2]
+
+    def fails(k: Array, bound: Array) -> Array:
+        values, log_density = prior.from_mixed(space.values(middle.at[k].set(bound)))
+        return jnp.isfinite(bound) & ~jnp.isfinite(jnp.sum(values) + log_density)
+
+    found = jax.vmap(jax.vmap(fails), (None, 0))(outer, bounds[:, outer])
+    found &= ~fails(outer[0], middle[outer[0]])
+    margins = jnp.clip(_MARGIN * jnp.abs(bounds), 0.1 * epsilon() ** 0.5, _MARGIN)
+    return jnp.zeros_like(bounds).at[:, outer].set(found) * margins
 
 
 def _newton(loss: JointLoss, outer: Outer) -> tuple[Effects, Array]:
@@ -153,8 +180,13 @@ class MarginalLoss(eqx.Module):
         k, path = len(point), path_of_mode(hessian, len(point))
         profiled = hessian[:k, :k] + hessian[:k, k:] @ path  # the curvature of f(θ, ẑ(θ))
         scale = jnp.abs(jnp.diag(profiled)) + 0.01 * jnp.abs(jnp.diag(hessian)[:k]) + 1
-        step = frozen(max(_DIFFERENCE, 3 * epsilon() ** (1 / 4)) * scale**-0.5)
-        up, down = jnp.minimum(step, self.box.high - point), jnp.minimum(step, point - self.box.low)
+        step = max(_DIFFERENCE, 3 * epsilon() ** (1 / 4)) * scale**-0.5
+        gaps = jnp.stack([point - self.box.low, self.box.high - point])
+        # Towards a correlation of 1 the path bends ever more sharply.
+        margins = self.joint.margins[:, ~self.joint.prior.space.is_effect]
+        is_steep = (margins > 0) & (jnp.stack(self.box) != 0)
+        step = frozen(jnp.minimum(step, jnp.where(is_steep, (gaps + margins) / 50, np.inf).min(0)))
+        down, up = jnp.minimum(step, gaps)
 
         def at(move: Outer) -> tuple[Array, Array, Array]:
             found = self.joint.near(point + move, z + path @ move)

@@ -12,7 +12,7 @@ from jaxcal.inference.marginal import MarginalLikelihood, information_criteria
 from jaxcal.inference.misfit import CorrelatedSquares, DensityLoss, FamilyLoss
 from jaxcal.inference.noise import noise_at, noise_from_residuals
 from jaxcal.inference.optimum import DataFit, MisfitOptimum
-from jaxcal.inference.refusals import can_be_smoothed
+from jaxcal.inference.refusals import can_be_smoothed, ties_rows
 from jaxcal.inference.residuals import simulated_residuals, standardised, trusting_warnings
 from jaxcal.inference.sandwich import (
     residual_dof,
@@ -28,12 +28,13 @@ from jaxcal.results.noise_level import NoiseLevel
 
 def likelihood_criterion(problem: ProblemSpec, is_sandwich: bool, uses_priors: bool) -> Criterion:
     """A noise setting is profiled out where its family allows, and is otherwise an unknown."""
+    if is_sandwich and ties_rows(problem):
+        raise ValueError(
+            "Random effects, or one distribution for all of y, tie the rows together, so their "
+            "residuals give no sandwich. Use jc.MaximumLikelihood() with its classical covariance, "
+            "or jc.Bayes(None)."
+        )
     if problem.space.effects:
-        if is_sandwich:
-            raise ValueError(
-                "Random effects tie the rows together, so their residuals give no sandwich. Use "
-                "jc.MaximumLikelihood() with its classical covariance, or jc.Bayes(None)."
-            )
         return MarginalLikelihood(problem.with_noise_settings(sampled=False), uses_priors)
 
     def is_unknown(dataset: DataSpec) -> bool:
@@ -175,6 +176,8 @@ class DensityTerm(Term):
 
 
 def _remedy(fit: DataFit) -> str:
+    if ties_rows(fit.optimum.problem):
+        return "Improve the simulator or the noise model."
     has_l2 = all(map(can_be_smoothed, fit.optimum.problem.datasets))
     option = "covariance='sandwich'"
     option = option if fit.optimum.objective.prior is None else f"jc.MaximumLikelihood({option})"

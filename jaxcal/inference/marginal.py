@@ -17,6 +17,7 @@ from jaxcal.inference.residuals import simulated_residuals
 from jaxcal.inference.score import ScoreCovariance, misfit_shares
 from jaxcal.numerics import linalg
 from jaxcal.numerics.arrays import Array, to_host
+from jaxcal.numerics.autodiff import frozen
 from jaxcal.numerics.optimise.territory import Territory
 from jaxcal.numerics.parallel import compile_ahead
 from jaxcal.parameters.parameter import Fixed
@@ -58,7 +59,8 @@ class MarginalLikelihood(Criterion):
 
     @cached_property
     def objective(self) -> laplace.MarginalLoss:
-        joint = laplace.JointLoss(self.problem.likelihood(for_gradients=True), self.problem.prior())
+        likelihood, prior = self.problem.likelihood(for_gradients=True), self.problem.prior()
+        joint = laplace.JointLoss(likelihood, prior, frozen(laplace.singular_margins(prior)))
         slack = QuadraticPenalty.of(np.zeros(len(self.space.names)))
         return laplace.MarginalLoss(joint, self.space.box, self.prior, slack)
 

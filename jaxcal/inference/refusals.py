@@ -1,8 +1,13 @@
 """Problems that a method cannot take, each refused in the same words by all."""
 
+from collections.abc import Callable
+from typing import Any
+
+import jax
 import numpy as np
 
 from jaxcal.numerics.checks import listed
+from jaxcal.observations.custom import distribution
 from jaxcal.parameters.parameter import is_whole
 from jaxcal.problem.dataset import DataSpec
 from jaxcal.problem.spec import ProblemSpec
@@ -31,6 +36,47 @@ def refuse_noise(who: str, dataset: DataSpec, needs: str, instead: str = LIKELIH
     raise ValueError(
         f"{who} needs {needs}, but {whose} has {dataset.noise_name} noise. Use {instead}."
     )
+
+
+def kinked_laws(problem: ProblemSpec) -> list[str]:
+    """Those that keep Laplace's approximation from integrating out the problem's random effects."""
+
+    def has_kink(law: Any) -> bool:
+        if hasattr(law, "base_dist"):
+            return has_kink(law.base_dist)
+        return type(law).__name__.startswith(("Laplace", "AsymmetricLaplace"))
+
+    return _laws_that(has_kink, problem) if problem.space.effects else []
+
+
+def refuse_kinked_laws(problem: ProblemSpec) -> None:
+    if kinked := kinked_laws(problem):
+        raise ValueError(
+            f"Integrating random effects out takes smooth densities, but there is a kink in "
+            f"{listed(kinked)}. Use jc.Bayes(None), or a smooth law such as StudentT."
+        )
+
+
+def ties_rows(problem: ProblemSpec) -> bool:
+    """Whether the rows' scores are dependent, so that their scatter gives no sandwich."""
+    return bool(problem.space.effects or _laws_that(lambda law: not law.batch_shape, problem))
+
+
+def _laws_that(test: Callable[[Any], bool], problem: ProblemSpec) -> list[str]:
+    """Phrases for those of the effects' priors and of the noise functions that pass a test."""
+    found, functions = list[str](), [one for one in problem.datasets if one.noise.function]
+
+    def look(point: Any, ys: list[Any]) -> None:
+        p = problem.p(point)
+        laws = {f"the prior of {n!r}": problem.free[n].prior(p) for n in problem.space.effects}
+        for dataset, y in zip(functions, ys, strict=True):
+            whose = f" of {dataset.name!r}" * bool(dataset.name)
+            laws[f"the noise{whose}"] = distribution(dataset.noise.function, y, p | dataset.fixed)
+        found.extend(phrase for phrase, law in laws.items() if test(law))
+
+    if functions or problem.space.effects:
+        jax.eval_shape(look, problem.space.start, [dataset.y for dataset in functions])
+    return found
 
 
 def can_be_smoothed(dataset: DataSpec) -> bool:

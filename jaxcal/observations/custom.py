@@ -14,6 +14,7 @@ from jax.scipy.special import log_ndtr
 from jaxcal.numerics.arrays import Array, epsilon, in_blocks, is_traced
 from jaxcal.numerics.autodiff import frozen
 from jaxcal.numerics.compiling import compiled
+from jaxcal.numerics.indices import refuse_indices_past_the_end
 from jaxcal.numerics.mistakes import explained
 from jaxcal.numerics.streams import key_data
 from jaxcal.numerics.tracing import Traced, trace
@@ -83,6 +84,7 @@ class _Custom(ObservationModel):
                 "The limits of counts must be at most 10,000. Censor a continuous law."
             )
         density = trace(partial(_log_density, self.function), y, (y, p))
+        refuse_indices_past_the_end("The noise", density, y)
         is_needed = most is not None and not is_discrete
         tails = trace(partial(_log_tails, self.function), y, (y, p)) if is_needed else None
         floor = COUNT_FLOOR if is_discrete else epsilon() ** 2
@@ -151,10 +153,17 @@ def _blank(p: dict[str, Any]) -> dict[str, Any]:
     )
 
 
-def _distribution(function: Function, means: Table, p: dict[str, Any]) -> Any:
+def distribution(function: Function, means: Table, p: dict[str, Any]) -> Any:
     mean = _users(means)
     with explained("The noise", p):
-        law = function(mean, p)
+        try:
+            law = function(mean, p)
+        except (TypeError, ValueError) as error:
+            error.add_note(
+                f"A noise function takes (mean, p): the simulator's values, of shape {mean.shape}, "
+                "and the dict of parameters. An array that it holds needs a value for each row."
+            )
+            raise
     if not is_distribution(law):
         raise TypeError(
             f"noise(mean, p) must return a numpyro distribution; got {type(law).__name__}."
@@ -169,19 +178,19 @@ def _distribution(function: Function, means: Table, p: dict[str, Any]) -> Any:
 
 
 def _traits(function: Function, means: Table, p: dict[str, Any]) -> tuple[int, bool]:
-    law = _distribution(function, means, p)
+    law = distribution(function, means, p)
     return law.event_dim, law.support.is_discrete
 
 
 def _log_density(function: Function, y: Table, arguments: tuple) -> Table:
     """A joint density of several values is shared equally among them."""
-    law = _distribution(function, *arguments)
+    law = distribution(function, *arguments)
     each = jnp.expand_dims(law.log_prob(_users(y)), range(-law.event_dim, 0))
     return jnp.broadcast_to(each / np.prod(law.event_shape), _users(y).shape).reshape(y.shape)
 
 
 def _log_tails(function: Function, y: Table, arguments: tuple) -> list[Table]:
-    law, at = _distribution(function, *arguments), _users(y)
+    law, at = distribution(function, *arguments), _users(y)
     while (kind := type(law).__name__) in ("ExpandedDistribution", "LogNormal"):
         law, at = law.base_dist, jnp.log(at) if kind == "LogNormal" else at
     try:
@@ -203,7 +212,7 @@ def expectation(function: Function, means: np.ndarray, p: dict[str, Any]) -> np.
     """Of y; NaN where numpyro has no formula for it."""
 
     def of(means: Table, p: dict[str, Any]) -> Table:
-        return _distribution(function, means, p).mean.reshape(means.shape)
+        return distribution(function, means, p).mean.reshape(means.shape)
 
     try:
         return np.asarray(_run(trace(of, means, p, derivatives=False), means, p), float)
@@ -215,7 +224,7 @@ _run = compiled(Traced.__call__)
 
 
 def _sample(function: Function, key: Array, means: Table, p: dict[str, Any]) -> Table:
-    law = _distribution(function, means, p)
+    law = distribution(function, means, p)
     drawn = law.sample(key)
     is_valid = jnp.expand_dims(jnp.isfinite(law.log_prob(drawn)), range(-law.event_dim, 0))
     return jnp.where(is_valid, drawn, np.nan).reshape(means.shape)

@@ -49,6 +49,8 @@ class Parameter:
 
     def __post_init__(self) -> None:
         low, high = _numbers("low", self.low), _numbers("high", self.high)
+        if is_tree(self):
+            object.__setattr__(self, "start", _with_arrays(self.start))
         start = None if self.start is None or is_tree(self) else _numbers("start", self.start)
         if self.log:
             low = np.where(low == -math.inf, 0.0, low)
@@ -119,6 +121,15 @@ def _numbers(name: str, value: Any) -> np.ndarray:
     if array.dtype.kind not in "iuf" or not array.size or np.any(np.isnan(array)):
         raise ValueError(f"{name} must be one number, or an array of numbers; got {value!r}.")
     return array.astype(float)
+
+
+def _with_arrays(tree: Any) -> Any:
+    """A Python float is free too, except in an Equinox module, where it is a setting."""
+    return jax.tree.map(
+        lambda part: np.asarray(part) if isinstance(part, float) else part,
+        tree,
+        is_leaf=lambda part: isinstance(part, eqx.Module),
+    )
 
 
 def _tree_values(tree: Any) -> np.ndarray:

@@ -69,7 +69,8 @@ def _read_parameter(name: str, given: Any) -> Any:
             return np.asarray(given, float)
     except ValueError as error:
         raise ValueError(f"Parameter {name!r}: {error}") from None
-    if not is_number and not isinstance(given, str | None):
+    is_scipys = hasattr(given, "rvs")
+    if not (is_number or is_scipys or isinstance(given, str | None)):
         raise ValueError(
             f"Parameter {name!r} is an array or a pytree, and no pair of bounds. To fix it, write "
             "jc.Fixed(value). To estimate it, write jc.Parameter(low, high, shape=...) or "

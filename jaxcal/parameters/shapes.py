@@ -126,6 +126,16 @@ class Shapes(Plain):
     def by_element(self, flat: Float[np.ndarray, "*batch p"]) -> dict[str, np.ndarray]:
         return dict(zip(self.names, np.moveaxis(flat, -1, 0), strict=True))
 
+    def flattened(self, values: Mapping[str, Any]) -> dict[str, Any]:
+        """With its elements in place of each whole value. Other names are kept."""
+        found = dict[str, Any]()
+        for name, value in values.items():
+            if name in self.slices:
+                found |= zip(self[name].elements(), self[name].flatten(value).tolist(), strict=True)
+            else:
+                found[name] = value
+        return found
+
     def grouped(self, names: Iterable[str]) -> list[str]:
         """For messages: these elements, with a block's own name where there are over three."""
         wanted, words = dict.fromkeys(names), []

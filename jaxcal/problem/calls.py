@@ -39,6 +39,8 @@ class Call:
                 if re.search(r"'dict'|^\d+$", str(error)):
                     name = self.shapes.blocks[0].name
                     error.add_note(f"A simulator takes (x, p), and reads p[{name!r}].")
+                if "Indexer must have integer" in str(error):
+                    error.add_note("x holds floats. To index with a column, add .astype(int).")
                 raise
 
 

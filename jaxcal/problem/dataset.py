@@ -117,8 +117,11 @@ class DataSpec:
 
     @property
     def record(self) -> DataRecord:
-        parts = (self.inputs, self.y, self.labels, self.domain)
-        return DataRecord(self.name, *parts, self.noise_name, self.noise.censored)
+        y, sides = self.y, self.noise.censored
+        if sides is not None and not self.noise.is_cumulative:  # all that is known is the limit
+            y = np.where(sides, self.noise.data.y, y)
+        parts = (self.inputs, y, self.labels, self.domain)
+        return DataRecord(self.name, *parts, self.noise_name, sides)
 
     def numbered(self, name: str) -> list[str]:
         """A name for each output's copy of something, such as `noise_sd[cases,1]`."""

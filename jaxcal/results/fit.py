@@ -94,7 +94,9 @@ class Fit:
         """A joint confidence region for these quantities; by default, the free parameters."""
         names = [names] if isinstance(names, str) else names or self._problem.free
         elements = tuple(one for name in names for one in self._names.elements(name))
-        return self._uncertainty.region(elements, probability_level(level))
+        region = self._uncertainty.region(elements, probability_level(level))
+        vars(region)["_shapes"] = self._names.shapes
+        return region
 
     def profile(self, name: str, level: float = 0.95) -> Profile:
         """The objective along one parameter or derived quantity, the rest being re-estimated.

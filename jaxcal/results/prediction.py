@@ -82,12 +82,24 @@ class Predictor:
             return np.column_stack([np.interp(x.ravel(), grid, a) for a in parts.cumsum(axis=0).T])
 
         centre, variance = mean + summed(each.expectation - increments), summed(each.noise_sd**2)
-        ends = centre + special.ndtri(tails) * np.sqrt(variance + sd**2)
         if self.noise.family.counts:
             ends = count_band(centre, variance + sd**2, tails)
+        else:
+            ends = centre + special.ndtri(tails) * np.sqrt(variance + sd**2)
+            # A sum of positive, skewed increments is about log-normal (Fenton 1960).
+            of_log = np.log1p(variance / centre**2 + (sd / mean) ** 2)
+            skewed = centre * np.exp(special.ndtri(tails) * np.sqrt(of_log) - of_log / 2)
+            ends = np.where(_is_positive_and_skewed(each), skewed, ends)
         first = self.noise.band(x, self.inputs, mean, sd, tails)  # such a total is one increment
         later = (*ends, np.sqrt(variance), centre)
         return Band._make(np.where(x.reshape(-1, 1) < sites[0], first, later))
+
+
+def _is_positive_and_skewed(band: Band) -> np.ndarray:
+    """For each output."""
+    above = np.nansum(band.upper - band.expectation, axis=0)
+    below = np.nansum(band.expectation - band.lower, axis=0)
+    return (above > 1.05 * below) & ~np.any(band.lower < 0, axis=0)
 
 
 @dataclass(frozen=True, eq=False)

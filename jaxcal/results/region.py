@@ -2,8 +2,11 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
+
+from jaxcal.parameters.shapes import Shapes
 
 
 @dataclass(frozen=True, eq=False)
@@ -21,9 +24,11 @@ class Region:
     centre: np.ndarray
     covariance: np.ndarray
     radius: float
+    _shapes = Shapes([])  # of the fit's quantities
 
-    def contains(self, values: Mapping[str, float]) -> bool:
-        """Whether the region holds these values, given by name."""
+    def contains(self, values: Mapping[str, Any]) -> bool:
+        """Whether the region holds these values, given by name: whole arrays, or their elements."""
+        values = self._shapes.flattened(values)
         if missing := [name for name in self.names if name not in values]:
             raise ValueError(
                 f"contains needs a value for each of {self.names}; {missing} is missing."

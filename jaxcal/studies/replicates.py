@@ -3,12 +3,14 @@
 from collections.abc import Callable, Mapping
 from typing import Any
 
+import jax
 import numpy as np
 import pandas as pd
 
 from jaxcal.calibration import calibrate
 from jaxcal.inference.method import Method
-from jaxcal.numerics.checks import one_of, probability_level, whole_number
+from jaxcal.numerics.checks import listed, one_of, probability_level, whole_number
+from jaxcal.parameters.effects import expanded, in_order
 from jaxcal.problem.problem import Problem
 from jaxcal.problem.spec import ProblemSpec, spec_of
 from jaxcal.results.fit import Fit
@@ -35,7 +37,8 @@ def replicate_study(
             free parameter.
         generate: `generate(rng)` returns a new `y`, or a tuple `(x, y)`; for a joint problem, a
             dict of those by data set. By default y is the simulator at `truth` plus noise, whose
-            level the problem must then give.
+            level the problem must then give. Random effects that `truth` leaves out are drawn
+            afresh from their prior.
         replicates: The number of data sets.
         level: The level of the intervals.
         seed: The same seed gives the same table.
@@ -53,12 +56,7 @@ def replicate_study(
     streams = np.random.default_rng(seed).spawn(whole_number("replicates", replicates, least=2))
     jobs = []
     for rng in streams:
-        data, fresh = generate(rng), problem
-        for name, own in data.items() if isinstance(data, Mapping) else [(None, data)]:
-            fresh = fresh.with_data(
-                *own if isinstance(own, tuple) else (None, own), dataset=name or None
-            )
-        fit_seed = int(rng.integers(2**31))
+        fresh, fit_seed = _with_data(problem, generate(rng)), int(rng.integers(2**31))
         jobs += [(label, fresh, method, fit_seed) for label, method in labelled.items()]
 
     def work(label: str, fresh: Problem, method: Method, seed: int) -> list[dict[str, Any]]:
@@ -76,16 +74,11 @@ def _complete_truth(problem: ProblemSpec, truth: Mapping[str, Any]) -> dict[str,
     """By element."""
     if not truth:
         raise ValueError(f"truth is empty. Give the true value of {problem.names}.")
-    shapes, given = problem.shapes, dict[str, float]()
-    for name, value in truth.items():
-        if name in shapes.slices:
-            given |= dict(
-                zip(shapes[name].elements(), shapes[name].flatten(value).tolist(), strict=True)
-            )
-        elif name in shapes.names or name.startswith(("noise_sd", "noise_scale")):
-            given[name] = float(value)
-        else:
+    shapes = problem.shapes
+    for name in truth:
+        if name not in shapes.names and not name.startswith(("noise_sd", "noise_scale")):
             one_of("name in truth", name, shapes.slices)
+    given = {name: float(value) for name, value in shapes.flattened(truth).items()}
     if not given.keys() >= set(problem.space.names):
         return given
     every = problem.elements_of_values(np.array([given[name] for name in problem.space.names]))
@@ -93,24 +86,53 @@ def _complete_truth(problem: ProblemSpec, truth: Mapping[str, Any]) -> dict[str,
 
 
 def _own_generator(problem: ProblemSpec, truth: Mapping[str, float]) -> Callable[..., Any]:
-    if not truth.keys() >= set(problem.space.names):
-        raise ValueError(f"To simulate data, truth needs all of {problem.names}.")
+    space, free = problem.space, problem.free
+    given = np.array([truth.get(name, np.nan) for name in space.names])
+    unknown = [name for name, place in space.shapes.slices.items() if np.isnan(given[place]).any()]
+    effects = {n: free[n] for n in space.effects if np.isnan(given[space.shapes.slices[n]]).all()}
+    if lacking := [name for name in unknown if name not in effects]:
+        raise ValueError(f"To simulate data, truth needs all of {listed(lacking)} too.")
     if any(one.noise.estimated and not one.noise.family.is_quasi for one in problem.datasets):
         raise ValueError(
             "Simulating data needs a known noise level, such as noise=jc.noise.Gaussian(sd=0.2). "
             "Give one, or make the data yourself with generate=."
         )
-    values, parts = np.array([truth[name] for name in problem.space.names]), {}
-    for dataset in problem.datasets:
-        model, likelihood = problem.model(dataset), problem.data_likelihood(dataset)
-        outputs = model.run(dataset.x, model.fixed | model.space.shapes.split(values))
-        parts[dataset.name] = likelihood, np.asarray(outputs, float)[None]
+    likelihoods = list(map(problem.data_likelihood, problem.datasets))
+
+    def simulate(values: np.ndarray) -> list[np.ndarray]:
+        pairs = [(problem.model(dataset), dataset.x) for dataset in problem.datasets]
+        p = space.shapes.split(values)
+        return [np.asarray(model.run(x, model.fixed | p), float)[None] for model, x in pairs]
+
+    def with_fresh_effects(rng: np.random.Generator) -> np.ndarray:
+        def draw(name: str, prior: Any) -> Any:
+            return expanded(prior, free[name].shape).sample(jax.random.key(rng.integers(2**31)))
+
+        return space.shapes.join(in_order(effects, problem.fixed | space.shapes.split(given), draw))
+
+    constant = None if effects else simulate(given)
 
     def generate(rng: np.random.Generator) -> dict[str, np.ndarray]:
-        drawn = {n: own.draw(rng, outputs, values[None])[0] for n, (own, outputs) in parts.items()}
-        return {name: parts[name][0].noise.as_given(y) for name, y in drawn.items()}
+        values = with_fresh_effects(rng) if effects else given
+        each = zip(problem.datasets, likelihoods, constant or simulate(values), strict=True)
+        return {d.name: own.noise.as_given(own.draw(rng, f, values[None])[0]) for d, own, f in each}
 
     return generate
+
+
+def _with_data(problem: Problem, data: Any) -> Problem:
+    """With what `generate` returned."""
+    names = [dataset.name for dataset in spec_of(problem).datasets]
+    each = data if isinstance(data, Mapping) else {names[0]: data}
+    if lacking := [name for name in names if name and name not in each]:
+        raise ValueError(
+            f"generate gave nothing for {listed(lacking)}, whose real data would then be in every "
+            "replicate. Return a dict with new data for each data set."
+        )
+    for name, own in each.items():
+        x, y = own if isinstance(own, tuple) else (None, own)
+        problem = problem.with_data(x, y, dataset=name or None)
+    return problem
 
 
 def _score(label: str, fit: Fit, name: str, true: float, level: float) -> dict[str, Any]:

@@ -11,6 +11,7 @@ from scipy import optimize, stats
 
 import jaxcal as jc
 from jaxcal.noise import Censored, Cumulative, StudentT
+from jaxcal.problem.spec import spec_of
 
 MEANS = np.array([0.5, 3.0, 6.0, 9.0, 30.0, 1e-3])
 Y = np.array([1.0, np.nan, 5.0, 12.0, 2.0, 11.0])
@@ -221,3 +222,41 @@ def test_a_parameter_that_only_moves_the_noises_centre_costs_no_degrees_of_freed
     fit = jc.calibrate(jc.Problem(scaled, [1, 1], [1600, 1620], parameters, noise=survey))
     expected = 1.96 * 2 * (0.4025 * 0.5975 / 8000) ** 0.5
     assert np.ptp(fit.interval("sensitivity")) / 2 == pytest.approx(expected, rel=0.01)
+
+
+def test_a_censored_law_has_two_derivatives_in_its_shape():
+    def by_hand(k):
+        law = stats.gamma(k, scale=MEANS**0.1)
+        return np.nansum(np.where(Y >= 10, law.logsf(10), law.logpdf(Y)))
+
+    noise = Censored(lambda mean, p: dist.Gamma(p["k"], 1 / mean**0.1), upper=10)
+    density = jc.log_density(jc.Problem(lambda x, p: x, MEANS, Y, {"k": (1, 9)}, noise=noise))
+    first, second = jax.jit(
+        lambda k: jax.jvp(lambda k: jax.jacfwd(density)({"k": k})["k"], (k,), (1.0,))
+    )(3.0)
+    low, middle, high = map(by_hand, (2.999, 3, 3.001))
+    assert first == pytest.approx((high - low) / 2e-3, rel=1e-5)
+    assert second == pytest.approx((high - 2 * middle + low) / 1e-6, rel=1e-3)
+
+
+def test_one_distribution_for_all_the_rows_gives_no_sandwich():
+    serial = 0.6 ** np.abs(np.subtract.outer(np.arange(30), np.arange(30)))
+    problem = jc.Problem(line, X, X, BOX, noise=lambda m, p: dist.MultivariateNormal(m, serial))
+    with pytest.raises(ValueError, match="tie the rows together"):
+        jc.calibrate(problem, jc.MaximumLikelihood(covariance="sandwich"))
+
+
+def test_a_total_of_skewed_increments_has_a_skewed_interval():
+    rng, t = np.random.default_rng(0), np.arange(1.0, 31)
+    y, noise = np.cumsum(rng.lognormal(np.log(10), 0.6, 30)), Cumulative(jc.noise.LogNormal(0.6))
+    fit = jc.calibrate(jc.Problem(scaled, t, y, {"k": (1, 50)}, noise=noise))
+    rates = rng.normal(fit.estimate["k"], fit.stderr["k"], (50_000, 1))
+    totals = np.cumsum(rng.lognormal(np.log(rates), 0.6, (50_000, 30)), axis=1)[:, [0, 1, 29]]
+    at = fit.predict([1, 2, 30])
+    np.testing.assert_allclose([at.lower, at.upper], np.quantile(totals, [0.025, 0.975], 0), 0.04)
+
+
+def test_a_censored_value_is_kept_as_its_limit():
+    y, noise = np.array([-999, np.nan, 3]), Censored("gaussian", lower=0.5)
+    (record,) = spec_of(jc.Problem(line, [1, 2, 3], y, BOX, noise=noise)).record.datasets
+    np.testing.assert_array_equal(record.y[:, 0], [0.5, np.nan, 3])

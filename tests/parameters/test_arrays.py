@@ -72,6 +72,19 @@ def test_an_array_is_estimated_as_a_regression_is():
         fit.profile("beta")
 
 
+def test_a_region_takes_whole_arrays_and_a_pytree_frees_its_python_floats():
+    def simulator(x, p):
+        return p["line"]["level"] + p["line"]["slope"] * x + p["bend"][0] * x**2
+
+    parameters = {"line": jc.Parameter(start={"level": 0.0, "slope": 1.0})}
+    parameters["bend"] = jc.Parameter(-5, 5, labels=["only"])
+    fit = jc.calibrate(jc.Problem(simulator, X, Y, parameters), jc.LeastSquares())
+    exact = np.linalg.lstsq(DESIGN, Y)[0]
+    np.testing.assert_allclose([*fit.estimate["line"].values()], exact[:2], rtol=1e-5)
+    assert fit.region().contains(fit.estimate)
+    assert not fit.region().contains(fit.estimate | {"bend": [4.0]})
+
+
 def test_a_new_fixed_array_compiles_nothing(compilations):
     jc.calibrate(stated(), jc.MaximumLikelihood())
     with compilations() as names:
@@ -119,6 +132,43 @@ def test_abc_ends_when_nearly_every_proposal_breaks_one_of_many_bounds():
     assert fit.diagnostics["tolerances"][-1] < fit.diagnostics["tolerances"][0]
     assert np.all((fit.samples["a"] >= 0) & (fit.samples["a"] <= 1))
     assert warned(fit, "effective sample size")
+
+
+def by_row(x, p):
+    return jax.vmap(lambda one: jnp.exp(p["beta"])[(3 * one).astype(int)])(x)
+
+
+def in_an_ode(x, p):
+    return jc.ODE(lambda t, state, p: p["beta"][3] * state, lambda p: p["beta"][0])(x, p)
+
+
+@pytest.mark.parametrize(
+    ("simulator", "noise"),
+    [
+        (lambda x, p: p["beta"][1] + p["beta"][3] * x, "gaussian"),
+        (lambda x, p: jnp.exp(p["beta"])[(3 * x).astype(int)], "gaussian"),
+        (lambda x, p: jnp.exp(p["beta"])[p["powers"] + 1].sum() * x, "gaussian"),
+        (by_row, "gaussian"),
+        (in_an_ode, "gaussian"),
+        (polynomial, lambda mean, p: dist.Normal(mean, jnp.exp(p["beta"][3]))),
+    ],
+)
+def test_an_index_past_the_end_is_refused(simulator, noise):
+    parameters = {"beta": BETA, "powers": jc.Fixed(POWERS)}
+    problem = jc.Problem(simulator, np.linspace(0, 1, len(Y)), Y, parameters, noise=noise)
+    with pytest.raises(ValueError, match="past the end of an array: index 3, where there are 3"):
+        jc.calibrate(problem, jc.MaximumLikelihood())
+
+
+def test_lookups_that_keep_within_an_array_are_not_refused():
+    def simulator(x, p):
+        step = (5 * x).astype(int)
+        capped = p["beta"][jnp.minimum(step, 2)] + jnp.take(p["beta"], step, mode="clip")
+        return capped + jnp.interp(x, POWERS / 4, p["beta"]) + p["beta"][-1]
+
+    truth = {"beta": jnp.array([1.0, 2.0, -1.0])}
+    problem = jc.Problem(simulator, X, simulator(jnp.asarray(X), truth), {"beta": BETA})
+    assert jc.estimate(problem, jc.LeastSquares())["beta"] == pytest.approx(truth["beta"])
 
 
 def test_numpyro_and_log_density_take_arrays():

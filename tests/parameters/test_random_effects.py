@@ -10,7 +10,9 @@ from saved import assert_reloads
 from scipy import optimize, stats
 
 import jaxcal as jc
+from jaxcal.calibration import read_method
 from jaxcal.problem.spec import spec_of
+from jaxcal.studies.replicates import _own_generator
 
 GROUPS, EACH = 8, 5
 GROUP, TIME = np.repeat(np.arange(GROUPS), EACH), np.tile(np.linspace(-1, 1, EACH), GROUPS)
@@ -158,6 +160,10 @@ def test_an_importance_sampler_draws_effects_given_their_parents():
     fit = jc.calibrate(problem, jc.IMIS(1000, 30_000))
     assert fit.estimate["top"] == pytest.approx(1, abs=4 * (2 / 3 / 500) ** 0.5)
     assert fit.stderr["top"] == pytest.approx((2 / 3) ** 0.5, rel=4 / 1000**0.5)
+    assert not fit.warnings
+    wider = parameters | {"middle": lambda p: dist.Normal(0, jnp.exp(p["top"]))}
+    funnel = jc.Problem(problem.simulator, problem.x, problem.y, wider, noise=problem.noise)
+    assert warned(jc.calibrate(funnel, jc.IMIS(100, 3000)), "funnel", "jc.Bayes")
 
 
 @pytest.mark.parametrize(
@@ -192,6 +198,64 @@ def test_a_method_that_cannot_integrate_them_out_names_one_that_can(method):
 def test_a_faulty_prior_is_named(level, message):
     with pytest.raises((TypeError, ValueError), match=message):
         jc.Problem(mixed, X, Y, PARAMETERS | {"level": level})
+
+
+@pytest.mark.parametrize(
+    ("level", "noise", "where"),
+    [
+        (
+            lambda p: dist.Laplace(p["mu"], p["tau"]).expand([GROUPS]),
+            "gaussian",
+            "prior of 'level'",
+        ),
+        (PARAMETERS["level"], lambda mean, p: dist.Laplace(mean, 0.3), "the noise"),
+    ],
+)
+def test_a_kink_is_left_to_the_sampler(level, noise, where):
+    problem = jc.Problem(mixed, X, Y, PARAMETERS | {"level": level}, noise=noise)
+    for method in (jc.MaximumLikelihood(), jc.MaximumPosterior()):
+        with pytest.raises(ValueError, match=rf"kink in .*{where}. Use jc\.Bayes"):
+            jc.calibrate(problem, method)
+    assert isinstance(read_method(None, spec_of(problem)), jc.Bayes)
+
+
+def test_correlated_effects_may_be_singular_at_the_estimate():
+    def covariance(sds, correlation):
+        return jnp.outer(sds, sds) * jnp.where(np.eye(2), 1.0, correlation)
+
+    def lines(x, p):
+        own = p["line"][x[:, 1].astype(int)]
+        return 2 + own[:, 0] + own[:, 1] * x[:, 0]
+
+    def loss(root):  # with a correlation of 1
+        loadings = root[0] + root[1] * TIME
+        between = np.outer(loadings, loadings) * (GROUP[:, None] == GROUP)
+        return -stats.multivariate_normal(2 + 0 * y, between + np.eye(len(y)) / 4).logpdf(y)
+
+    y, parameters = 2 + (MEAN - 0.5 * TIME - 2) * (1 + TIME), {"sds": jc.Parameter(0, 5, shape=2)}
+    parameters["correlation"] = (-1, 1)
+    parameters["line"] = lambda p: dist.MultivariateNormal(
+        0.0, covariance(p["sds"], p["correlation"])
+    ).expand([GROUPS])
+    fit = jc.calibrate(jc.Problem(lines, X, y, parameters, noise=jc.noise.Gaussian(0.5)))
+    best = optimize.minimize(loss, [1, 1])
+    np.testing.assert_allclose(fit.estimate["sds"], best.x, rtol=2e-3)
+    assert fit.diagnostics["log_likelihood"] == pytest.approx(-best.fun, abs=0.05)
+    assert (fit.estimate["correlation"], len(fit.warnings)) == (1, 1)
+    assert warned(fit, "correlation is on its upper bound")
+    assert fit.profile("correlation").reached == (True, True)
+
+
+def test_a_study_draws_fresh_effects_for_each_replicate():
+    problem = jc.Problem(mixed, X, Y, PARAMETERS, noise=jc.noise.Gaussian(0.3))
+    truth = {"mu": 2, "slope": 0.5, "tau": 0.7}
+    generate, rng = _own_generator(spec_of(problem), truth), np.random.default_rng(0)
+    ys = np.array([generate(rng)[""][:, 0] for _ in range(400)])
+    assert np.std(ys.mean(axis=1)) == pytest.approx(
+        np.sqrt((0.7**2 + 0.3**2 / EACH) / GROUPS), rel=4 / 800**0.5
+    )
+    with pytest.raises(ValueError, match="truth needs all of tau too"):
+        jc.replicate_study(problem, [jc.MaximumLikelihood()], truth={"mu": 2, "slope": 0.5})
 
 
 def test_an_effect_that_says_nothing_of_the_slope_leaves_its_interval_alone():

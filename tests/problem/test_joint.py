@@ -246,3 +246,11 @@ def test_dates_share_one_origin():
 def test_bad_input_is_named(mistake, message):
     with pytest.raises((TypeError, ValueError), match=message):
         mistake()
+
+
+def test_a_study_must_replace_every_data_set():
+    def generate(rng):
+        return {"cases": COUNTS, "assay": ASSAY}
+
+    with pytest.raises(ValueError, match="nothing for survey"):
+        jc.replicate_study(JOINT, [jc.MaximumLikelihood()], truth=TRUTH, generate=generate)

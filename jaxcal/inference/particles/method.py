@@ -41,6 +41,9 @@ class ParticleMethod(Method):
     def _populations(self, lab: Experiment, rng: np.random.Generator) -> Iterator[Population]:
         raise NotImplementedError
 
+    def _own_warnings(self, lab: Experiment) -> list[str]:
+        return []
+
     def _particles(self, lab: Experiment, share: int) -> int:
         """As many as the draws, unless the budget is less than `share` times that."""
         return max(min(self.draws, lab.budget // share), 2)
@@ -88,6 +91,7 @@ class ParticleMethod(Method):
         warnings = [
             *([] if is_whole else [checks.interrupted(lab)]),
             *checks.population_warnings(lab, last, is_whole),
+            *self._own_warnings(lab),
             *checks.predictive_warnings(lab, last, predicted),
             *lab.warnings(),
         ]

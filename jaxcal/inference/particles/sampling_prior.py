@@ -90,6 +90,15 @@ class SamplingPrior:
             total += np.sum(np.log(shares)) - np.sum(np.log(self.space.unit[place]))
         return float(total)
 
+    def has_funnel(self) -> bool:
+        """Whether other parameters set the random effects' spread, and not just their centre."""
+        if not self.space.effects:
+            return False
+        points = self.sample(np.random.default_rng(0), 2)
+        centre, moved = (np.where(self.space.is_effect, z, points) for z in (0.0, 1.0))
+        changes = (of(moved) - of(centre) for of in (self.values, self.log_density))
+        return not all(np.allclose(one, other, rtol=1e-3, atol=0) for one, other in changes)
+
     def _mixed(self, points: Points) -> Points:
         values = self.space.values(points)
         return np.where(self.is_whole, np.round(values), values) if any(self.is_whole) else values

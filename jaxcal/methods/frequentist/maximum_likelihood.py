@@ -5,6 +5,7 @@ from typing import Any, ClassVar
 from jaxcal.inference.criterion import Criterion
 from jaxcal.inference.frequentist import MAX_STEPS, STARTS, Frequentist
 from jaxcal.inference.likelihood import likelihood_criterion
+from jaxcal.inference.refusals import refuse_kinked_laws
 from jaxcal.numerics.checks import one_of
 from jaxcal.problem.spec import ProblemSpec
 
@@ -36,4 +37,5 @@ class MaximumLikelihood(Frequentist):
         self._set_search(starts, optimizer, max_steps)
 
     def _criterion(self, problem: ProblemSpec) -> Criterion:
+        refuse_kinked_laws(problem)
         return likelihood_criterion(problem, self.covariance == "sandwich", uses_priors=False)

@@ -5,6 +5,7 @@ from typing import Any, ClassVar
 from jaxcal.inference.criterion import Criterion
 from jaxcal.inference.frequentist import MAX_STEPS, STARTS, Frequentist
 from jaxcal.inference.likelihood import likelihood_criterion
+from jaxcal.inference.refusals import refuse_kinked_laws
 from jaxcal.parameters.parameter import is_distribution
 from jaxcal.problem.spec import ProblemSpec
 
@@ -28,6 +29,7 @@ class MaximumPosterior(Frequentist):
         self._set_search(starts, optimizer, max_steps)
 
     def _criterion(self, problem: ProblemSpec) -> Criterion:
+        refuse_kinked_laws(problem)
         return likelihood_criterion(problem, is_sandwich=False, uses_priors=True)
 
     def _needed(self, problem: ProblemSpec) -> int:

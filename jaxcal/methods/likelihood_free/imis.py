@@ -51,6 +51,14 @@ class IMIS(ParticleMethod):
                 _at_heaviest(sample.points, weights, sample.whiten, step), min(size, lab.left)
             )
 
+    def _own_warnings(self, lab: Experiment) -> list[str]:
+        """The weights cannot show a tail that no draw has reached."""
+        return [
+            "Random effects of unknown spread give the posterior a funnel, whose far end IMIS "
+            f"seldom reaches, so the intervals of {lab.problem.names} tend to be too narrow. Use "
+            "jc.Bayes(None), if the simulator can be written in JAX."
+        ] * lab.prior.has_funnel()
+
     def _population(self, sample: "_Sample") -> Population:
         log_weights = sample.log_weights()
         weights = special.softmax(log_weights)
