@@ -1,6 +1,7 @@
 import gc
 import os
 import signal
+import tempfile
 from contextlib import contextmanager
 from pathlib import Path
 
@@ -18,6 +19,7 @@ os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 os.environ["XLA_FLAGS"] += " --xla_backend_optimization_level=0"
 if jax.__version_info__ < (0, 11):  # XLA aborts on a flag that it does not know
     os.environ["XLA_FLAGS"] += " --xla_cpu_use_fusion_emitters=false"
+    os.environ["XLA_FLAGS"] += " --xla_cpu_parallel_codegen_split_count=1"  # fewer memory maps
 jax.config.update("jax_disable_most_optimizations", True)
 gc.set_threshold(100_000)  # JAX keeps millions of objects, which every full collection visits
 matplotlib.use("agg")
@@ -25,6 +27,22 @@ matplotlib.use("agg")
 signal.signal(signal.SIGINT, signal.default_int_handler)
 hypothesis.settings.register_profile("quick", max_examples=25, derandomize=True, deadline=None)
 hypothesis.settings.load_profile("quick")
+
+
+def pytest_configure(config):
+    """The workers share their compiled programs, in a folder that lasts for one run."""
+    if not hasattr(config, "workerinput"):
+        folder = tempfile.TemporaryDirectory()
+        config.add_cleanup(folder.cleanup)
+        os.environ["JAXCAL_TEST_PROGRAMS"] = folder.name
+    jax.config.update("jax_compilation_cache_dir", os.environ["JAXCAL_TEST_PROGRAMS"])
+    jax.config.update("jax_compilation_cache_max_size", 2**31)  # with a limit, JAX locks the files
+    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.2)
+
+
+def pytest_collection_modifyitems(items):
+    """The slow files in this folder go first, so that the workers end together on quick ones."""
+    items.sort(key=lambda item: item.path.parent != Path(__file__).parent)
 
 
 @pytest.fixture(scope="session")
