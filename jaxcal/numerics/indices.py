@@ -41,9 +41,13 @@ def _known_lookups(function: Traced, arguments: tuple) -> list[Lookup]:
 
 def _lookups(jaxpr: Jaxpr, inputs: dict[Any, Array]) -> Iterator[Lookup]:
     known = _all_that_follows(jaxpr, inputs)
+    # As in where(lag < len(weights), weights[lag], 0), a value that is masked may be anything.
+    choices = (one.invars for one in jaxpr.eqns if one.params.get("name") == "_where")
+    masked = {id(variable) for variables in choices for variable in variables}
     for equation in jaxpr.eqns:
         given = [a.val if isinstance(a, Literal) else known.get(a) for a in equation.invars]
-        yield from _own_lookups(equation, given)
+        if masked.isdisjoint(map(id, equation.outvars)):
+            yield from _own_lookups(equation, given)
         if equation.params.get("name") == "_take":  # it has its own rule for such an index
             continue
         for inner in jaxprs.inner_jaxprs(equation):

@@ -164,6 +164,7 @@ def test_lookups_that_keep_within_an_array_are_not_refused():
     def simulator(x, p):
         step = (5 * x).astype(int)
         capped = p["beta"][jnp.minimum(step, 2)] + jnp.take(p["beta"], step, mode="clip")
+        capped += jnp.where(step < 3, p["beta"][step], 0)
         return capped + jnp.interp(x, POWERS / 4, p["beta"]) + p["beta"][-1]
 
     truth = {"beta": jnp.array([1.0, 2.0, -1.0])}
