@@ -1,5 +1,6 @@
 """What is public stays as it is, and users can add to it."""
 
+import dataclasses
 from pathlib import Path
 
 import matplotlib.pyplot as plt
@@ -80,3 +81,7 @@ def test_faulty_methods_get_a_sentence():
             jc.fit_from_samples(problem, samples, method="Mine")
     with pytest.raises(ValueError, match="positive definite 2 by 2"):
         jc.fit_from_estimate(problem, CENTRE, [[1, 2], [2, 1]], method="Mine")
+
+
+def test_a_samplers_settings_can_be_replaced():
+    assert dataclasses.replace(jc.Bayes(), draws=400).draws == 400

@@ -127,10 +127,10 @@ class Shapes(Plain):
         return dict(zip(self.names, np.moveaxis(flat, -1, 0), strict=True))
 
     def flattened(self, values: Mapping[str, Any]) -> dict[str, Any]:
-        """With its elements in place of each whole value. Other names are kept."""
+        """With its elements in place of each array or pytree. All else is kept as it is."""
         found = dict[str, Any]()
         for name, value in values.items():
-            if name in self.slices:
+            if name in self.slices and self[name].shape:
                 found |= zip(self[name].elements(), self[name].flatten(value).tolist(), strict=True)
             else:
                 found[name] = value

@@ -156,10 +156,9 @@ class Model(Plain):
         shapes = [block.shape for block in self.space.shapes.blocks]
         shapes += map(np.shape, jax.tree.leaves(self.fixed))
         if any(shapes) and isinstance(self.simulator, Traced):
+            check = functools.partial(refuse_indices_past_the_end, "The simulator", self.simulator)
             size = self.simulator.code.arguments[0].shape[0]
-            for first in range(0, len(x), size):
-                rows = x[np.minimum(np.arange(first, first + size), len(x) - 1)]
-                refuse_indices_past_the_end("The simulator", self.simulator, rows, self.fixed)
+            in_blocks(lambda rows: check(rows, self.fixed), x, size)
 
     def at(self, x: np.ndarray, point: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """`linearise` for the host, at the rows that the model was traced for."""

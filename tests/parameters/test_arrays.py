@@ -83,6 +83,7 @@ def test_a_region_takes_whole_arrays_and_a_pytree_frees_its_python_floats():
     np.testing.assert_allclose([*fit.estimate["line"].values()], exact[:2], rtol=1e-5)
     assert fit.region().contains(fit.estimate)
     assert not fit.region().contains(fit.estimate | {"bend": [4.0]})
+    assert fit.region("bend").contains(fit.estimate | {"noise_sd": np.ones(3)})  # it is not read
 
 
 def test_a_new_fixed_array_compiles_nothing(compilations):

@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from typing import Any, ClassVar
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -69,7 +70,8 @@ class Bayes(Sampler):
     target_accept: float
     kernel: Kernel
     discrepancy_sd: Any
-    _is_optional: bool  # whether random effects may take the discrepancy's place
+    # Whether random effects may take the discrepancy's place. It is no argument, for `replace`.
+    _is_optional: bool = eqx.field(init=False, static=True, repr=False)
 
     def __init__(
         self,
