@@ -75,7 +75,7 @@ def plot(stated, fits, table):
 
 
 def ode():
-    stated, methods = problems(), {"least squares": jc.LeastSquares(), "L2": jc.L2()}
+    stated, methods = problems(), {"least squares": jc.LeastSquares(), "L2": jc.L2(smoother="data")}
     fits = {label: jc.calibrate_many(stated, method) for label, method in methods.items()}
     rows = {(m, c): row(stated[c], fit) for m in fits for c, fit in fits[m].items()}
     table = pd.DataFrame.from_dict(rows, orient="index").rename_axis(["method", "country"])

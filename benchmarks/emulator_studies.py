@@ -64,7 +64,10 @@ def coverage():
             emulator = jc.emulate(count_runs(name, sites, 100, seed), jc.emulators.HetGP())
             x, y = case.generate(np.random.default_rng(seed))
             problem = jc.Problem(emulator, x, y, case.parameters, **case.options)
-            for label, method in {"L2": jc.L2(), "least squares": jc.LeastSquares()}.items():
+            for label, method in {
+                "L2": jc.L2(smoother="data"),
+                "least squares": jc.LeastSquares(),
+            }.items():
                 fit = jc.calibrate(problem, method)
                 for parameter, true in case.truth.items():
                     low, high = fit.interval(parameter)

@@ -1,11 +1,12 @@
 """Stationary correlation functions."""
 
-from functools import partial
+from typing import Any
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+from scipy.spatial.distance import cdist
 
 from jaxcal.numerics.arrays import Array, epsilon, is_traced
 
@@ -44,18 +45,43 @@ class Kernel(eqx.Module):
         gaps = (((a[:, None] - b) * r) ** 2 for a, b, r in zip(x1.T, x2.T, rates, strict=True))
         return self._of_squared_distance(sum(gaps))
 
+    def _on_host(self, x1: np.ndarray, x2: np.ndarray) -> np.ndarray:
+        """The same for `(n, d)` points, in NumPy, which compiles nothing."""
+        lengths = self._lengths(x1.shape[1])
+        return self._of_squared_distance(cdist(x1 / lengths, x2 / lengths, "sqeuclidean"))
+
+    def _lengths(self, inputs: int) -> np.ndarray:
+        """The length scale of each input."""
+        lengths = np.asarray(self.length_scale)
+        if lengths.size not in (1, inputs):
+            raise ValueError(
+                f"The kernel has {lengths.size} length scales but x has {inputs} "
+                "inputs. Give one length scale, or one per input."
+            )
+        return lengths * np.ones(inputs)
+
     def _of_squared_distance(self, squared: Array) -> Array:
         raise NotImplementedError
 
 
-@partial(jax.custom_jvp, nondiff_argnums=(1, 2))
+def _library(squared: Array) -> Any:
+    return np if isinstance(squared, np.ndarray) else jnp
+
+
 def _matern(squared: Array, order: int, degree: int) -> Array:
     """e^(−s) times the first terms, up to this degree, of 1 + s + s²/3, with s = √(order · r²)."""
-    s = jnp.sqrt(order * squared)
-    return (1, 1 + s, 1 + s + order / 3 * squared)[degree] * jnp.exp(-s)
+    return (_formula if _library(squared) is np else _with_derivative)(squared, order, degree)
 
 
-@_matern.defjvp
+def _formula(squared: Array, order: int, degree: int) -> Array:
+    s = _library(squared).sqrt(order * squared)
+    return (1, 1 + s, 1 + s + order / 3 * squared)[degree] * _library(squared).exp(-s)
+
+
+_with_derivative = jax.custom_jvp(_formula, nondiff_argnums=(1, 2))
+
+
+@_with_derivative.defjvp
 def _(
     order: int, degree: int, primals: tuple[Array], tangents: tuple[Array]
 ) -> tuple[Array, Array]:
@@ -94,7 +120,7 @@ class Gaussian(Kernel):
     """exp(−r²/2), for very smooth functions."""
 
     def _of_squared_distance(self, squared: Array) -> Array:
-        return jnp.exp(-squared / 2)
+        return _library(squared).exp(-squared / 2)
 
 
 def read_kernel(kernel: Kernel | None) -> Kernel:

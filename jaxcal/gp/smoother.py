@@ -62,13 +62,8 @@ class Layout(eqx.Module):
             # Any shorter, and the process could pass for noise and say nothing between sites.
             shortest = np.clip(2 * designs.typical_spacing(self.knots), 1e-3, 0.1)
             low, high = np.full_like(self.width, shortest), np.full_like(self.width, _LONGEST)
-        elif np.size(kernel.length_scale) in (1, len(self.width)):
-            low = high = kernel.length_scale / self.width
         else:
-            raise ValueError(
-                f"The kernel has {np.size(kernel.length_scale)} length scales but x has "
-                f"{len(self.width)} inputs. Give one length scale, or one per input."
-            )
+            low = high = kernel._lengths(len(self.width)) / self.width
         self.lengths = Box(np.log(low), np.log(high))
 
     def to_unit(self, x: Float[Array, "n ..."]) -> Float[Array, "n d"]:

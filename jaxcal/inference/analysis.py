@@ -6,9 +6,11 @@ import numpy as np
 
 from jaxcal.emulators.emulator import Emulator
 from jaxcal.inference.criterion import Criterion
+from jaxcal.inference.data_checks import data_warnings
 from jaxcal.inference.diagnostics import Diagnostics
 from jaxcal.inference.emulation import emulator_variance, emulator_warnings
 from jaxcal.inference.optimum import Optimum
+from jaxcal.inference.residuals import residuals_about
 from jaxcal.inference.score import ScoreCovariance
 from jaxcal.inference.searching import Record
 from jaxcal.inference.simulator_checks import simulator_warnings
@@ -40,6 +42,16 @@ class Analysis(NamedTuple):
         model, point = self.optimum.model, self.optimum.point
         of_emulators = emulator_warnings(model, point) if self.of_emulator is not None else []
         return simulator_warnings(self.criterion.problem, self.optimum) + of_emulators
+
+    def data_warnings(self) -> list[str]:
+        warnings = []
+        for k, term in enumerate(self.criterion.terms):
+            dataset = term.dataset
+            if dataset.noise.function is None:
+                means = dataset.noise.compared(self.criterion.at_rows(self.optimum, k)[0])
+                both = (residuals_about(dataset, one) for one in (means, term.reality(means)))
+                warnings += dataset.about(data_warnings(dataset, *both))
+        return warnings
 
     def predictors(self, point: np.ndarray | None = None) -> list[Predictor]:
         """For each data set: at the estimate, or at this point."""

@@ -14,7 +14,7 @@ from jaxcal.inference.failures import failure_cause
 from jaxcal.inference.misfit import Misfit
 from jaxcal.inference.objective import QuadraticPenalty, SimulatorLoss
 from jaxcal.inference.optimum import DataFit, MisfitOptimum, Optimum, spent_dof
-from jaxcal.inference.score import ScoreCovariance, summed
+from jaxcal.inference.score import ScoreCovariance, by_dataset, summed
 from jaxcal.inference.searching import descent_in
 from jaxcal.numerics.arrays import Array, to_host
 from jaxcal.numerics.compiling import compiled
@@ -26,7 +26,7 @@ from jaxcal.observations.model import Table
 from jaxcal.parameters.prior import Prior
 from jaxcal.parameters.space import Space
 from jaxcal.problem.dataset import DataSpec
-from jaxcal.problem.joint_model import JointModel
+from jaxcal.problem.joint_model import JointModel, Linear
 from jaxcal.problem.model import Model
 from jaxcal.problem.spec import ProblemSpec
 from jaxcal.results.corrections import Correction
@@ -50,9 +50,15 @@ class Term:
 
     misfit: Misfit
     correction: Correction | None = None
+    rows: np.ndarray | None  # the place of each of the data's rows in `x`, if they are all there
 
     def __init__(self, dataset: DataSpec, x: np.ndarray | None = None) -> None:
         self.dataset, self.x = dataset, dataset.x if x is None else x
+        self.rows = np.arange(len(self.x)) if x is None else None
+
+    def reality(self, means: Table) -> Table:
+        """The best guess of the data's means, where the simulator's are these."""
+        return means
 
     @property
     def reports_sds(self) -> bool:
@@ -81,6 +87,7 @@ class Criterion:
     """
 
     descent_seconds = 0.0  # what one took, if a simulator is external
+    takes_measure = False  # whether its target is an integral with each data set's `measure`
 
     def __init__(
         self, problem: ProblemSpec, terms: Sequence[Term], prior: Prior | None = None
@@ -174,6 +181,13 @@ class Criterion:
         each = [t.score(*pair) for t, *pair in zip(self.terms, optimum.fits, noise, strict=True)]  # type: ignore[arg-type]
         return summed(self.problem.datasets, each, optimum.gauss_newton)
 
+    def at_rows(self, optimum: Optimum, index: int) -> Linear:
+        """One data set's simulator at its own x."""
+        term, (values, jacobian) = self.terms[index], optimum.linear[index]
+        if term.rows is None:
+            return optimum.model.evaluate(index, term.dataset.x, optimum.point)
+        return values[term.rows], jacobian[term.rows]
+
     def sensitivity(self, optimum: Any, index: int) -> Sensitivity:
         """Of the gradient to one data set's simulator."""
         term = self.terms[index]
@@ -193,5 +207,15 @@ def _gradient_derivatives(misfit: Misfit, values: Array, jacobian: Array, point:
 
 
 def named_sds(dataset: DataSpec, variances: Array) -> dict[str, Array]:
-    """Each output's `noise_sd`, under the name that fits give it."""
-    return dict(zip(dataset.numbered("noise_sd"), variances**0.5, strict=True))
+    """Each output's `noise_sd` or `noise_scale`, under the name that fits give it."""
+    return dict(zip(dataset.numbered(dataset.noise.family.setting), variances**0.5, strict=True))
+
+
+def log_inputs(criterion: Criterion) -> dict[str, Any]:
+    """As a diagnostic, the inputs whose domain is uniform in their logarithm."""
+    datasets = criterion.problem.datasets
+    each = [
+        tuple(np.array(one.inputs.labels, object)[one.measure.is_log & criterion.takes_measure])
+        for one in datasets
+    ]
+    return by_dataset(datasets, [{"log_inputs": own} if own else {} for own in each])

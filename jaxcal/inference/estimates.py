@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from jaxcal.inference.analysis import Analysis
-from jaxcal.inference.criterion import named_sds
+from jaxcal.inference.criterion import log_inputs, named_sds
 from jaxcal.inference.ignored_priors import ignored_prior_warnings
 from jaxcal.inference.intervals import intervals_of
 from jaxcal.inference.noise import count_noise
@@ -25,8 +25,8 @@ def infer(title: str, analysis: Analysis, progress: bool | None) -> Fit:
     intervals = intervals_of(analysis)
     intervals = replace(intervals, walds={**intervals.walds, **_sd_intervals(analysis)})
     failures, is_stopped = failure_warnings(criterion, optimum, diagnostics.search)
-    symptoms = [*diagnostics.warnings(), *_interval_warnings(intervals, analysis), *score.warnings]
-    symptoms += ignored_prior_warnings(analysis)
+    symptoms = [*diagnostics.warnings(), *_interval_warnings(intervals, analysis)]
+    symptoms += analysis.data_warnings() + score.warnings + ignored_prior_warnings(analysis)
     facts = diagnostics.as_dict() | _facts(analysis) | score.diagnostics
     if drawn := [name for name, one in intervals.profilers.items() if isinstance(one, Drawn)]:
         facts["from_draws"] = tuple(drawn)
@@ -98,5 +98,6 @@ def _facts(analysis: Analysis) -> dict[str, Any]:
         "loss": analysis.optimum.loss,
         "start_losses": tuple(ends.loss[ends.evaluations > 0].tolist()),
         **analysis.diagnostics.search.diagnostics(),
+        **log_inputs(analysis.criterion),
         **count_noise(analysis.criterion.problem, analysis.noise),
     }

@@ -8,6 +8,7 @@ import numpy as np
 
 from jaxcal.inference.criterion import Criterion, Fitted, Term
 from jaxcal.inference.frequentist import Frequentist
+from jaxcal.inference.groups import summed_scores
 from jaxcal.inference.marginal import MarginalLikelihood, information_criteria
 from jaxcal.inference.misfit import CorrelatedSquares, DensityLoss, FamilyLoss
 from jaxcal.inference.noise import noise_at, noise_from_residuals
@@ -20,7 +21,8 @@ from jaxcal.inference.sandwich import (
     unless_interpolated,
     unused_noise_warnings,
 )
-from jaxcal.inference.score import ScoreCovariance
+from jaxcal.inference.score import ScoreCovariance, of_groups
+from jaxcal.inference.smoothing.dependence import ignored_dependence
 from jaxcal.problem.dataset import DataSpec
 from jaxcal.problem.spec import ProblemSpec
 from jaxcal.results.noise_level import NoiseLevel
@@ -170,9 +172,16 @@ class DensityTerm(Term):
             return ScoreCovariance(variance, dof, observed_curvature=False, misfit=misfit, **said)
         linear = (fit.means, self.misfit.observe(jacobian), optimum.point)
         scores = np.asarray(self.misfit.scores(*linear), float) @ optimum.axes
+        if dataset.groups:
+            groups = of_groups(summed_scores(dataset.groups, scores), optimum.gauss_newton)
+            return replace(groups, misfit=misfit)
         # Fitting shrinks the rows' scores by their average leverage, which the model makes up.
         variance = scores.T @ scores + variance * min(fit.spent / count, 1.0)
-        return ScoreCovariance(variance, dof, misfit=misfit)
+        if can_be_smoothed(dataset):
+            warnings = ignored_dependence(dataset, (outputs, jacobian), optimum.space)
+        else:  # nothing can tell serial error from a wrong simulator here
+            warnings = warnings if dataset.serial else []
+        return ScoreCovariance(variance, dof, warnings=warnings, misfit=misfit)
 
 
 def _remedy(fit: DataFit) -> str:

@@ -53,7 +53,9 @@ def count_noise(problem: ProblemSpec, levels: Sequence[NoiseLevel]) -> dict[str,
         family = noise.family
         if not (family.counts and np.all(noise.size == noise.size[0]) | noise.estimated):
             return {}
-        scale = to_host(noise.scale) / (1.0 if family.has_trials else noise.size[0])
+        scale = to_host(noise.scale) / (
+            1.0 if family.has_trials or noise.estimated else noise.size[0]
+        )
         return {family.setting: per_output(scale ** (1 / family.power))}
 
     return by_dataset(problem.datasets, list(map(of_one, levels)))

@@ -80,17 +80,28 @@ def _laws_that(test: Callable[[Any], bool], problem: ProblemSpec) -> list[str]:
 
 
 def can_be_smoothed(dataset: DataSpec) -> bool:
+    return dataset.noise.function is None
+
+
+def has_standard_noise(dataset: DataSpec) -> bool:
+    """Whether a link and a variance function describe y itself."""
     return dataset.noise.has_link and not dataset.noise.is_cumulative
 
 
-def only_gaussian_dataset(who: str, problem: ProblemSpec, instead: str) -> DataSpec:
-    """The data set of a problem that has just one, with Gaussian noise and no random effect."""
+def only_standard_dataset(who: str, problem: ProblemSpec, instead: str) -> DataSpec:
+    """The data set of a problem that has just one, with standard noise and no random effect."""
     refuse_random_effects(who, problem)
     for dataset in problem.datasets:
-        if not can_be_smoothed(dataset):
-            refuse_noise(who, dataset, "Gaussian noise")
+        if not has_standard_noise(dataset):
+            others = instead if can_be_smoothed(dataset) else LIKELIHOODS
+            refuse_noise(who, dataset, "noise that a mean and a variance describe", others)
     if len(problem.datasets) > 1:
         raise ValueError(f"{who} takes one data set, but there are several. Use {instead}.")
+    return dataset
+
+
+def only_gaussian_dataset(who: str, problem: ProblemSpec, instead: str) -> DataSpec:
+    dataset = only_standard_dataset(who, problem, instead)
     if not dataset.noise.family.is_additive:
         refuse_noise(who, dataset, "Gaussian noise", instead)
     return dataset

@@ -6,6 +6,7 @@ from scipy import special, stats
 from jaxcal.inference.optimum import DataFit
 from jaxcal.numerics import designs
 from jaxcal.numerics.arrays import epsilon, group_sums
+from jaxcal.observations.model import Table
 from jaxcal.parameters.space import Space
 from jaxcal.problem.columns import Inputs
 from jaxcal.problem.dataset import DataSpec
@@ -23,6 +24,17 @@ def standardised(fit: DataFit) -> np.ndarray:
     return fit.derivatives.first / np.sqrt(np.where(weight > 0, weight, np.inf))
 
 
+def residuals_about(dataset: DataSpec, means: Table) -> Table:
+    """In units of the noise model's sd, up to a factor. NaN if missing or all rounding error."""
+    (y, observed, size), family = dataset.noise.data, dataset.noise.family
+    with np.errstate(all="ignore"):
+        eta = family.link(np.maximum(means, 0.5) if family.counts else means, size)
+        sds = np.sqrt(family.variance(eta, size, 1.0))
+        gaps = y - means if family.counts else family.residual(y, eta, size)
+    is_real = np.abs(y - means) > 1e3 * epsilon() * np.abs(y)
+    return np.where(observed & is_real & np.isfinite(gaps / sds), gaps / sds, np.nan)
+
+
 def trusting_warnings(fit: DataFit, expected: np.ndarray, remedy: str) -> list[str]:
     """For intervals that trust the model. `expected` is each standardised residual's variance."""
     found, optimum = fit.derivatives, fit.optimum
@@ -30,13 +42,44 @@ def trusting_warnings(fit: DataFit, expected: np.ndarray, remedy: str) -> list[s
         return []
     used = (found.weight > 0) & (expected > 0)
     residuals = np.where(used, standardised(fit), 0.0) / np.sqrt(np.where(used, expected, 1.0))
-    if np.max(_pattern(fit.dataset.inputs, residuals[None], used)) > -special.ndtri(_RARE):
-        return [_wrong_simulator(optimum.space.listed(), remedy)]
+    marked = np.where(used, residuals, np.nan)
+    if warnings := pattern_warnings(fit.dataset, marked, optimum.space.listed(), remedy):
+        return warnings
     weighted = np.sqrt(found.weight * expected)[..., None] * found.jacobian
     influence = weighted @ optimum.gauss_newton.inverse()
     return scatter_warnings(
         fit.dataset, optimum.space, influence, residuals, fit.means, used, remedy
     )
+
+
+def pattern_warnings(
+    dataset: DataSpec, residuals: np.ndarray, names: str, remedy: str
+) -> list[str]:
+    """Whether standardised residuals, which are NaN where missing, agree with their neighbours."""
+    score = _pattern(dataset.inputs, np.nan_to_num(residuals)[None], ~np.isnan(residuals))[0]
+    along_x = [_wrong_simulator(names, remedy)] * bool(score > -special.ndtri(_RARE))
+    return ignored_groups(dataset, residuals, names) or along_x
+
+
+def ignored_groups(dataset: DataSpec, residuals: Table, names: str) -> list[str]:
+    """For a method that takes rows as independent."""
+    if dataset.groups is None or agreement(dataset, dataset.groups.of_row, residuals)[1] < 2:
+        return []
+    return [
+        f"The residuals are correlated within groups, which this method ignores, so the intervals "
+        f"of {names} may be too narrow. Use jc.L2() or jc.LeastSquares(), which allow for groups, "
+        "or give the groups random effects."
+    ]
+
+
+def agreement(dataset: DataSpec, series: np.ndarray, residuals: Table) -> tuple[float, float]:
+    """The correlation of consecutive residuals in a series, and its z score, at the worst."""
+    order = np.lexsort((dataset.inputs.site, series))
+    ordered, is_pair = np.nan_to_num(residuals[order]), np.diff(series[order]) == 0
+    left, right = ordered[:-1][is_pair], ordered[1:][is_pair]
+    products, size = left * right, np.sum(left**2 + right**2, axis=0) / 2 + 1e-300
+    scores = products.sum(axis=0) / (np.linalg.norm(products, axis=0) + 1e-300)
+    return float((products.sum(axis=0) / size)[np.argmax(scores)]), float(scores.max())
 
 
 def simulated_residuals(
@@ -60,6 +103,8 @@ def simulated_residuals(
     used = observed & np.all(np.isfinite(table), axis=0)
     residuals = used * special.ndtri((ranks + 0.5) / len(table))
     pattern, squares = _pattern(dataset.inputs, residuals, used), np.sum(residuals**2, axis=(1, 2))
+    if warnings := ignored_groups(dataset, residuals[0], problem.names):
+        return squares[0], warnings
     if np.argmax(pattern) == 0 and pattern[0] > -special.ndtri(_RARE):
         return squares[0], [_wrong_simulator(problem.names, remedy)]
     is_wide = np.argmax(squares) == 0 and squares[0] > 1.5 * np.sum(used)
@@ -71,8 +116,8 @@ def simulated_residuals(
 
 def _wrong_simulator(names: str, remedy: str) -> str:
     return (
-        f"The residuals follow a pattern in x, so the simulator is wrong, but the intervals of "
-        f"{names} assume that it is right. {remedy}"
+        f"The residuals follow a pattern in x, so the simulator is wrong or the errors are "
+        f"serially correlated, but the intervals of {names} assume neither. {remedy}"
     )
 
 

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 from jaxtyping import Float
 
+from jaxcal.inference.groups import GroupScores
 from jaxcal.problem.dataset import DataSpec
 from jaxcal.results.covariance import Curvature
 
@@ -28,9 +29,8 @@ class ScoreCovariance:
         fragility: It is added to the variance if the optimum proves irregular.
         explains_no_dof: Whether a warning says why `dof` is zero.
         misfit: The sum of the squared standardised residuals.
-        scatter_warnings, smoothing_bias: For samplers: the warnings that concern the noise model,
-            and the covariance that smoothing adds to the point. `warnings` and `variance` include
-            them.
+        scatter_warnings: For samplers: those of `warnings` that concern the noise model.
+        groups: If `variance` is a sandwich over groups, their scores.
     """
 
     variance: Float[np.ndarray, "p p"]
@@ -43,21 +43,27 @@ class ScoreCovariance:
     diagnostics: dict[str, Any] = field(default_factory=dict)
     misfit: float = 0.0
     scatter_warnings: list[str] = field(default_factory=list)
-    smoothing_bias: Any = 0.0
+    groups: GroupScores | None = None
 
 
 def summed(
     datasets: Sequence[DataSpec], scores: Sequence[ScoreCovariance], curvature: Curvature
 ) -> ScoreCovariance:
-    """Of independent data sets. `curvature` is that whose whitened axes the scores are along."""
+    """Of data sets that share no error, except by groups.
+
+    `curvature` is that whose whitened axes the scores are along.
+    """
     if not datasets[0].name:
         return scores[0]
     pairs, dofs = list(zip(datasets, scores, strict=True)), [score.dof for score in scores]
     diagnostics = by_dataset(datasets, [score.diagnostics for score in scores])
+    parts = [score for score in scores if score.groups is None]
+    if grouped := [score.groups for score in scores if score.groups is not None]:
+        parts.append(of_groups(GroupScores.pooled(grouped), curvature))
     return ScoreCovariance(
-        variance=np.sum([score.variance for score in scores], axis=0),
+        variance=np.sum([score.variance for score in parts], axis=0),
         dof=sum(dofs) if min(dofs) > 0 else 0.0,
-        dof_along=partial(_satterthwaite, scores, curvature),
+        dof_along=partial(_dof_of_sum, parts, curvature),
         observed_curvature=all(score.observed_curvature for score in scores),
         fragility=sum(score.fragility for score in scores),
         warnings=[one for dataset, score in pairs for one in dataset.about(score.warnings)],
@@ -65,6 +71,15 @@ def summed(
         diagnostics=diagnostics | misfit_shares(datasets, [score.misfit for score in scores]),
         scatter_warnings=[w for dataset, s in pairs for w in dataset.about(s.scatter_warnings)],
     )
+
+
+def of_groups(groups: GroupScores, curvature: Curvature) -> ScoreCovariance:
+    """The groups' scores are along the whitened axes of `curvature`."""
+
+    def dof_along(direction: np.ndarray) -> float:
+        return groups.dof_along(curvature.in_whitened_steps(direction))
+
+    return ScoreCovariance(groups.variance, len(groups.labels) - 1, dof_along, groups=groups)
 
 
 def by_dataset(datasets: Sequence[DataSpec], each: Sequence[Mapping[str, Any]]) -> dict[str, Any]:
@@ -83,13 +98,17 @@ def misfit_shares(datasets: Sequence[DataSpec], misfits: Sequence[float]) -> dic
     return {"misfit_share": dict(zip(names, shares.tolist(), strict=True))} if names[0] else {}
 
 
-def _satterthwaite(
+def _dof_of_sum(
     scores: Sequence[ScoreCovariance], curvature: Curvature, direction: np.ndarray
 ) -> float:
-    """The degrees of freedom of a sum of independent variances (Satterthwaite 1946)."""
     steps = curvature.in_whitened_steps(direction)
     variances = np.array([steps @ score.variance @ steps for score in scores])
     dofs = np.array([min(score.dof, score.dof_along(direction)) for score in scores])
+    return satterthwaite(variances, dofs)
+
+
+def satterthwaite(variances: np.ndarray, dofs: np.ndarray) -> float:
+    """The degrees of freedom of a sum of independent variances (Satterthwaite 1946)."""
     with np.errstate(all="ignore"):
         dof = 1 / np.sum((variances / variances.sum()) ** 2 / dofs)
     return float(dof) if dof >= 0 else np.inf

@@ -89,9 +89,20 @@ def in_blocks(function: Callable[[Array], Any], rows: Array, size: int) -> Any:
     return jax.tree.map(lambda *parts: namespace(parts).concatenate(parts)[:count], *blocks)
 
 
+def scan(function: Callable[[Any, Any], Any], carry: Any, rows: tuple[Array, ...]) -> Any:
+    """`jax.lax.scan` with one array as its output. On the host it is a plain loop."""
+    if is_traced(carry, rows):
+        return jax.lax.scan(function, carry, rows)
+    outputs = []
+    for row in zip(*rows, strict=True):
+        carry, output = function(carry, row)
+        outputs.append(output)
+    return carry, np.array(outputs)
+
+
 def group_sums(values: Array, group: np.ndarray, count: int) -> Array:
     """The sum of the rows of an `(n, q)` array in each of `count` groups."""
-    if is_traced(values):
+    if is_traced(values, group):
         return jax.ops.segment_sum(values, group, count)
     columns = [np.bincount(group, column, count) for column in values.T]
     return np.stack(columns, axis=1)

@@ -57,6 +57,18 @@ def quadrature(count: int, dimension: int) -> tuple[np.ndarray, np.ndarray]:
     return np.stack(grid, axis=-1).reshape(-1, dimension), weights.ravel()
 
 
+def panels(count: int, sites: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """At least `count` nodes in [0, 1], and their weights: four of Gauss and Legendre to a panel.
+
+    Half of the panels are spread evenly, and half as the sites are.
+    """
+    knots = np.unique(np.clip(np.append(sites, [0, 1]), 0, 1))
+    shares = (knots + np.linspace(0, 1, len(knots))) / 2
+    edges = np.interp(np.linspace(0, 1, -(-count // 4) + 1), shares, knots)
+    (unit, weights), widths = quadrature(4, 1), np.diff(edges)[:, None]
+    return (edges[:-1, None] + widths * unit.T).ravel(), (widths * weights).ravel()
+
+
 def bounding_box(points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The lowest corner, and the width along each input; 1 for an input that does not vary."""
     width = np.ptp(points, axis=0)

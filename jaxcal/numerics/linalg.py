@@ -42,6 +42,19 @@ def half_log_determinant(root: Float[Array, "n n"]) -> Float[Array, ""]:
     return namespace(root).log(root.diagonal()).sum()
 
 
+def square_root(matrices: Float[np.ndarray, "*batch n n"]) -> Float[np.ndarray, "*batch n n"]:
+    """R with R Rᵀ the matrix, or its positive part. Rows may be of very different sizes."""
+    unit = np.sqrt(np.abs(np.diagonal(matrices, axis1=-2, axis2=-1)))[..., None] + 1e-150
+    sizes, axes = np.linalg.eigh(matrices / unit / unit.swapaxes(-1, -2))
+    return unit * axes * np.sqrt(np.maximum(sizes, 0.0))[..., None, :]
+
+
+def positive_part(matrix: Float[np.ndarray, "n n"]) -> Float[np.ndarray, "n n"]:
+    """With its negative eigenvalues made zero."""
+    sizes, axes = np.linalg.eigh(matrix)
+    return axes * np.maximum(sizes, 0.0) @ axes.T
+
+
 def _library(*arrays: Array) -> Any:
     on_host = all(isinstance(array, np.ndarray) for array in arrays)
     return scipy.linalg if on_host else jax.scipy.linalg

@@ -10,7 +10,7 @@ from scipy import stats
 
 from jaxcal.numerics.arrays import Array, namespace
 from jaxcal.numerics.checks import refuse_rows
-from jaxcal.observations.family import COUNT_FLOOR, Family, special
+from jaxcal.observations.family import COUNT_FLOOR, Family, count_scores, special
 from jaxcal.observations.model import (
     Noise,
     ObservationModel,
@@ -20,6 +20,8 @@ from jaxcal.observations.model import (
     laid_over,
 )
 from jaxcal.observations.poisson import x_log_x
+
+_MOST_SUMMED = 2000  # outcomes
 
 
 @dataclass(frozen=True, eq=False)
@@ -69,12 +71,14 @@ class BinomialFamily(Family):
     def band(
         self, mean: Array, sd: Array, size: Array, scale: Array, tails: Array, dof: Array
     ) -> Array:
-        # A beta-binomial with the same mean and variance.
-        share = np.clip(mean / size, COUNT_FLOOR, 1 - COUNT_FLOOR)
-        inflation = scale + sd**2 / (size * share * (1 - share))
-        correlation = np.clip((inflation - 1) / np.maximum(size - 1, 1), 1e-9, 1 - 1e-6)
-        total = 1 / correlation - 1
-        return _beta_binomial_quantiles(tails, size, share * total, (1 - share) * total)
+        return _beta_binomial_quantiles(tails, size, *_shapes(mean, sd, size, scale))
+
+    def normal_scores(
+        self, y: Array, mean: Array, size: Array, scale: Array, uniforms: Array
+    ) -> Array:
+        if np.max(size) > _MOST_SUMMED:
+            return (y - mean) / self.noise_sd(mean, size, scale)
+        return count_scores(stats.betabinom(size, *_shapes(mean, 0.0, size, scale)), y, uniforms)
 
     def draw(self, rng: np.random.Generator, mean: Array, size: Array) -> np.ndarray:
         return rng.binomial(size.astype(np.int64), np.clip(mean / size, 0, 1))
@@ -92,8 +96,17 @@ class BinomialFamily(Family):
         return (mean < -slack) | (mean > size.max(axis=0) + slack)
 
 
+def _shapes(mean: Array, sd: Array, size: Array, scale: Array) -> tuple[Array, Array]:
+    """Of the beta-binomial law with the same moments, if the mean is uncertain by `sd`."""
+    share = np.clip(mean / size, COUNT_FLOOR, 1 - COUNT_FLOOR)
+    inflation = scale + sd**2 / (size * share * (1 - share))
+    correlation = np.clip((inflation - 1) / np.maximum(size - 1, 1), 1e-9, 1 - 1e-6)
+    total = 1 / correlation - 1
+    return share * total, (1 - share) * total
+
+
 def _beta_binomial_quantiles(tails: Array, trials: Array, a: Array, b: Array) -> Array:
-    if np.max(trials) > 2000:  # too many outcomes to sum; the count is then nearly a scaled beta
+    if np.max(trials) > _MOST_SUMMED:  # the count is then nearly a scaled beta
         shrink = np.maximum(trials - 1, 1e-6) / (a + b + trials)
         return np.round(trials * stats.beta.ppf(tails, a * shrink, b * shrink))
     outcomes = np.arange(np.max(trials))

@@ -7,7 +7,6 @@ output, which multiplies the noise and is 1 when the noise is known.
 
 from typing import Any, ClassVar, NamedTuple
 
-import equinox as eqx
 import jax.scipy.special
 import numpy as np
 import scipy.special
@@ -16,6 +15,7 @@ from scipy import stats
 
 from jaxcal.numerics.arrays import Array, namespace
 from jaxcal.numerics.checks import refuse_rows
+from jaxcal.numerics.compiling import Plain
 
 # Where a count likelihood floors its mean: an ODE state can dip below zero by the solver's error.
 COUNT_FLOOR = 1e-9
@@ -29,7 +29,7 @@ class Observations(NamedTuple):
     size: Float[Array, "*rows"]
 
 
-class Family(eqx.Module):
+class Family(Plain):
     """The defaults are those of counts, with a logarithmic link.
 
     Attributes:
@@ -40,6 +40,7 @@ class Family(eqx.Module):
         is_quasi: Whether `scale` is a dispersion, which is found from Pearson's statistic and has
             no part in the likelihood.
         has_trials: Whether `size` is the greatest possible count.
+        least_mean: Below it, the link is flat.
         setting: The name of what the user gives, or a fit reports, in place of `scale`.
         power: `scale` is the setting to this power.
         summed: A sum of k like observations has about k to this power times their size.
@@ -51,6 +52,7 @@ class Family(eqx.Module):
     is_additive: ClassVar[bool] = False
     is_quasi: ClassVar[bool] = False
     has_trials: ClassVar[bool] = False
+    least_mean: ClassVar[float] = 0.0
     setting: ClassVar[str] = "dispersion"
     power: ClassVar[int] = 1
     summed: ClassVar[int] = 0
@@ -144,6 +146,14 @@ class Family(eqx.Module):
         mean = np.maximum(mean, COUNT_FLOOR)
         return count_band(mean, self.noise_sd(mean, size, scale) ** 2 + sd**2, tails)
 
+    def normal_scores(
+        self, y: Array, mean: Array, size: Array, scale: Array, uniforms: Array
+    ) -> Array:
+        """Φ⁻¹ of each observation's probability. The `uniforms` break a count's ties."""
+        mean = np.maximum(mean, COUNT_FLOOR)
+        excess = np.maximum(self.noise_sd(mean, size, scale) ** 2 / mean - 1, 1e-6)
+        return count_scores(stats.nbinom(mean / excess, 1 / (1 + excess)), y, uniforms)
+
     def draw(self, rng: np.random.Generator, mean: Array, size: Array) -> np.ndarray:
         """Observations with known noise."""
         raise NotImplementedError
@@ -152,6 +162,13 @@ class Family(eqx.Module):
 def special(*arrays: Array) -> Any:
     """The special functions that go with `namespace`."""
     return scipy.special if namespace(*arrays) is np else jax.scipy.special
+
+
+def count_scores(law: Any, y: Array, uniforms: Array) -> Array:
+    """Each tail is summed from its own end, which keeps its digits."""
+    mass = law.pmf(y)
+    below, above = law.cdf(y - 1) + uniforms * mass, law.sf(y) + (1 - uniforms) * mass
+    return np.sign(above - below) * scipy.special.ndtri(np.minimum(below, above) + 1e-300)
 
 
 def count_band(mean: Array, variance: Array, tails: Array) -> Array:

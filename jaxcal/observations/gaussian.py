@@ -65,6 +65,7 @@ class NormalFamily(Family):
     counts: ClassVar[bool] = False
     is_gaussian: ClassVar[bool] = True
     is_additive: ClassVar[bool] = True
+    least_mean: ClassVar[float] = -np.inf
     setting: ClassVar[str] = "noise_sd"
     power: ClassVar[int] = 2
     summed: ClassVar[int] = -1
@@ -100,6 +101,11 @@ class NormalFamily(Family):
         eta = self.link(mean, size)
         total_sd = np.sqrt(scale / size + (sd / self.mean_derivative(eta, size)) ** 2)
         return self.mean(eta + stats.t.ppf(tails, dof) * total_sd, size)
+
+    def normal_scores(
+        self, y: Array, mean: Array, size: Array, scale: Array, uniforms: Array
+    ) -> Array:
+        return self.residual(y, self.link(mean, size), size) * np.sqrt(size / scale)
 
     def draw(self, rng: np.random.Generator, mean: Array, size: Array) -> np.ndarray:
         return self.mean(rng.normal(self.link(mean, size), size**-0.5), size)

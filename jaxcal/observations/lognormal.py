@@ -34,6 +34,7 @@ class LogNormalFamily(NormalFamily):
     """Normal in log y."""
 
     is_additive: ClassVar[bool] = False
+    least_mean: ClassVar[float] = 1e-35
     summed: ClassVar[int] = 1
 
     def mean(self, eta: Array, size: Array) -> Array:
@@ -41,7 +42,7 @@ class LogNormalFamily(NormalFamily):
 
     def link(self, mean: Array, size: Array) -> Array:
         xp = namespace(mean)
-        return xp.log(xp.maximum(mean, 1e-35))
+        return xp.log(xp.maximum(mean, self.least_mean))
 
     def mean_derivative(self, eta: Array, size: Array) -> Array:
         return self.mean(eta, size)

@@ -15,6 +15,7 @@ from jaxtyping import Float
 
 from jaxcal.numerics.arrays import Array, is_traced, namespace
 from jaxcal.numerics.checks import refuse_rows
+from jaxcal.numerics.compiling import Plain
 from jaxcal.observations.family import Family, Observations
 from jaxcal.parameters.parameter import is_distribution
 
@@ -29,7 +30,7 @@ class Batch(NamedTuple):
     free: dict[str, Any]
 
 
-class ObservationModel(eqx.Module):
+class ObservationModel(Plain):
     """A noise model and its data.
 
     Attributes:

@@ -69,6 +69,9 @@ class StudentFamily(NormalFamily):
         inflation = np.where(self.df > 2, self.df, 1.0) / np.where(self.df > 2, self.df - 2, 1.0)
         return super().variance(eta, size, scale) * inflation
 
+    def information(self, eta: Array, size: Array, scale: Array) -> Array:
+        return (self.df + 1) / (self.df + 3) / super().variance(eta, size, scale)
+
     def noise_sd(self, mean: Array, size: Array, scale: Array) -> Array:
         return np.sqrt(scale / size) * stats.t.std(self.df) * np.ones_like(mean)
 
@@ -78,6 +81,12 @@ class StudentFamily(NormalFamily):
         """The noise's and the mean's quantiles are added in quadrature."""
         of_noise, of_mean = special.stdtrit(self.df, tails), special.ndtri(tails)
         return mean + np.sign(of_mean) * np.hypot(of_noise * np.sqrt(scale / size), of_mean * sd)
+
+    def normal_scores(
+        self, y: Array, mean: Array, size: Array, scale: Array, uniforms: Array
+    ) -> Array:
+        t = super().normal_scores(y, mean, size, scale, uniforms)
+        return -np.sign(t) * special.ndtri(special.stdtr(self.df, -np.abs(t)))
 
     def draw(self, rng: np.random.Generator, mean: Array, size: Array) -> np.ndarray:
         return mean + rng.standard_t(self.df, np.shape(mean)) * size**-0.5

@@ -4,6 +4,8 @@ import matplotlib.pyplot as plt
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
+from jaxcal.numerics.spacing import Warp
+
 SIMULATOR, CORRECTED, NOISE, DATA = "#D55E00", "#0072B2", "#009E73", "#222222"
 
 
@@ -23,6 +25,15 @@ def label(axes: Axes, x_label: str, y_label: str) -> None:
     axes.set_xlabel(x_label, parse_math=False)
     axes.set_ylabel(y_label, parse_math=False)
     axes.spines[["top", "right"]].set_visible(False)
+
+
+def scale_x(axes: Axes, warp: Warp) -> None:
+    """A log axis for a log-spaced input. It is linear next to a zero."""
+    if warp.is_log[0] and warp.shift[0]:
+        axes.set_xscale("symlog", linthresh=warp.shift[0], linscale=0.5)
+    elif warp.is_log[0]:
+        axes.set_xscale("log")
+    axes.autoscale_view(scaley=False)
 
 
 def with_legend(figure: Figure) -> Figure:

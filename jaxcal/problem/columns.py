@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 from datetime import datetime
+from functools import cached_property
 from typing import Any
 
 import jax.numpy as jnp
@@ -10,6 +11,8 @@ import pandas as pd
 
 from jaxcal.numerics.arrays import Array, is_traced
 from jaxcal.numerics.checks import refuse_complex, refuse_rows
+from jaxcal.numerics.designs import bounding_box
+from jaxcal.numerics.spacing import Warp
 
 _DAY = pd.Timedelta(days=1)
 _IN_DAYS = " in days"
@@ -53,6 +56,19 @@ class Inputs:
     @property
     def dimension(self) -> int:
         return len(self.labels)
+
+    @cached_property
+    def warp(self) -> Warp:
+        """The scale on which each input is evenly spaced."""
+        return Warp.of(self.sites)
+
+    @cached_property
+    def rounded_site(self) -> np.ndarray:
+        """Each row's site, where those that differ by mere rounding error count as one."""
+        warped = self.warp(self.sites)
+        corner, width = bounding_box(warped)
+        rounded = np.round((warped - corner) / width, 9)
+        return np.unique(rounded, axis=0, return_inverse=True)[1].ravel()[self.site]
 
     @property
     def units(self) -> list[str]:

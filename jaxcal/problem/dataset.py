@@ -12,12 +12,14 @@ from jaxtyping import Float
 
 from jaxcal.numerics.arrays import Array, is_traced
 from jaxcal.numerics.optimise.descent import Box
+from jaxcal.numerics.spacing import Warp
+from jaxcal.observations.dependence import Groups, Series, read_groups, read_serial
 from jaxcal.observations.model import Noise, ObservationModel
 from jaxcal.observations.reading import read_noise
 from jaxcal.parameters.parameter import Fixed, Parameter, is_distribution
 from jaxcal.problem.calls import refuse_separate_parameters
 from jaxcal.problem.columns import Inputs, read_outputs
-from jaxcal.problem.domain import read_domain
+from jaxcal.problem.domain import over_box, over_sites, read_domain
 from jaxcal.problem.record import DataRecord
 
 
@@ -25,7 +27,7 @@ class Dataset:
     """One of the data sets of `Problem.joint`, with its own simulator and noise.
 
     Args:
-        simulator, x, y, noise, domain, output_weights, origin: As for `Problem`.
+        simulator, x, y, noise, domain, output_weights, origin, groups, serial: As for `Problem`.
         fixed: Its own conditions, such as a dose: numbers or arrays by name, which its simulator
             and its noise find in `p`. They take the place of the problem's fixed values.
     """
@@ -41,6 +43,8 @@ class Dataset:
         output_weights: Any = None,
         origin: Any = None,
         fixed: Mapping[str, Any] | None = None,
+        groups: Any = None,
+        serial: bool | str = "auto",
     ) -> None:
         simulator, noise, inputs = (
             read_simulator(simulator),
@@ -51,9 +55,11 @@ class Dataset:
         self._states_origin = origin is not None
         # Dates are read again once the origin that all the data sets share is known.
         self._dates = None if inputs.origin is None else copy.deepcopy(x)
-        self._spec = DataSpec(
-            "", simulator, inputs, values, labels, noise, domain, output_weights, _read_fixed(fixed)
-        ).checked(whole_counts=True)
+        given = (noise, domain, output_weights, _read_fixed(fixed))
+        shared = (read_groups(groups, len(values)), read_serial(serial, inputs.dimension))
+        self._spec = DataSpec("", simulator, inputs, values, labels, *given, *shared).checked(
+            whole_counts=True
+        )
 
     def __repr__(self) -> str:
         return f"<Dataset: {self._spec.record.describe()}>"
@@ -67,6 +73,7 @@ class DataSpec:
         name: Empty for the only data set of a plain `Problem`.
         y: With NaN where it is missing. It may be traced.
         fixed: Its own fixed parameters.
+        serial: None leaves it to the data.
         setting: Where its noise's unknown setting lies among the problem's elements, if it does.
     """
 
@@ -79,6 +86,8 @@ class DataSpec:
     given_domain: Any
     given_weights: Any
     fixed: dict[str, Any]
+    groups: Groups | None
+    serial: bool | None
     setting: tuple[int, int] | None = None
     has_dispersion: bool = True  # whether counts may be overdispersed
 
@@ -97,6 +106,45 @@ class DataSpec:
     @cached_property
     def output_weights(self) -> Float[np.ndarray, " q"]:
         return _read_output_weights(self.given_weights, self.outputs)
+
+    @cached_property
+    def series(self) -> Series | None:
+        """How error may be shared between rows; None if they are taken as independent."""
+        sites, counts = self.observed_sites, self.noise.family.counts
+        return Series.of(self.inputs.warp(self.x), self.groups, self.serial, sites, counts)
+
+    @cached_property
+    def observed_rows(self) -> np.ndarray:
+        """Those with any value; for traced data, all."""
+        y = np.zeros(self.y.shape) if is_traced(self.y) else self.y
+        return np.flatnonzero(~np.all(np.isnan(y), axis=1))
+
+    @property
+    def observed_sites(self) -> int:
+        return len(np.unique(self.inputs.rounded_site[self.observed_rows]))
+
+    @property
+    def measure(self) -> Warp:
+        """The scale on which the domain is uniform."""
+        return self.inputs.warp if self.given_domain is None else Warp.none(self.inputs.dimension)
+
+    def quadrature(
+        self,
+        nodes: int | None,
+        default_counts: tuple[int, int, int],
+        follows_sites: bool = False,
+        measure: Warp | None = None,
+    ) -> tuple[np.ndarray, Array]:
+        """Nodes over the domain, and each output's weights at them.
+
+        Unless the user asked for `nodes`, their number is the default for one, two or more inputs.
+        """
+        if (box := self.domain) is None:
+            if nodes is not None:
+                raise ValueError("With domain='design' the sites are the nodes: leave nodes= out.")
+            return over_sites(self.inputs, self.noise.data)
+        count = nodes or default_counts[min(int(np.sum(box.high > box.low)), 3) - 1]
+        return over_box(box, measure or self.measure, self.inputs, count, follows_sites)
 
     @property
     def x(self) -> np.ndarray:
@@ -121,7 +169,8 @@ class DataSpec:
         if sides is not None and not self.noise.is_cumulative:  # all that is known is the limit
             y = np.where(sides, self.noise.data.y, y)
         parts = (self.inputs, y, self.labels, self.domain)
-        return DataRecord(self.name, *parts, self.noise_name, sides)
+        groups = None if self.groups is None else self.groups.of_row
+        return DataRecord(self.name, *parts, self.noise_name, sides, groups)
 
     def numbered(self, name: str) -> list[str]:
         """A name for each output's copy of something, such as `noise_sd[cases,1]`."""
@@ -137,17 +186,28 @@ class DataSpec:
         _ = self.domain, self.noise, self.output_weights
         if not is_traced(self.y):
             self.noise.check(whole_counts)
+        if self.groups and np.ptp(self.groups.of_row[self.observed_rows]) == 0:
+            raise ValueError(
+                "The data have a single label in groups, but one group cannot show how groups "
+                "differ. Leave groups= out, and the fit is of this group alone."
+            )
         return self
 
-    def with_data(self, x: Any, y: Any) -> "DataSpec":
+    def with_data(self, x: Any, y: Any, groups: Any) -> "DataSpec":
         inputs = (
             self.inputs if x is None else Inputs.read(self.inputs.aligned(x), self.inputs.origin)
         )
         values, labels = read_outputs(self.y if y is None else y, len(inputs.x))
         if not isinstance(y, pd.Series | pd.DataFrame) and len(labels) == self.outputs:
             labels = self.labels
+        if groups is None and self.groups and len(values) != len(self.y):
+            raise ValueError(
+                f"The problem's groups are for {len(self.y)} rows, but there are now "
+                f"{len(values)}. Give the new rows' labels, as with_data(x, y, groups=labels)."
+            )
+        other = replace(self, groups=read_groups(groups, len(values)) or self.groups)
         # `calibrate` checks for whole counts, so that `estimate` can be differenced in y.
-        return replace(self, inputs=inputs, y=values, labels=labels).checked(whole_counts=False)
+        return replace(other, inputs=inputs, y=values, labels=labels).checked(whole_counts=False)
 
 
 def on_one_clock(datasets: Mapping[str, Dataset], origin: Any) -> tuple[DataSpec, ...]:

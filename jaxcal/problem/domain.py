@@ -7,6 +7,7 @@ import numpy as np
 from jaxcal.numerics import designs
 from jaxcal.numerics.arrays import Array, group_sums
 from jaxcal.numerics.optimise.descent import Box
+from jaxcal.numerics.spacing import Warp
 from jaxcal.observations.family import Observations
 from jaxcal.problem.columns import Inputs
 
@@ -47,25 +48,38 @@ def read_ranges(domain: Any) -> np.ndarray:
     raise ValueError(f"domain must be (low, high), or one such pair per input; got {domain!r}.")
 
 
-def quadrature(
-    box: Box | None,
-    inputs: Inputs,
-    data: Observations,
-    nodes: int | None,
-    default_counts: tuple[int, int, int],
-) -> tuple[np.ndarray, Array]:
-    """Nodes over the domain, and each output's weights at them.
+def over_sites(inputs: Inputs, data: Observations) -> tuple[np.ndarray, Array]:
+    """The sites as nodes, with equal weights wherever an output was observed."""
+    seen = group_sums(data.observed * 1.0, inputs.site, len(inputs.sites)) > 0
+    return inputs.sites, seen / seen.sum(axis=0)
 
-    Unless the user asked for `nodes`, their number is the default for one, two or more inputs.
+
+def over_increments(
+    box: Box | None, inputs: Inputs, data: Observations
+) -> tuple[np.ndarray, Array]:
+    """The rows of running totals as nodes, with equal weights for the increments in the domain."""
+    x = inputs.x.reshape(-1, 1)
+    is_inside = np.ones(x.shape, bool) if box is None else (box.low <= x) & (x <= box.high)
+    if not np.any(is_inside):
+        raise ValueError("No running total lies inside the domain. Widen it, or leave it out.")
+    seen = data.observed & is_inside
+    return inputs.x, seen / (seen.sum(axis=0) + 1e-30)
+
+
+def over_box(
+    box: Box, measure: Warp, inputs: Inputs, count: int, follows_sites: bool
+) -> tuple[np.ndarray, np.ndarray]:
+    """Nodes and `(nodes, 1)` weights, for a measure that is uniform on this scale.
+
+    If it `follows_sites` of one input, the rule resolves whatever they do.
     """
-    if box is None:
-        if nodes is not None:
-            raise ValueError("With domain='design' the sites are the nodes: leave nodes= out.")
-        seen = group_sums(data.observed * 1.0, inputs.site, len(inputs.sites)) > 0
-        return inputs.sites, seen / seen.sum(axis=0)
-    dimension = int(np.sum(box.high > box.low))
-    points, weights = box_quadrature(box, nodes or default_counts[min(dimension, 3) - 1])
-    return inputs.shaped(points), weights[:, None]
+    low, high = measure(np.array(box))
+    if follows_sites and inputs.dimension == 1 and high > low:
+        unit, weights = designs.panels(count, (measure(inputs.sites)[:, 0] - low) / (high - low))
+        points = low + unit[:, None] * (high - low)
+    else:
+        points, weights = box_quadrature(Box(low, high), count)
+    return inputs.shaped(np.clip(measure.inverse(points), *box)), weights[:, None]
 
 
 def box_quadrature(box: Box, count: int) -> tuple[np.ndarray, np.ndarray]:

@@ -71,7 +71,7 @@ class Model(Plain):
         `data` is the data's own x.
         """
         ordering = Ordering.of(data)
-        arranges = ordering is not None and not np.array_equal(x, data)
+        arranges = ordering is not None and not ordering.describes(x)
         like = np.zeros((max(rows, len(x)), *x.shape[1:]))
         return self._traced(like, ordering, arranges, Shelf() if shelf is None else shelf)
 

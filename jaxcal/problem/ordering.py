@@ -26,6 +26,10 @@ class Ordering(NamedTuple):
         direction = np.asarray(np.sign(data[-1] - data[0]).item())
         return cls(direction, data[:1]) if np.all(direction * np.diff(data.ravel()) >= 0) else None
 
+    def describes(self, x: np.ndarray) -> bool:
+        """Whether these rows run as the data do, and begin no later."""
+        return bool(np.all(self.direction * np.diff(x.ravel()) >= 0) and x[0] == self.first[0])
+
     def in_order(self, function: Callable[[Array], Any], x: Array) -> Any:
         """`function(x)`, which gives a row per x, found from the sorted x."""
         xp = namespace(x, self)

@@ -27,11 +27,16 @@ class Problem(BaseProblem):
             `jaxcal.noise`, or a function `noise(mean, p)` that returns the numpyro distribution of
             y, given the simulator's values.
         domain: Where the simulator should match reality: `(low, high)`, one pair per input, or
-            `"design"` for the observed sites. The default is the range of `x`.
+            `"design"` for the observed sites. The default is the range of `x`, on the log scale
+            for an input that spans decades evenly in its logarithm.
         derived: Named functions of `p`, each a number or an array, which get estimates and
             intervals like parameters.
         output_weights: The weight of each output's squared error. The default is 1 for all.
         origin: The date that is day 0. The default is the day before the first date in `x`.
+        groups: A label for each row. The rows of one subject, plant or run share error, and the
+            parameters are those of the population.
+        serial: Whether errors are correlated along a single input. `"auto"` allows for that as far
+            as the data show it, `False` takes rows as independent, and `True` as correlated.
     """
 
     def __init__(
@@ -46,9 +51,11 @@ class Problem(BaseProblem):
         derived: Mapping[str, Callable[..., Any]] | None = None,
         output_weights: Any = None,
         origin: Any = None,
+        groups: Any = None,
+        serial: bool | str = "auto",
     ) -> None:
         options = {"domain": domain, "output_weights": output_weights, "origin": origin}
-        dataset = Dataset(simulator, x, y, noise=noise, **options)
+        dataset = Dataset(simulator, x, y, noise=noise, groups=groups, serial=serial, **options)
         self._spec = ProblemSpec(parameters, derived, (dataset._spec,))
 
     @classmethod
@@ -81,14 +88,17 @@ class Problem(BaseProblem):
         problem._spec = ProblemSpec(parameters, derived, on_one_clock(datasets, origin))
         return problem
 
-    def with_data(self, x: Any = None, y: Any = None, *, dataset: str | None = None) -> "Problem":
+    def with_data(
+        self, x: Any = None, y: Any = None, *, dataset: str | None = None, groups: Any = None
+    ) -> "Problem":
         """A copy with other data and the same origin. `y` may be traced by jit, vmap or grad.
 
-        For a joint problem, `dataset` names the one to change.
+        For a joint problem, `dataset` names the one to change. Any `groups` stay, row for row,
+        unless new ones are given.
         """
         datasets, problem = self._spec.datasets, copy.copy(self)
         name = chosen_dataset(dataset, [one.name for one in datasets])
-        changed = [one.with_data(x, y) if one.name == name else one for one in datasets]
+        changed = [one.with_data(x, y, groups) if one.name == name else one for one in datasets]
         problem._spec = self._spec.with_datasets(changed)
         return problem
 

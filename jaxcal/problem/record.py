@@ -21,6 +21,7 @@ class DataRecord:
         labels: Of the outputs.
         domain: None for the observed sites themselves.
         censored: −1 at or below a limit, 1 at or above one, and else 0; None without limits.
+        groups: The index of each row's group, if there are groups.
     """
 
     name: str
@@ -30,13 +31,15 @@ class DataRecord:
     domain: Box | None
     noise_name: str
     censored: Int[np.ndarray, "n q"] | None
+    groups: Int[np.ndarray, " n"] | None
 
     def describe(self) -> str:
         count, sites = np.sum(~np.isnan(self.y)), len(self.inputs.sites)
         censored = "" if self.censored is None else f", {np.count_nonzero(self.censored)} censored"
+        groups = "" if self.groups is None else f" in {self.groups.max() + 1} groups"
         return (
-            f"{count} observation{'s' * int(count != 1)} at {sites} site{'s' * (sites != 1)}, "
-            f"{self.noise_name} noise{censored}"
+            f"{count} observation{'s' * int(count != 1)} at {sites} site{'s' * (sites != 1)}"
+            f"{groups}, {self.noise_name} noise{censored}"
         )
 
 

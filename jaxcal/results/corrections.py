@@ -1,25 +1,32 @@
 """The ways a fit corrects the simulator, as data."""
 
 from dataclasses import dataclass
-from typing import Any, Protocol
+from typing import Any, ClassVar, NamedTuple, Protocol
 
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Float
 
 from jaxcal.gp.discrepancy import DiscrepancyPosterior, DiscrepancyPrior
+from jaxcal.gp.processes import Cube, Process
 from jaxcal.gp.regression import Regression, Replicates
 from jaxcal.gp.smoother import Layout, Smooth, stacked_moments
 from jaxcal.numerics.arrays import Array, in_blocks, is_traced
 from jaxcal.numerics.compiling import compiled
 from jaxcal.numerics.parallel import in_turn
 from jaxcal.observations.family import Family
+from jaxcal.observations.working import Link
 from jaxcal.results.covariance import Covariance
 
 _BLOCK = 256
 
 
 class Correction(Protocol):
+    @property
+    def pilot(self) -> np.ndarray | None:
+        """The point at which it takes the simulator and its Jacobian, if not the estimate."""
+
     def __call__(
         self, x: np.ndarray, simulator: Array, jacobian: Array, covariance: Covariance, size: Array
     ) -> tuple[Array, Array]:
@@ -30,6 +37,7 @@ class Correction(Protocol):
 class SmoothedMean:
     """The smoothed data stand in for the simulator."""
 
+    pilot: ClassVar[None] = None
     layout: Layout
     smooths: Smooth
     family: Family
@@ -48,9 +56,75 @@ def smoothed_moments(layout: Layout, smooths: Smooth, x: np.ndarray) -> tuple[Ar
     return in_blocks(lambda block: stacked_moments(smooths, block), layout.to_unit(x), _BLOCK)
 
 
+class ProcessPosterior(NamedTuple):
+    """For each output: the process's probability and, given it, the law of the coefficients.
+
+    Those are of its features and then of the gradient. `variance` is the process's own.
+    """
+
+    process: Process
+    weight: Float[np.ndarray, " q"]
+    mean: Float[np.ndarray, "q k"]
+    covariance: Float[np.ndarray, "q k k"]
+    variance: Float[np.ndarray, " q"]
+
+    def moments(self, unit: np.ndarray, gradient: Float[np.ndarray, "n q p"]) -> np.ndarray:
+        """The `(n, q)` mean and variance of the departure from the simulator."""
+        features = self.process(unit)
+        design = np.array([np.hstack([features, own]) for own in gradient.swapaxes(0, 1)])
+        unseen = np.maximum(1 - np.sum(features**2, axis=1), 0.0)[:, None] * self.variance
+        variance = np.sum(design @ self.covariance * design, axis=2).T
+        return np.array([np.einsum("qnk,qk->nq", design, self.mean), variance + unseen])
+
+
+@dataclass(frozen=True, eq=False)
+class SmoothedResiduals:
+    """The simulator at a pilot fit, moved on the link's scale by its gradient and by a process.
+
+    Attributes:
+        basis: The gradient is taken along these columns.
+        reach: The least and the greatest move, unless the link is the identity.
+    """
+
+    pilot: np.ndarray
+    basis: Float[np.ndarray, "p p"]
+    link: Link
+    cube: Cube
+    parts: tuple[ProcessPosterior, ...]
+    reach: Float[np.ndarray, "2 q"]
+
+    def __call__(
+        self, x: np.ndarray, simulator: Array, jacobian: Array, covariance: Covariance, size: Array
+    ) -> tuple[Array, Array]:
+        link, weights = self.link, np.array([part.weight for part in self.parts])[:, None]
+        eta, gradient = link.linearise(simulator, jacobian @ self.basis, size)
+        each = [part.moments(self.cube(x), gradient) for part in self.parts]
+        means, variances = np.swapaxes(each, 0, 1)
+        move = np.sum(weights * means, axis=0)
+        sd = np.sqrt(np.sum(weights * (np.maximum(variances, 0) + (means - move) ** 2), axis=0))
+        eta = eta + (move if np.isinf(link.family.least_mean) else np.clip(move, *self.reach))
+        return link.possible(link.mean(eta, size), size), link.mean_derivative(eta, size) * sd
+
+
+@dataclass(frozen=True, eq=False)
+class CorrectedTotals:
+    """The discrepancy of running totals at the data's x. After them, it stays as it is."""
+
+    pilot: ClassVar[None] = None
+    x: Float[np.ndarray, " n"]
+    discrepancy: Float[np.ndarray, "n q"]
+
+    def __call__(
+        self, x: np.ndarray, simulator: Array, jacobian: Array, covariance: Covariance, size: Array
+    ) -> tuple[Array, Array]:
+        each = [np.interp(x.ravel(), self.x, own, left=0.0) for own in self.discrepancy.T]
+        return simulator + np.transpose(each), covariance.sd(jacobian)
+
+
 class FittedDiscrepancy(eqx.Module):
     """A Gaussian process, conditioned on the gaps between the site means and the simulator."""
 
+    pilot: ClassVar[None] = None
     prior: DiscrepancyPrior
     sites: Array
     replicates: Replicates

@@ -1,9 +1,11 @@
 """The sampling covariance of a point that minimises a loss."""
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from jaxtyping import Float
+from scipy.special import ndtr, ndtri
 
 from jaxcal.numerics.arrays import epsilon
 
@@ -59,6 +61,41 @@ class Curvature:
 
 def _least_eigenvalue() -> float:
     return max(1e-13, 1e3 * epsilon() ** 2)
+
+
+def carrying(start: np.ndarray, end: np.ndarray) -> Float[np.ndarray, "p p"]:
+    """The T nearest the identity, in the terms of `start`, for which T · start · Tᵀ is `end`."""
+    curvature = Curvature(start)
+    whitening = curvature.whitening()
+    inner = np.where(
+        curvature.flat | curvature.flat[:, None], np.eye(len(end)), whitening.T @ end @ whitening
+    )
+    sizes, axes = np.linalg.eigh(inner)
+    root = axes * np.sqrt(np.maximum(sizes, 0.0)) @ axes.T
+    return np.linalg.solve(whitening.T, root @ whitening.T)
+
+
+def matched_covariance(
+    weights: Float[np.ndarray, " k"], covariances: Float[np.ndarray, "k p p"], means: Any = 0.0
+) -> Float[np.ndarray, "p p"]:
+    """Of the normal law that has the same 95% intervals about zero as a mixture of normal laws.
+
+    The mixture's own covariance would be ruled by rare, wide components. The match is exact along
+    the axes in which the components differ most and least.
+    """
+    means = means * np.ones(covariances.shape[:2])
+    whitening = Curvature(covariances[np.argmax(weights)]).whitening()
+    second = np.tensordot(weights, covariances, 1) + means.T * weights @ means
+    axes = whitening @ np.linalg.eigh(whitening.T @ second @ whitening)[1]
+    sds = np.sqrt(np.maximum(np.sum(covariances @ axes * axes, axis=1), 1e-300))
+    offsets = np.abs(means @ axes)
+    low, high = np.log(sds.min(axis=0)), np.log(np.max(offsets + 2 * sds, axis=0))
+    for _ in range(24):
+        middle = np.exp((low + high) / 2)
+        outside = weights @ (ndtr((offsets - middle) / sds) + ndtr(-(offsets + middle) / sds))
+        low, high = np.where(outside > 0.05, [np.log(middle), high], [low, np.log(middle)])
+    root = np.linalg.inv(axes).T * np.exp(high) / ndtri(0.975)
+    return root @ root.T
 
 
 @dataclass(frozen=True, eq=False)

@@ -48,7 +48,9 @@ class PointCurve:
         emulator_sd = _check(self.model, x, self.point, simulator)
         if self.correction is None:
             return simulator, simulator, np.hypot(self.covariance.sd(jacobian), emulator_sd)
-        return simulator, *self.correction(x, simulator, jacobian, self.covariance, size)
+        pilot, about = self.correction.pilot, (simulator, jacobian)
+        about = about if pilot is None else self.model.evaluate(x, pilot, self.traced_rows)
+        return simulator, *self.correction(x, *about, self.covariance, size)
 
     def traced(self, data: np.ndarray) -> "PointCurve":
         rows = data[np.arange(self.traced_rows) % len(data)]

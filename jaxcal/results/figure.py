@@ -7,7 +7,7 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from jaxcal.plots import draws, style, surfaces
+from jaxcal.plots import draws, residuals, style, surfaces
 from jaxcal.plots import fit as draw
 from jaxcal.problem.record import DataRecord
 from jaxcal.results.corrections import FittedDiscrepancy
@@ -16,6 +16,9 @@ from jaxcal.results.curves import PointCurve
 from jaxcal.results.naming import Names
 from jaxcal.results.posterior import Posterior
 from jaxcal.results.prediction import PredictedStatistics, Prediction, Predictor
+from jaxcal.results.residuals import Residuals, autocorrelations
+
+_POINTS, _MOST_SITES = 256, 4000
 
 
 def fit_figure(pairs: Sequence[tuple[DataRecord, Predictor]], title: str) -> Figure:
@@ -52,6 +55,7 @@ def _draw_fit(
             draw.observations(axes, inputs.x.ravel(), dataset.y[:, k], sides[:, k])
             draw.curves(axes, grid.ravel(), predicted)
             style.label(axes, inputs.labels[0], name)
+            style.scale_x(axes, inputs.warp)
         axes.set_title(dataset.name, parse_math=False)
     return grid, along
 
@@ -86,6 +90,37 @@ def _decompose(
             right, np.array([sites, sample_sds[:, k]]), across, _column(along.noise_sd, k), joined
         )
         style.label(right, x_label, f"noise sd of {name}")
+        for axes in (middle, right) if joined else ():
+            style.scale_x(axes, inputs.warp)
+
+
+def residuals_figure(pairs: Sequence[tuple[DataRecord, Predictor]], title: str) -> Figure:
+    """A row per output: the residuals against x, their autocorrelation and their quantiles."""
+    each = [(dataset, predictor, Residuals.of(dataset, predictor)) for dataset, predictor in pairs]
+    figure, panels = style.panels(3 * sum(len(dataset.labels) for dataset, _ in pairs), 3, title)
+    rows = zip(*[iter(panels)] * 3, strict=True)
+    for dataset, predictor, (of_simulator, of_mean) in each:
+        inputs = dataset.inputs
+        for k, name in enumerate(dataset.labels):
+            (left, middle, right), own = next(rows), of_mean[:, k]
+            if inputs.dimension == 1:
+                first = of_simulator[:, k]
+                residuals.along(left, inputs.x.ravel(), first, first - own, dataset.groups)
+                style.scale_x(left, inputs.warp)
+            else:
+                residuals.along(
+                    left, _column(predictor(inputs.x, 0.95).mean, k), own, 0 * own, None
+                )
+            across = inputs.labels[0] if inputs.dimension == 1 else f"predicted {name}"
+            style.label(left, across, f"residual of {name}, in noise sds")
+            left.set_title(dataset.name, parse_math=False)
+            residuals.autocorrelation(middle, *autocorrelations(dataset, own))
+            style.label(
+                middle, "lag" + ", within groups" * (dataset.groups is not None), "autocorrelation"
+            )
+            residuals.quantiles(right, own)
+            style.label(right, "normal quantile", "residual")
+    return style.with_legend(figure)
 
 
 def _grid(dataset: DataRecord, predictor: Predictor) -> np.ndarray:
@@ -96,7 +131,11 @@ def _grid(dataset: DataRecord, predictor: Predictor) -> np.ndarray:
     if dataset.domain is None or np.all(dataset.domain.low == dataset.domain.high):
         return inputs.sites
     ends = np.concatenate([inputs.sites.ravel(), *dataset.domain])
-    return inputs.shaped(np.linspace(ends.min(), ends.max(), 256))
+    ends = inputs.warp(ends[(ends >= 0) & (ends + inputs.warp.shift > 0) | ~inputs.warp.is_log])
+    grid = inputs.warp.inverse(np.linspace(ends.min(0), ends.max(0), _POINTS))
+    if len(inputs.sites) > _POINTS / 5:  # they may show detail that is finer than the grid
+        grid = np.union1d(grid, inputs.sites[:: 1 + len(inputs.sites) // _MOST_SITES])
+    return inputs.shaped(grid)
 
 
 def _column(values: np.ndarray, k: int) -> np.ndarray:

@@ -138,26 +138,29 @@ class Fit:
 
         Args:
             kind: `"fit"`, the default: the data, the calibrated simulator and the 95% band for new
-                data; or a `StochasticProblem`'s observed and simulated statistics. For a sampler,
-                also `"trace"` and `"pairs"`. For `QuasiLikelihood`, the default is `"criterion"`.
-            dataset: Of a joint problem, the one whose fit to show. By default all are shown.
+                data; or a `StochasticProblem`'s observed and simulated statistics. `"residuals"`:
+                those against x, their autocorrelation and their quantiles. For a sampler, also
+                `"trace"` and `"pairs"`. For `QuasiLikelihood`, the default is `"criterion"`.
+            dataset: Of a joint problem, the one to show. By default all are shown.
         """
         from jaxcal.results import figure  # matplotlib is slow to import
 
         title = self._method + (" (doubtful: see its warnings)" if self.warnings else "")
         kinds = ["criterion"] * (self._criterion is not None) + ["fit", "trace", "pairs"]
+        kinds += ["residuals"] * bool(self._problem.datasets)
         kind = one_of("kind", kind or ("fit" if dataset else kinds[0]), kinds)
-        if dataset is not None and (kind != "fit" or not self._problem.datasets):
+        if dataset is not None and (kind not in ("fit", "residuals") or not self._problem.datasets):
             raise ValueError(
                 "Only a joint problem's fit is plotted by data set: leave dataset= out."
             )
         if kind == "criterion" and self._criterion is not None:
             return figure.criterion_figure(self._criterion, title)
-        if kind == "fit":
+        if kind in ("fit", "residuals"):
             if isinstance(self._predictors, PredictedStatistics):
                 return figure.statistics_figure(self._predictors, title)
             pairs = list(zip(self._problem.datasets, self._predictors, strict=True))
-            return figure.fit_figure([pairs[self._place_of(dataset)]] if dataset else pairs, title)
+            draw = figure.fit_figure if kind == "fit" else figure.residuals_figure
+            return draw([pairs[self._place_of(dataset)]] if dataset else pairs, title)
         if not isinstance(self._uncertainty, Posterior):
             raise ValueError(f"A {kind} plot shows draws, and this fit has none. Use plot().")
         return figure.draws_figure(self._uncertainty, self._names, kind, title)

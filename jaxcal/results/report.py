@@ -12,6 +12,11 @@ from jaxcal.problem.record import ProblemRecord
 
 _CHECKS = {"ess": ("ESS", ".0f"), "rhat": ("R-hat", ".3f")}
 
+_CORRELATIONS = {
+    "serial_correlation": "Serial correlation",
+    "group_correlation": "Correlation within groups",
+}
+
 
 class Row(NamedTuple):
     name: str
@@ -100,16 +105,27 @@ def _digits(estimate: float, stderr: float) -> int:
     return int(np.clip(math.log10(abs(estimate) / stderr) + 3, 4, 10))
 
 
-def _numbers(values: Any) -> str:
+def _numbers(values: Any, form: str = ".3g") -> str:
     """Of one output or several; in a joint problem, by data set."""
     if isinstance(values, Mapping):
-        return "; ".join(f"{name} {_numbers(own)}" for name, own in values.items())
-    return ", ".join(f"{value:.3g}" for value in np.atleast_1d(values))
+        return "; ".join(f"{name} {_numbers(own, form)}" for name, own in values.items())
+    return ", ".join(format(value, form) for value in np.atleast_1d(values))
 
 
 def _notes(diagnostics: Mapping[str, Any]) -> list[str]:
     keys = [key for key in ("dispersion", "concentration") if key in diagnostics]
     notes = [f"{key.capitalize()}: {_numbers(diagnostics[key])}" for key in keys]
+    for key, title in _CORRELATIONS.items():
+        if key in diagnostics and "effective_observations" in diagnostics:
+            correlation, counts = diagnostics[key], diagnostics["effective_observations"]
+            if isinstance(correlation, Mapping):
+                counts = {name: counts[name] for name in correlation}
+            notes.append(
+                f"{title}: {_numbers(correlation, '.2f')}. Effective number of observations: "
+                f"{_numbers(counts, '.0f')}"
+            )
+    if "log_inputs" in diagnostics:
+        notes.append(f"Domain on the log scale of: {_numbers(diagnostics['log_inputs'], 's')}")
     likelihood, aic = diagnostics.get("log_likelihood"), diagnostics.get("aic")
     if isinstance(likelihood, float) and isinstance(aic, float):
         notes.append(f"Log-likelihood: {likelihood:.2f}; AIC: {aic:.2f}")

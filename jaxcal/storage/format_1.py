@@ -124,7 +124,8 @@ class _Upgrade:
         datasets = []
         if "_y" in old:
             fields = "inputs=_inputs y=_y labels=_output_labels domain=_domain noise=_noise_name"
-            datasets = [_record("dataset", name="", censored=None, **self.carried(fields, old))]
+            new = {"name": "", "censored": None, "groups": None}
+            datasets = [_record("dataset", **new, **self.carried(fields, old))]
         return _record(
             "problem",
             quantities=_layout(names),
@@ -176,7 +177,10 @@ class _Upgrade:
             case "DrawnError":
                 frames = {"BART": "tree_frame scaling cut_points", "BMARS": "spline_frame scaling"}
                 frame, fixed = frames.get(old["prior"][0]), old["fixed"]
-                return {"frame": self.named(frame, fixed) if frame else self.part(fixed)}
+                return {
+                    "frame": self.named(frame, fixed) if frame else self.part(fixed),
+                    "warp": None,
+                }
         return {}
 
     def discrepancy(self, old: Node, states: Node) -> dict[str, Any]:

@@ -13,9 +13,11 @@ import numpy as np
 from jaxcal.emulators import bart, bmars
 from jaxcal.gp import kernels
 from jaxcal.gp.discrepancy import DiscrepancyPrior
+from jaxcal.gp.processes import Cube, Process
 from jaxcal.gp.regression import Replicates
 from jaxcal.gp.smoother import Basis, Layout, Smooth
 from jaxcal.numerics.optimise.descent import Box
+from jaxcal.numerics.spacing import Warp
 from jaxcal.observations.binomial import BinomialFamily
 from jaxcal.observations.custom import UnknownFamily
 from jaxcal.observations.gaussian import NormalFamily
@@ -23,12 +25,19 @@ from jaxcal.observations.lognormal import LogNormalFamily
 from jaxcal.observations.negative_binomial import NegativeBinomialFamily
 from jaxcal.observations.poisson import PoissonFamily
 from jaxcal.observations.student_t import StudentFamily
+from jaxcal.observations.working import Link
 from jaxcal.parameters.shapes import Block, Shapes
 from jaxcal.parameters.space import Coordinates, Space
 from jaxcal.problem.columns import Inputs
 from jaxcal.problem.model import Model
 from jaxcal.problem.record import DataRecord, ProblemRecord
-from jaxcal.results.corrections import FittedDiscrepancy, SmoothedMean
+from jaxcal.results.corrections import (
+    CorrectedTotals,
+    FittedDiscrepancy,
+    ProcessPosterior,
+    SmoothedMean,
+    SmoothedResiduals,
+)
 from jaxcal.results.covariance import Covariance, Sandwich
 from jaxcal.results.criterion_map import CriterionMap
 from jaxcal.results.curves import DrawnCurve, PointCurve
@@ -126,6 +135,7 @@ _PROBLEM = {
         domain=[NONE, "box"],
         noise=("noise_name", TEXT),
         censored=[NONE, INTEGERS(2)],
+        groups=[NONE, INTEGERS(1)],
     ),
     "inputs": Record(
         Inputs,
@@ -200,7 +210,13 @@ _PREDICTION = {
         point=NUMBERS(1),
         rows_per_call=("traced_rows", COUNT),
         covariance="covariance",
-        correction=[NONE, "smoothed_data", "fitted_discrepancy"],
+        correction=[
+            NONE,
+            "smoothed_residuals",
+            "corrected_totals",
+            "smoothed_data",
+            "fitted_discrepancy",
+        ],
     ),
     "posterior_mean": Record(
         DrawnCurve,
@@ -257,6 +273,28 @@ _KERNELS = {
 }
 
 _PROCESSES = {
+    "smoothed_residuals": Record(
+        SmoothedResiduals,
+        pilot=NUMBERS(1),
+        gradient_basis=("basis", NUMBERS(2)),
+        link="link",
+        cube="warped_cube",
+        processes=("parts", Each("process_posterior")),
+        reach=NUMBERS(2),
+    ),
+    "corrected_totals": Record(CorrectedTotals, x=NUMBERS(1), discrepancy=NUMBERS(2)),
+    "link": Record(Link, family="family", floor=NUMBERS(1)),
+    "warped_cube": Record(Cube, warp="warp", corner=NUMBERS(1), width=NUMBERS(1)),
+    "warp": Record(Warp, logarithmic=("is_log", NUMBERS(1)), shift=NUMBERS(1)),
+    "process_posterior": Record(
+        ProcessPosterior,
+        features=("process", "features"),
+        weight=NUMBERS(1),
+        mean=NUMBERS(2),
+        covariance=NUMBERS(3),
+        variance=NUMBERS(1),
+    ),
+    "features": Record(Process, kernel="kernel", knots=NUMBERS(2), projection=NUMBERS(2)),
     "smoothed_data": Record(
         SmoothedMean, cube=("layout", "cube"), smooth=("smooths", "smooth"), family="family"
     ),
@@ -318,6 +356,7 @@ _SAMPLED_DISCREPANCIES = {
         f"{_PROJECTION}.method.DrawnError",
         prior=["process_prior", "tree_prior", "spline_prior"],
         frame=("fixed", ["process_frame", "tree_frame", "spline_frame"]),
+        warp=[NONE, "warp"],
     ),
     "process_prior": Record(f"{_PROJECTION}.priors.GP").without("kernel", "sd"),
     "tree_prior": Record(f"{_PROJECTION}.priors.BART").without("trees"),

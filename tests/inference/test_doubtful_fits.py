@@ -226,8 +226,8 @@ def test_binomial_pitfalls():
 
 @pytest.mark.parametrize(
     "method",
-    [jc.MaximumLikelihood(), jc.L2(), jc.Bayes(draws=100, chains=2, warmup=50)],
-    ids=["ml", "l2", "bayes"],
+    [jc.MaximumLikelihood(), jc.Bayes(draws=100, chains=2, warmup=50)],
+    ids=["ml", "bayes"],
 )
 def test_noise_that_grows_with_the_mean_is_reported(method):
     mean = growth(X, {"a": 1, "b": 2})

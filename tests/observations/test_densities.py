@@ -52,7 +52,7 @@ def maximised(log_likelihood, start):
 
 def test_heavy_tails_shrug_off_outliers():
     y = noisy(1 + 2 * X) + 20 * np.isin(np.arange(30), [3, 27])
-    fit = jc.calibrate(jc.Problem(line, X, y, BOX, noise=StudentT()))
+    fit = jc.calibrate(jc.Problem(line, X, y, BOX, noise=StudentT()), jc.MaximumLikelihood())
     best, highest = maximised(
         lambda a, b, s: stats.t(4, a + b * X, abs(s)).logpdf(y).sum(), [1, 2, 0.2]
     )
@@ -105,7 +105,7 @@ def test_running_totals_are_fitted_by_their_increments():
     y = np.cumsum(np.random.default_rng(0).poisson(np.diff(totals(X, truth), prepend=0))) * 1.0
     y[[0, 7, 8]], box = np.nan, {"a": (10, 1000), "b": (0.1, 3)}
     problem = jc.Problem(totals, X[order], y[order], box, noise=Cumulative("poisson"))
-    fit, seen = jc.calibrate(problem), ~np.isnan(y)
+    fit, seen = jc.calibrate(problem, jc.MaximumLikelihood()), ~np.isnan(y)
 
     def by_hand(a, b):
         means = np.diff(a * np.expm1(b * X[seen]), prepend=0)

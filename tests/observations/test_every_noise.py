@@ -53,7 +53,7 @@ def test_no_noise_model_is_left_out():
 def test_a_sound_answer_or_a_clear_refusal(method, noise):
     if isinstance(method, str):
         {"numpyro_model": check_nuts, "log_density": check_density}[method](noise)
-    elif method in GAUSSIAN and noise != "Gaussian":
+    elif isinstance(method, jc.DiscrepancyGP) and noise != "Gaussian":
         with pytest.raises(ValueError, match=r"needs Gaussian noise.*Use jc\.\w+\("):
             jc.calibrate(problem_of(noise, False), method)
     else:
@@ -65,9 +65,10 @@ def test_a_sound_answer_or_a_clear_refusal(method, noise):
 def test_the_newer_noise_models_meet_every_method(method, noise):
     model, y = NEWER[noise]
     problem = jc.Problem(decay, T[:: len(T) // len(y)], y, BOX, noise=model)
-    squares = (jc.LeastSquares,) * (noise != "Cumulative")
-    if method in GAUSSIAN or isinstance(method, (jc.L2, jc.ProjectedCalibration, *squares)):
-        with pytest.raises(ValueError, match=r"noise\. Use jc\.MaximumLikelihood\(\)"):
+    refusing = (jc.LeastSquares,) * (noise != "Cumulative")
+    refusing += (jc.L2, jc.ProjectedCalibration) * (noise == "function")
+    if method in GAUSSIAN or isinstance(method, refusing):
+        with pytest.raises(ValueError, match=r"noise\. Use jc\.\w+\(\)"):
             jc.calibrate(problem, method)
     else:
         check_fit(jc.calibrate(problem, method))

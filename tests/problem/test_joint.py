@@ -145,8 +145,8 @@ def two_lines(unit=1.0, **options):
     """The second's slope differs, so that the weights decide the estimate."""
     one, other = noisy(1 + 2 * X, 0.1), unit * noisy(1 + 3 * X, 0.4, seed=1)
     datasets = {
-        "one": jc.Dataset(scaled, X, one, fixed={"unit": 1}, **options),
-        "other": jc.Dataset(scaled, X, other, fixed={"unit": unit}),
+        "one": jc.Dataset(scaled, X, one, fixed={"unit": 1}, serial=False, **options),
+        "other": jc.Dataset(scaled, X, other, fixed={"unit": unit}, serial=False),
     }
     return jc.Problem.joint(datasets, BOX)
 
@@ -167,7 +167,7 @@ def test_l2_weighs_data_sets_by_their_noise_unless_weights_are_given():
 
 
 def test_a_weaker_data_set_narrows_the_intervals_of_l2():
-    strong = jc.Dataset(line, X, noisy(10 + 8 * X, 0.5))
+    strong = jc.Dataset(line, X, noisy(10 + 8 * X, 0.5), serial=False)
     weak = jc.Dataset(line, X, np.random.default_rng(0).poisson(10 + 8 * X), noise="poisson")
     box = {"a": (0, 30), "b": (0, 30)}
     alone, both = (

@@ -162,6 +162,18 @@ def plain():
     return release_fits.straight(BOX)
 
 
+def running_totals():
+    y = np.cumsum(rng().poisson(20 + 15 * np.sin(2 * X)))
+    return jc.Problem(total, 3 * X, y, POSITIVE, noise=jc.noise.Cumulative("poisson"))
+
+
+def dilutions():
+    x, plate = np.tile([0, 0.01, 0.1, 1, 10], 4), np.repeat(list("abcd"), 5)
+    return jc.Problem(
+        line, x, rng().poisson(20 + 9 * x**0.5), POSITIVE, noise="poisson", groups=plate
+    )
+
+
 class Case(NamedTuple):
     make: Callable[[], Any]
     code: Callable[[], dict[str, Any]]  # the arguments of `load` that let it predict
@@ -192,6 +204,11 @@ CASES = {
     "trees": fitted(trees, by_likelihood),
     "mode": fitted(with_priors, lambda one: jc.calibrate(one, jc.MaximumPosterior())),
     "array_draws": fitted(with_priors, lambda one: jc.calibrate(one, jc.Bayes(None, **CHAINS))),
+    "residual_smoother": fitted(dilutions, jc.calibrate),
+    "totals": fitted(running_totals, jc.calibrate),
+    "projection_log_input": fitted(
+        dilutions, lambda one: jc.calibrate(one, jc.PosteriorProjection(**CHAINS))
+    ),
     "values": fitted(
         plain, lambda one: release_fits.from_estimate(one, (1, 2), diagnostics=every_value())
     ),

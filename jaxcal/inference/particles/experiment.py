@@ -7,8 +7,10 @@ from functools import partial
 import jax
 import numpy as np
 
+from jaxcal.inference.data_checks import data_warnings
 from jaxcal.inference.failures import failure_cause
 from jaxcal.inference.particles.sampling_prior import SamplingPrior
+from jaxcal.inference.residuals import pattern_warnings
 from jaxcal.numerics.arrays import Array, in_blocks
 from jaxcal.numerics.compiling import compiled
 from jaxcal.parameters.reading import describe
@@ -159,6 +161,19 @@ class WithNoise(Experiment):
         return [
             own.sum() for own in np.split(squares, np.cumsum([s.sum() for s in self.seen])[:-1])
         ]
+
+    def data_warnings(self, predicted: np.ndarray) -> list[str]:
+        """From the residuals about these simulated data, in which rows are independent."""
+        if len(predicted) < 20:
+            return []
+        gaps = (self.observed - predicted.mean(axis=0)) / (predicted.std(axis=0) + 1e-300)
+        parts, warnings = np.split(gaps, np.cumsum([seen.sum() for seen in self.seen])[:-1]), []
+        for dataset, seen, own in zip(self.problem.datasets, self.seen, parts, strict=True):
+            residuals = np.full(seen.shape, np.nan)
+            residuals[seen] = np.clip(own, -1e6, 1e6)
+            found = pattern_warnings(dataset, residuals, self.problem.names, "Use jc.L2().")
+            warnings += dataset.about(data_warnings(dataset, residuals, residuals) + found)
+        return warnings
 
     def _joined(self, tables: list[np.ndarray]) -> np.ndarray:
         return np.concatenate([a[..., seen] for a, seen in zip(tables, self.seen, strict=True)], -1)

@@ -111,6 +111,7 @@ class ParticleMethod(Method):
             shares = (
                 misfit_shares(problem.datasets, lab.misfits(predicted)) if len(predicted) else {}
             )
+            warnings += lab.data_warnings(predicted)
             if any(isinstance(simulator, Emulator) for simulator in problem.simulators):
                 pilot = Pilot()._analyse(problem, 0)
                 values[..., :count] = problem.space.reported(

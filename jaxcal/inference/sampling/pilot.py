@@ -52,19 +52,28 @@ def with_emulator_error(
     pilot: Analysis, points: np.ndarray, rng: np.random.Generator, uses_prior: bool = True
 ) -> np.ndarray:
     """Move each draw as one draw of the emulator's error would move the posterior's mode."""
+    return with_error(pilot, points, pilot.emulator_covariance(), rng, uses_prior)
+
+
+def with_error(
+    pilot: Analysis,
+    points: np.ndarray,
+    part: Covariance,
+    rng: np.random.Generator,
+    uses_prior: bool = True,
+) -> np.ndarray:
+    """Add to the draws a `part` of the pilot fit's covariance that their sampler has not seen."""
     problem, identity = pilot.criterion.problem, np.eye(points.shape[-1])
-    whole, added = (
-        of_parameters(pilot, one) for one in (pilot.covariance, pilot.emulator_covariance())
-    )
+    whole, added = (of_parameters(pilot, one) for one in (pilot.covariance, part))
     # A prior holds the mode back. This is by how much a normal posterior's variance then grows.
     held = np.diag(prior_precision(problem) * (uses_prior and not pilot.criterion.uses_priors))
     added = np.linalg.solve(identity + whole @ held, added) @ np.linalg.pinv(
         identity + held @ (whole - added)
     )
-    return scattered(points, added, problem.coordinates.box, rng)
+    return _scattered(points, added, problem.coordinates.box, rng)
 
 
-def scattered(
+def _scattered(
     points: np.ndarray, covariance: np.ndarray, box: Box, rng: np.random.Generator
 ) -> np.ndarray:
     """With normal errors added."""

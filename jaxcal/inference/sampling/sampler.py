@@ -7,6 +7,7 @@ from typing import Any, ClassVar
 import numpy as np
 
 from jaxcal.inference.analysis import Analysis
+from jaxcal.inference.criterion import log_inputs
 from jaxcal.inference.method import MeanMethod
 from jaxcal.inference.noise import count_noise
 from jaxcal.inference.refusals import refuse_whole_numbers
@@ -20,6 +21,8 @@ from jaxcal.results.fit import Fit
 from jaxcal.results.noise_level import NoiseLevel
 from jaxcal.results.posterior import Posterior
 from jaxcal.results.prediction import Predictor
+
+DEPENDENCE = ("serial_correlation", "group_correlation", "effective_observations")
 
 
 @dataclass(frozen=True, eq=False)
@@ -44,6 +47,7 @@ class Sampler(MeanMethod):
         "to each in turn."
     )
     _uses_prior: ClassVar[bool] = True
+    _kept: ClassVar[tuple[str, ...]] = ("misfit_share",)  # of the pilot fit's diagnostics
     draws: int
 
     def _draw(
@@ -72,7 +76,8 @@ class Sampler(MeanMethod):
         diagnostics |= {
             "rivals": tuple(map(problem.estimates, drawn.rivals)),
             **count_noise(problem, [predictor.noise for predictor in drawn.predictors]),
-            **{key: own for key, own in pilot.score.diagnostics.items() if key == "misfit_share"},
+            **{key: own for key, own in pilot.score.diagnostics.items() if key in self._kept},
+            **log_inputs(pilot.criterion),
             **drawn.diagnostics,
         }
         rivals = [
@@ -80,7 +85,7 @@ class Sampler(MeanMethod):
             + self._rival_remedy
             for point in drawn.rivals[:1]
         ]
-        of_pilot = _pilot_warnings(problem, pilot)
+        of_pilot = _pilot_warnings(problem, pilot) + pilot.data_warnings()
         return Fit(
             method=self._title,
             problem=problem.record,
@@ -98,10 +103,10 @@ def variance_draws(noise: NoiseLevel, shape: tuple[int, ...], seed: int) -> np.n
     return np.moveaxis(noise.scale * dof / squares, -1, 0)
 
 
-def noise_prior_warnings(problem: ProblemSpec) -> list[str]:
+def noise_prior_warnings(problem: ProblemSpec, instead: str = "jc.Bayes()") -> list[str]:
     return [
         "This method estimates the noise beforehand, so the prior on it played no part. To apply "
-        "it, use jc.Bayes()."
+        f"it, use {instead}."
     ] * any(dataset.noise_prior is not None for dataset in problem.datasets)
 
 

@@ -1,23 +1,25 @@
 """Projected calibration (Xie and Xu 2021): an L2 fit to each draw of the smoothed data."""
 
+from dataclasses import replace
 from typing import Any, ClassVar
 
 import equinox as eqx
 import jax
-import jax.numpy as jnp
 import numpy as np
-from scipy import linalg
 
 from jaxcal.gp.kernels import Kernel
-from jaxcal.gp.smoother import Smooth
 from jaxcal.inference.analysis import Analysis
 from jaxcal.inference.criterion import named_sds
 from jaxcal.inference.objective import SimulatorLoss
-from jaxcal.inference.sampling.pilot import scattered
-from jaxcal.inference.sampling.sampler import Drawn, Sampler, noise_prior_warnings, variance_draws
-from jaxcal.methods.frequentist.l2.distance import Distance
+from jaxcal.inference.sampling.sampler import (
+    DEPENDENCE,
+    Drawn,
+    Sampler,
+    noise_prior_warnings,
+    variance_draws,
+)
 from jaxcal.methods.frequentist.l2.method import L2, refuse_what_cannot_be_smoothed
-from jaxcal.numerics.arrays import Array, group_sums, in_blocks, to_host
+from jaxcal.numerics.arrays import Array, in_blocks, to_host
 from jaxcal.numerics.checks import listed, whole_number
 from jaxcal.numerics.compiling import compiled
 from jaxcal.numerics.optimise.descent import Box
@@ -36,7 +38,7 @@ class ProjectedCalibration(Sampler):
 
     Args:
         draws: How many.
-        kernel, rank, nodes: Of the smoother and the distance, as for `L2`.
+        smoother, kernel, rank, nodes: Of the smoother and the distance, as for `L2`.
     """
 
     _title: ClassVar[str] = "Projected calibration"
@@ -44,28 +46,30 @@ class ProjectedCalibration(Sampler):
         "The draws span both, so their mean may lie between them: look at fit.plot('pairs')."
     )
     _uses_prior: ClassVar[bool] = False
+    _kept: ClassVar[tuple[str, ...]] = (*Sampler._kept, *DEPENDENCE)
     _l2: L2
 
     def __init__(
         self,
         draws: int = 4000,
         *,
+        smoother: str = "residuals",
         kernel: Kernel | None = None,
         rank: int = 200,
         nodes: int | None = None,
     ) -> None:
         self.draws = whole_number("draws", draws, least=4 * _CHAINS)
-        self._l2 = L2(kernel=kernel, rank=rank, nodes=nodes)
+        self._l2 = L2(smoother=smoother, kernel=kernel, rank=rank, nodes=nodes)
 
     def _draw(
         self, problem: ProblemSpec, seed: int, progress: bool | None, pilot: Analysis | None
     ) -> Drawn:
-        refuse_what_cannot_be_smoothed("ProjectedCalibration", problem)
         l2, datasets = self._l2, problem.datasets
+        refuse_what_cannot_be_smoothed("ProjectedCalibration", problem, l2.smoother)
         if l2.nodes is None and all(
             d.domain is not None and d.inputs.dimension > 2 for d in datasets
         ):
-            l2 = L2(kernel=l2.kernel, rank=l2.rank, nodes=1024)  # their covariance is factorised
+            l2 = replace(l2, nodes=1024)  # every draw runs the simulator at all of them
         l2._refuse_unfit(problem)
         pilot = pilot or l2._analyse(problem, seed, progress)
         shape, sds = (_CHAINS, -(-self.draws // _CHAINS)), dict[str, Any]()
@@ -87,29 +91,21 @@ def _project(
     pilot: Analysis, variances: list[np.ndarray], seed: int, progress: bool | None
 ) -> tuple[np.ndarray, np.ndarray]:
     """Each draw's point, and whether its descent converged. `variances` are by data set."""
-    distances: Any = pilot.criterion.terms
-    samplers, rng = list(map(_latent_sampler, distances)), np.random.default_rng(seed)
-    # An uncertain noise level makes the draws Student's t.
-    factors = [
-        (own.reshape(len(own), -1).T / noise.scale) ** (0.5 * noise.estimated)
-        for own, noise in zip(variances, pilot.noise, strict=True)
-    ]
+    criterion: Any = pilot.criterion
+    draw = criterion.target_sampler(pilot.optimum, pilot.noise, variances)
+    rng, count = np.random.default_rng(seed), variances[0][0].size
     objective, starts, box = pilot.criterion.objective, _distinct_starts(pilot), pilot.optimum.box
-    with progress_bar(progress, len(factors[0]), "draws") as bar:
+    with progress_bar(progress, count, "draws") as bar:
 
         def block(rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-            targets = [
-                own.family.mean(own.latent + factor[rows, None] * draw(rng, len(rows)), own.sizes)
-                for own, factor, draw in zip(distances, factors, samplers, strict=True)
-            ]
+            targets = draw(rng, rows)
             each = [to_host(_descend(objective, box, targets, start)) for start in starts]
             points, losses, converged = map(np.array, zip(*each, strict=True))
             best = np.argmin(losses, axis=0), np.arange(len(rows))
             bar.update(len(rows))
             return points[best].astype(float), converged[best]
 
-        points, converged = in_blocks(block, np.arange(len(factors[0])), _BLOCK)
-    return scattered(points, pilot.score.smoothing_bias, box, rng), converged
+        return in_blocks(block, np.arange(count), _BLOCK)
 
 
 def _distinct_starts(pilot: Analysis) -> list[np.ndarray]:
@@ -131,44 +127,6 @@ def _descend(objective: SimulatorLoss, box: Box, targets: list[Array], start: Ar
         return ends.point[0], ends.loss[0], ends.converged[0]
 
     return jax.vmap(one)(targets)
-
-
-def _latent_sampler(distance: Distance) -> Any:
-    """`draw(rng, count)`: `(count, nodes, q)` departures from the smooth.
-
-    A draw is the smoother's response to fresh noise and a fresh prior draw, so that noise which is
-    correlated between outputs makes their smooths so too.
-    """
-    layout, (residuals, precision) = distance.layout, distance.residuals()
-    root_precision = np.sqrt(group_sums(precision, layout.site, len(layout.sites))).T
-    sizes, axes = np.linalg.eigh(distance.noise_correlation(residuals))
-    mix, unit = axes * np.sqrt(np.maximum(sizes, 0.0)), layout.to_unit(distance.x)
-    to_noise, to_prior = [], []
-    for k, weights in enumerate(root_precision):
-        smooth = jax.tree.map(lambda part, k=k: part[k], distance.smooths)
-        at_sites, at_nodes, unseen = (
-            a.astype(float) for a in to_host(_features(smooth, layout.sites, unit))
-        )
-        response = linalg.cho_solve((smooth.factor.astype(float), True), at_nodes.T)
-        to_noise.append(weights[:, None] * at_sites @ response)
-        sizes, axes = np.linalg.eigh(response.T @ response + unseen)
-        kept = sizes > 1e-10 * sizes[-1]
-        to_prior.append((axes[:, kept] * np.sqrt(sizes[kept])).T)
-
-    def draw(rng: np.random.Generator, count: int) -> np.ndarray:
-        noise = np.tensordot(mix, rng.standard_normal((len(mix), count, len(layout.sites))), 1)
-        parts = zip(noise, to_noise, to_prior, strict=True)
-        return np.dstack([e @ a + rng.standard_normal((count, len(b))) @ b for e, a, b in parts])
-
-    return draw
-
-
-@compiled
-def _features(smooth: Smooth, sites: Array, nodes: Array) -> tuple[Array, Array, Array]:
-    """At the sites and at the nodes; and the prior covariance at the nodes that they leave out."""
-    basis, at_nodes = smooth.basis, smooth.basis(nodes)
-    seen = at_nodes[:, : len(basis.knots)]
-    return basis(sites), at_nodes, basis.amplitude**2 * basis.kernel(nodes) - jnp.dot(seen, seen.T)
 
 
 def _own_warnings(problem: ProblemSpec, converged: np.ndarray) -> list[str]:

@@ -35,8 +35,8 @@ class LeastSquares(Frequentist):
     Args:
         weights: One per observation, such as 1 / variance; or `"replicates"`, for one over the
             sample variance at each site. For a joint problem, a dict of those by data set.
-        covariance: `"sandwich"`, which holds when the simulator is wrong or the scatter varies; or
-            `"classical"`, which assumes neither.
+        covariance: `"sandwich"`, which holds when the simulator is wrong, the scatter varies or
+            rows share error; or `"classical"`, which allows for none of those.
         starts: The descents in each round of the search. Where they disagree, up to 16 rounds
             are run. With 1, only the parameters' own start is used.
         optimizer: An optax optimiser, in place of Levenberg-Marquardt.
@@ -137,8 +137,8 @@ class _Squares(Term):
         warnings = score.warnings + self._unused_noise_warnings(fit, score)
         warnings += _median_warning(fit, noise)
         warnings += _few_replicates_warning(fit) if self.from_replicates else []
-        misfit = float(fit.derivatives.loss)
-        return replace(score, warnings=warnings, diagnostics={"rmse": rmse}, misfit=misfit)
+        misfit, diagnostics = float(fit.derivatives.loss), score.diagnostics | {"rmse": rmse}
+        return replace(score, warnings=warnings, diagnostics=diagnostics, misfit=misfit)
 
     def _unused_noise_warnings(self, fit: DataFit, score: ScoreCovariance) -> list[str]:
         noise, users = self.dataset.noise, "jc.MaximumLikelihood() and jc.L2()"

@@ -8,6 +8,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+from scipy.spatial.distance import cdist
 
 from jaxcal.numerics.arrays import Array, epsilon, is_traced, namespace
 from jaxcal.numerics.autodiff import frozen, implicit
@@ -120,7 +121,7 @@ def ranking(loss: Array, points: Array, keep_first: Array) -> Array:
     (Preuss 2010), which is how rival optima are found.
     """
     xp, rank = namespace(loss, points), _ranks(loss)
-    gaps = xp.sum((points[:, None] - points) ** 2, axis=-1)
+    gaps = cdist(points, points) if xp is np else xp.sum((points[:, None] - points) ** 2, axis=-1)
     isolation = xp.min(xp.where(rank < rank[:, None], gaps, np.inf), axis=1)
     promising = 2 * rank < xp.sum(xp.isfinite(loss))
     turn = xp.minimum(2 * rank, 2 * _ranks(xp.where(promising, -isolation, np.inf)) + 1)

@@ -15,7 +15,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxcal.numerics.arrays import Array, epsilon, float_type, to_host
+from jaxcal.numerics.arrays import Array, epsilon, float_type, namespace, to_host
 from jaxcal.numerics.autodiff import frozen
 from jaxcal.numerics.compiling import compiled, is_inside_trace
 from jaxcal.numerics.optimise.descent import Box, Descent, Objective
@@ -115,6 +115,27 @@ def descend_once(
     limits, span = (territory.box, np.array(steps)), (np.array(0), np.array(1))
     ends = _descend_each(objective, descent, *limits, rows, _unvisited(rows), *span)
     return Ends(*(part[0] for part in to_host(ends)))
+
+
+def descend_each(
+    objective: Screenable, territory: Territory, descent: Descent, starts: Array, count: Array
+) -> Ends:
+    """From the first `count` of `territory.starts` rows, likewise. No derivative flows through."""
+    objective, territory, starts = frozen((objective, territory, starts))
+    xp = jnp if is_inside_trace((objective, territory, starts)) else np
+    return _Explorer(objective, territory, descent, xp, None).descend(starts, count, None)
+
+
+def distinct_ends(ends: Ends, count: int) -> tuple[Array, Array]:
+    """The points of the `count` best ends that are apart from all better ones; and how many are."""
+    xp = namespace(ends)
+    order = xp.argsort(ends.loss, stable=True)
+    points = ends.point[order]
+    is_near = xp.all(xp.abs(points[:, None] - points) <= 1e-4 * xp.maximum(xp.abs(points), 1), 2)
+    is_new = xp.isfinite(ends.loss[order]) & ~xp.any(
+        is_near & np.tri(len(order), k=-1, dtype=bool), 1
+    )
+    return points[xp.argsort(~is_new, stable=True)[:count]], xp.minimum(xp.sum(is_new), count)
 
 
 def rough_losses(objective: Screenable, territory: Territory, points: np.ndarray) -> np.ndarray:
@@ -255,7 +276,7 @@ class _Explorer(NamedTuple):
             )
         return losses
 
-    def descend(self, starts: Array, count: Array, state: Exploration) -> Ends:
+    def descend(self, starts: Array, count: Array, state: Any) -> Ends:
         starts = starts.astype(float_type())
         limits, ends = (self.territory.box, self.territory.max_steps), _unvisited(starts)
         for span in self._spans(count, 1, state):

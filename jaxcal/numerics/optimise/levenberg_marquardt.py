@@ -29,6 +29,7 @@ class _Memory(NamedTuple):
     caution: Array  # one over the share of its range that a coordinate may cross in a step
     milestone: Array  # the loss when it last fell by more than a negligible amount
     crawling: Array  # the evaluations since then
+    has_leapt: Array  # whether an undamped step has been tried from this point
 
 
 class LevenbergMarquardt(eqx.Module):
@@ -36,9 +37,8 @@ class LevenbergMarquardt(eqx.Module):
 
     def remember(self, start: Array) -> _Memory:
         one = jnp.ones((), start.dtype)
-        return _Memory(
-            3e-2 * one, 2 * one, jnp.zeros_like(start), one, 0 * one, jnp.inf * one, jnp.array(0)
-        )
+        counts = (jnp.inf * one, jnp.array(0), jnp.array(False))
+        return _Memory(3e-2 * one, 2 * one, jnp.zeros_like(start), one, 0 * one, *counts)
 
     def advance(
         self, state: Progress, found: Expansion, objective: Objective, box: Box
@@ -61,7 +61,9 @@ class LevenbergMarquardt(eqx.Module):
             ratio > 0.25, memory.caution, jnp.minimum(3 * memory.caution + 1, _MOST_CAUTION)
         )
         extra = caution * jnp.abs(at.gradient) / (box.high - box.low)
-        trial, predicted, damping = _next_trial(point, at, box, (scaling, extra), damping, accepted)
+        may_leap = accepted | ~memory.has_leapt
+        trial, predicted, damping = _next_trial(point, at, box, (scaling, extra), damping, may_leap)
+        has_leapt = ~may_leap | (damping <= _least_damping())
         # A step that the bounds spoilt predicts no gain; more damping turns it downhill.
         spoilt = ~(predicted >= 0) & (damping < 1 / epsilon())
         done = ~jnp.isfinite(at.loss) | ~(spoilt | is_worthwhile(predicted, at))
@@ -70,7 +72,9 @@ class LevenbergMarquardt(eqx.Module):
         milestone, crawling = select(
             has_fallen, (at.loss, 0), (memory.milestone, memory.crawling + 1)
         )
-        memory = _Memory(damping, growth, scaling, predicted, caution, milestone, crawling)
+        memory = _Memory(
+            damping, growth, scaling, predicted, caution, milestone, crawling, has_leapt
+        )
         trial = jnp.where(spoilt, point, trial)
         return Progress(point, at, trial, done | (crawling > _LONGEST_CRAWL), memory)
 

@@ -311,14 +311,14 @@ def test_reports_plots_and_arviz(plain_fit):
         plain_fit.profile("a")
 
 
-COUNTED = jc.Problem(line, X, COUNTS, BOX, noise="poisson")
+HEAVY = jc.Problem(line, X, Y, BOX, noise=jc.noise.StudentT())
 
 
 @pytest.mark.parametrize(
     ("problem", "method", "message"),
     [
-        (COUNTED, jc.Bayes, "jc.ProjectedCalibration"),
-        (COUNTED, jc.PosteriorProjection, "jc.ProjectedCalibration"),
+        (HEAVY, jc.Bayes, "jc.ProjectedCalibration"),
+        (HEAVY, jc.PosteriorProjection, "jc.ProjectedCalibration"),
         (jc.Problem(jc.external(line), X, Y, BOX), jc.Bayes, "Emulate it"),
         (jc.Problem(line, X, Y, {"a": distributions.Poisson(3), "b": 1}), jc.Bayes, "whole"),
         (KNOWN, lambda: jc.Bayes("ortogonal"), "Did you mean 'orthogonal'"),
@@ -340,7 +340,9 @@ def test_correlated_outputs_of_very_unequal_noise_do_not_make_the_chain_swing():
         problem, jc.PosteriorProjection(jc.priors.GP(kernel=KERNEL, sd=1.0), draws=1000)
     )
     np.testing.assert_allclose(
-        fit.summary()["stderr"], jc.calibrate(problem).summary()["stderr"], rtol=0.25
+        fit.summary()["stderr"],
+        jc.calibrate(problem, jc.L2(smoother="data")).summary()["stderr"],
+        rtol=0.25,
     )
 
 

@@ -69,7 +69,8 @@ def test_plant_growth_rates_are_in_their_published_intervals(reference_data):
     fits = plant_growth.fits()
     for group, (low, high) in plant_growth.PUBLISHED.items():
         assert low < fits[group].estimate["rate"] < high
-        assert not fits[group].warnings
+        # Each replicate is one plant, measured day after day.
+        assert all("move together" in warning for warning in fits[group].warnings)
 
 
 def test_the_plain_form_is_dense_kriging_and_warns():

@@ -7,6 +7,13 @@ from scipy import optimize, special
 
 import jaxcal as jc
 
+PAPERS = jc.L2(smoother="data")
+
+
+def test_the_papers_smoother_gives_the_first_releases_fit(influenza):
+    fit = jc.calibrate(influenza, PAPERS)
+    assert fit.interval("R0") == pytest.approx((3.521, 3.988), abs=1e-3)
+
 
 def test_influenza(influenza):
     fit = jc.calibrate(influenza)
@@ -31,7 +38,8 @@ def test_the_estimate_minimises_the_distance_to_the_predicted_mean():
 
 def test_stderr_reaches_the_efficiency_bound_with_even_sites():
     case, x = synthetic.LINEAR_BIAS, (np.arange(100) + 0.5) / 100
-    problem = case.problem(noise=jc.noise.Gaussian(0.2)).with_data(x, noisy(case.reality(x)))
+    problem = case.problem(noise=jc.noise.Gaussian(0.2), serial=False)
+    problem = problem.with_data(x, noisy(case.reality(x)))
     assert jc.calibrate(problem).stderr["theta"] == pytest.approx(0.2 * np.sqrt(3 / 100), rel=0.02)
 
 
@@ -50,8 +58,10 @@ def test_errors_are_the_size_that_stderr_says(case):
 
 def test_correlated_noise_widens_the_interval():
     y = noisy(1 + 2 * X + 0.3 * np.sin(4 * X))
-    alone = jc.calibrate(jc.Problem(line, X, y, BOX))
-    copied = jc.Problem(lambda x, p: line(x, p)[:, None].repeat(2, 1), X, np.c_[y, y], BOX)
+    alone = jc.calibrate(jc.Problem(line, X, y, BOX, serial=False))
+    copied = jc.Problem(
+        lambda x, p: line(x, p)[:, None].repeat(2, 1), X, np.c_[y, y], BOX, serial=False
+    )
     # A copy of the data adds nothing; treating it as independent would give 0.71.
     assert jc.calibrate(copied).stderr["b"] / alone.stderr["b"] == pytest.approx(1, abs=0.03)
 
@@ -119,7 +129,7 @@ def test_nearly_equal_sites_are_as_good_as_replicates():
 
 
 def test_a_given_length_scale_is_kept():
-    problem = jc.Problem(line, X, noisy(np.sin(6 * X), sd=0.05), BOX)
+    problem = jc.Problem(line, X, noisy(np.sin(6 * X), sd=0.05), BOX, serial=False)
     tuned, stiff = (jc.calibrate(problem, jc.L2(kernel=jc.kernels.Gaussian(s))) for s in (None, 50))
     assert tuned.estimate["noise_sd"] < 0.1 < 0.5 < stiff.estimate["noise_sd"]
 
@@ -128,9 +138,17 @@ def test_doubts_about_the_smoother():
     assert warned(jc.calibrate(line_problem(domain=(0, 5))), "extrapolation", "a and b")
     assert warned(jc.calibrate(jc.Problem(line, X, noisy(X**3, sd=0.01), BOX)), "misses the data")
     assert warned(jc.calibrate(line_problem(noise=jc.noise.Gaussian(0.01))), "through the data")
+
+
+def test_uneven_noise_is_learnt_and_weighs_the_rows():
     x = np.repeat(X, 20)
-    fanning = jc.Problem(line, x, noisy(x, sd=(x / 2) ** 6), BOX)
-    assert warned(jc.calibrate(fanning), "too narrow", "b")
+    sd = 0.01 + (x / 2) ** 6
+    fanning = jc.Problem(line, x, noisy(x, sd), BOX)
+    fit, covariance = jc.calibrate(fanning), np.polyfit(x, x, 1, w=1 / sd, cov="unscaled")[1]
+    assert fit.stderr["b"] == pytest.approx(covariance[0, 0] ** 0.5, rel=0.2)
+    np.testing.assert_allclose(fit.predict(X).noise_sd, sd[::20], rtol=0.4)
+    assert not fit.warnings
+    assert warned(jc.calibrate(fanning, PAPERS), "too narrow", "b")
 
 
 def seasonal(x, p):
@@ -138,10 +156,20 @@ def seasonal(x, p):
 
 
 @pytest.mark.parametrize("method", [jc.L2(), jc.ProjectedCalibration(400)], ids=["l2", "projected"])
-def test_an_effect_that_the_smoother_flattens_gets_a_warning_and_an_honest_interval(method):
+def test_a_fine_effect_is_not_smoothed_away(method):
+    x, truth = np.arange(96) / 12, {"a": 2, "b": 1, "c": 0.5}
+    y, box = noisy(seasonal(x, truth), 1), dict.fromkeys(truth, (-5, 5))
+    fit = jc.calibrate(jc.Problem(seasonal, x, y, box, serial=False), method)
+    design = np.column_stack([x**0, x, np.sin(2 * np.pi * x)])
+    assert fit.estimate["c"] == pytest.approx(np.linalg.lstsq(design, y)[0][2], abs=0.03)
+    assert fit.stderr["c"] == pytest.approx(48**-0.5, rel=0.2)
+    assert not fit.warnings
+
+
+def test_the_papers_smoother_is_kept_and_says_what_it_cannot_do():
     x, truth = np.arange(96) / 12, {"a": 2, "b": 1, "c": 0.5}
     problem = jc.Problem(seasonal, x, noisy(seasonal(x, truth), 1), dict.fromkeys(truth, (-5, 5)))
-    fit = jc.calibrate(problem, method)
-    assert warned(fit, "the effect of c for noise")
-    assert abs(fit.estimate["c"] - 0.5) < 3 * fit.stderr["c"]
-    assert fit.stderr["b"] == pytest.approx(1 / x.std() / 96**0.5, rel=0.3)
+    assert warned(jc.calibrate(problem, PAPERS), "the effect of c for noise")
+    assert jc.L2(tuning="cross_validation").smoother == "data"
+    with pytest.raises(ValueError, match="smoother='residuals'"):
+        jc.calibrate(line_problem(noise=jc.noise.StudentT()), PAPERS)

@@ -18,11 +18,11 @@ from jaxcal.numerics.arrays import Array
 from jaxcal.observations.model import per_observation
 from jaxcal.observations.settings import data_sds, half_cauchy
 from jaxcal.parameters.parameter import Parameter
-from jaxcal.problem.domain import quadrature
 from jaxcal.problem.model import Model
 from jaxcal.problem.spec import ProblemSpec
 
 _MOST_SITES = 1000
+INSTEAD = "jc.ProjectedCalibration(); or discrepancy=None, if the simulator is right"
 
 
 class GPLikelihood(eqx.Module):
@@ -44,13 +44,12 @@ class GPLikelihood(eqx.Module):
     ) -> tuple[ProblemSpec, "GPLikelihood"]:
         """The problem with those unknowns added, and their likelihood."""
         who = f"The discrepancy {kind!r}"
-        instead = "jc.ProjectedCalibration(); or discrepancy=None, if the simulator is right"
-        dataset = only_gaussian_dataset(who, problem, instead)
+        dataset = only_gaussian_dataset(who, problem, INSTEAD)
         refuse_unsuited_to_a_gp(who, dataset, _MOST_SITES, "jc.PosteriorProjection()")
         inputs, noise, outputs = dataset.inputs, dataset.noise, dataset.outputs
         x, weights = inputs.sites, None
         if kind == "orthogonal":
-            nodes, weights = quadrature(dataset.domain, inputs, noise.data, None, (32, 144, 256))
+            nodes, weights = dataset.quadrature(None, (32, 144, 256))
             x, weights = np.concatenate([x, nodes]), weights * dataset.output_weights
         model = problem.model(dataset).traced(x, dataset.x)
         width = Layout(kernel, inputs.sites, inputs.site, 2).width

@@ -1,6 +1,7 @@
 """Bayesian calibration by numpyro's No-U-Turn sampler."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any, ClassVar
 
 import equinox as eqx
@@ -14,6 +15,7 @@ from jaxcal.gp.kernels import Kernel, read_kernel
 from jaxcal.inference.analysis import Analysis
 from jaxcal.inference.likelihood import Pilot
 from jaxcal.inference.noise import noise_at
+from jaxcal.inference.refusals import only_standard_dataset
 from jaxcal.inference.residuals import extrapolation_warnings, trusting_warnings
 from jaxcal.inference.sampling.chains import (
     CHUNK,
@@ -23,8 +25,10 @@ from jaxcal.inference.sampling.chains import (
     run_chains,
     thinned,
 )
-from jaxcal.inference.sampling.sampler import Drawn, Sampler
-from jaxcal.methods.bayesian.bayes.gp_likelihood import Conditioned, GPLikelihood
+from jaxcal.inference.sampling.normal_noise import with_normal_noise
+from jaxcal.inference.sampling.sampler import Drawn, Sampler, noise_prior_warnings
+from jaxcal.inference.smoothing.dependence import ignored_dependence
+from jaxcal.methods.bayesian.bayes.gp_likelihood import INSTEAD, Conditioned, GPLikelihood
 from jaxcal.methods.bayesian.bayes.modes import (
     Potential,
     find_modes,
@@ -52,7 +56,7 @@ class Bayes(Sampler):
     Args:
         discrepancy: The prior of the simulator's error. `"orthogonal"` (Plumlee 2017) estimates θ*.
             `"scaled"` (Gu and Wang 2018) comes near it. `"gp"` (Kennedy and O'Hagan 2001) leaves
-            the parameters unidentified. These need one data set with Gaussian noise. `None` takes
+            the parameters unidentified. These need one data set with standard noise. `None` takes
             the simulator to be right, for any problem. `"auto"` is `"orthogonal"`, but `None` if
             there are random effects, which then stand for what the simulator leaves out.
         draws: How many to keep, over all chains.
@@ -101,7 +105,13 @@ class Bayes(Sampler):
         self, problem: ProblemSpec, seed: int, progress: bool | None, pilot: Analysis | None
     ) -> Drawn:
         kind, count = self._kind(problem), len(problem.space.names)
-        sampled, target = posterior_of(problem, kind, self.kernel, self.discrepancy_sd)
+        working = problem
+        if kind is not None and not problem.is_external:
+            dataset = only_standard_dataset(f"The discrepancy {kind!r}", problem, INSTEAD)
+            if not dataset.noise.family.is_additive:
+                pilot = pilot or L2()._analyse(problem, seed, progress)
+                working = with_normal_noise(problem, pilot)
+        sampled, target = posterior_of(working, kind, self.kernel, self.discrepancy_sd)
         self._start_compiling(target)
         pilot = pilot or (Pilot() if kind is None else L2())._analyse(problem, seed, progress)
         # The orthogonal posterior also peaks where the simulator is furthest from reality.
@@ -116,13 +126,17 @@ class Bayes(Sampler):
         values = values_at(positions)
         extras = dict(zip(sampled.extra, np.moveaxis(values[..., count:], -1, 0), strict=True))
         sds = {name: draws for name, draws in extras.items() if name.startswith("noise_")}
+        predictors, warnings = _predictors(sampled, target, values), _warnings(problem, kind, pilot)
+        if working is not problem:
+            predictors = [replace(predictors[0], noise=pilot.noise[0])]
+            warnings += noise_prior_warnings(problem, "jc.Bayes(None)")
         return Drawn(
             pilot=pilot,
             points=problem.space.point(values[..., :count]),
             noise_sds=sds,
-            predictors=_predictors(sampled, target, values),
+            predictors=predictors,
             rivals=list(problem.space.point(values_at(modes)[1:, :count])),
-            warnings=_warnings(problem, kind, pilot),
+            warnings=warnings,
             diagnostics={"simulations": int(np.sum(statistics["n_steps"]))},
             statistics=statistics,
             hidden={name: draws for name, draws in extras.items() if name not in sds},
@@ -173,16 +187,30 @@ def _warnings(problem: ProblemSpec, kind: str | None, pilot: Analysis) -> list[s
             "prediction only, or use discrepancy='orthogonal'."
         ]
     if kind is not None:
-        return [*pilot.score.scatter_warnings, *extrapolation_warnings(problem, *problem.datasets)]
+        return _unmodelled(pilot) + extrapolation_warnings(problem, *problem.datasets)
     if problem.space.effects:
         return pilot.score.scatter_warnings
     warnings = []
     for fit, noise in zip(pilot.optimum.fits, pilot.noise, strict=True):  # type: ignore[attr-defined]
         if fit.misfit.is_rowwise:
             is_sampled = noise.family.is_quasi and not noise.family.has_trials
-            remedy = "Use jc.ProjectedCalibration(), or with Gaussian noise a discrepancy."
+            remedy = "Use jc.ProjectedCalibration(), or a discrepancy."
             warnings += fit.dataset.about(trusting_warnings(fit, noise.scale**is_sampled, remedy))
     return warnings + pilot.score.scatter_warnings
+
+
+def _unmodelled(pilot: Analysis) -> list[str]:
+    """What the L2 fit found in the noise, and a discrepancy with plain noise leaves out."""
+    criterion: Any = pilot.criterion
+    (dataset,), last, space = criterion.problem.datasets, criterion.last, criterion.space
+    varies = any(one.chance > 0.95 for one in last.variance_functions[0])
+    uneven = [
+        f"The noise's scatter varies with x, unlike the noise model's, so the posterior of "
+        f"{space.listed()} may be too narrow. Use jc.PosteriorProjection(), which allows for it."
+    ] * (varies and dataset.noise.family.is_additive)
+    linear = criterion.at_rows(pilot.optimum, 0)
+    dependent = ignored_dependence(dataset, linear, space, last.posteriors.each)
+    return pilot.score.scatter_warnings + uneven + dependent
 
 
 def _kernel(

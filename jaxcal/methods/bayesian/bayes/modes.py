@@ -147,7 +147,8 @@ def _guesses(space: Space, pilot: Analysis) -> np.ndarray:
     values, found = space.values(space.start.astype(float)), dict[str, float]()
     for dataset, noise in zip(pilot.criterion.problem.datasets, pilot.noise, strict=True):
         family, settings = noise.family, noise.scale ** (1 / noise.family.power)
-        for name in (family.setting, "discrepancy_sd") if noise.estimated else ():
+        names = (family.setting, "discrepancy_sd")[: 1 + family.is_additive]
+        for name in names if noise.estimated else ():
             found |= dict(zip(dataset.numbered(name), settings, strict=True))
     guesses = np.array([found.get(name, np.nan) for name in space.names])
     return np.where(guesses > 1e-9 * values, guesses, values)

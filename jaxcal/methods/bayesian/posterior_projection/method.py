@@ -12,7 +12,7 @@ import numpy as np
 from jaxcal.emulators import bart
 from jaxcal.inference.analysis import Analysis
 from jaxcal.inference.criterion import named_sds
-from jaxcal.inference.refusals import only_gaussian_dataset
+from jaxcal.inference.refusals import only_standard_dataset
 from jaxcal.inference.residuals import extrapolation_warnings
 from jaxcal.inference.sampling.chains import by_draw, chunks, read_lengths, run_chains, thinned
 from jaxcal.inference.sampling.pilot import (
@@ -20,20 +20,29 @@ from jaxcal.inference.sampling.pilot import (
     prior_precision,
     range_precision,
     reflected,
+    with_error,
 )
-from jaxcal.inference.sampling.sampler import Drawn, Sampler, noise_prior_warnings, variance_draws
+from jaxcal.inference.sampling.sampler import (
+    DEPENDENCE,
+    Drawn,
+    Sampler,
+    noise_prior_warnings,
+    variance_draws,
+)
 from jaxcal.methods.bayesian.posterior_projection.plug_in import PlugIn, plug_in_noise
 from jaxcal.methods.bayesian.posterior_projection.priors import BART, BMARS, GP, Prior
 from jaxcal.methods.bayesian.posterior_projection.sweeps import Chain, Sweeper
 from jaxcal.methods.frequentist.l2.method import L2
 from jaxcal.numerics.arrays import Array, stacked, to_host
 from jaxcal.numerics.checks import one_of
+from jaxcal.numerics.spacing import Warp
 from jaxcal.numerics.streams import key_data
 from jaxcal.numerics.tracing import trace
-from jaxcal.problem.domain import quadrature
+from jaxcal.problem.dataset import DataSpec
 from jaxcal.problem.spec import ProblemSpec
 from jaxcal.results.covariance import Curvature
 from jaxcal.results.curves import DrawnCurve
+from jaxcal.results.intervals import t_quantile
 from jaxcal.results.prediction import Predictor
 
 _NODES = (64, 256, 256)  # for one, two, and more inputs
@@ -43,7 +52,8 @@ _PILOT_SWEEPS = 1000
 class PosteriorProjection(Sampler):
     """Draw the simulator's error under any prior, and project it so that the parameters are θ*.
 
-    It needs one data set with Gaussian noise, which may be correlated between outputs.
+    It needs one data set with standard noise, which may be uneven, correlated between outputs, and
+    shared along x or within groups.
 
     Args:
         prior: Of the error: `GP()`, the default, `BART()` or `BMARS()` from `jaxcal.priors`; or
@@ -56,6 +66,7 @@ class PosteriorProjection(Sampler):
     """
 
     _title: ClassVar[str] = "Posterior projection"
+    _kept: ClassVar[tuple[str, ...]] = (*Sampler._kept, *DEPENDENCE)
     prior: Any
     projection: str
     chains: int
@@ -82,14 +93,14 @@ class PosteriorProjection(Sampler):
     def _draw(
         self, problem: ProblemSpec, seed: int, progress: bool | None, pilot: Analysis | None
     ) -> Drawn:
-        dataset = only_gaussian_dataset("PosteriorProjection", problem, "jc.ProjectedCalibration()")
+        dataset = only_standard_dataset("PosteriorProjection", problem, "jc.ProjectedCalibration()")
         finite = self.projection == "finite"
         aimed = (
             problem.with_datasets([replace(dataset, given_domain="design")]) if finite else problem
         )
         L2()._refuse_unfit(problem)
         pilot = pilot or L2()._analyse(aimed, seed, progress)
-        noise = plug_in_noise(pilot)
+        noise, (level,) = plug_in_noise(pilot), pilot.noise
         sweeper, chains = self._prepare(aimed, pilot, noise, np.random.default_rng(seed))
         if finite:
             sweeper = self._conditioning(sweeper, chains[0])
@@ -105,14 +116,20 @@ class PosteriorProjection(Sampler):
         kept = chunks(self.draws / self.chains)
         outputs, last = run_chains(advance, chains, warmup, kept, progress)
         (points, rates), (before, states) = by_draw(outputs, self.draws), thinned(last)
-        curve = DrawnCurve(sweeper.model, before, DrawnError(self.prior, sweeper.fixed), states)
+        curve = DrawnCurve(
+            sweeper.model,
+            before,
+            DrawnError(self.prior, sweeper.fixed, self._warp(dataset)),
+            states,
+        )
         points, cautions = _with_curvature(pilot, points.astype(float), sweeper)
-        variances = variance_draws(noise.level, rates.shape, seed)
+        points = _with_shared_error(pilot, points, np.random.default_rng([seed, 3]))
+        variances = variance_draws(level, rates.shape, seed)
         return Drawn(
             pilot=pilot,
             points=points,
-            noise_sds=named_sds(dataset, variances) if noise.level.estimated else {},
-            predictors=[Predictor(dataset.inputs, curve, noise.level)],
+            noise_sds=named_sds(dataset, variances) if pilot.criterion.terms[0].reports_sds else {},
+            predictors=[Predictor(dataset.inputs, curve, level)],
             rivals=[end.point for end in pilot.diagnostics.rivals],
             warnings=[*noise.warnings, *cautions, *self._warnings(problem, pilot, rates)],
             diagnostics={"acceptance": float(np.mean(rates)), "noise_cov": noise.covariance},
@@ -124,7 +141,7 @@ class PosteriorProjection(Sampler):
     ) -> tuple[Sweeper, list[Chain]]:
         (dataset,), point = problem.datasets, pilot.optimum.point
         inputs = dataset.inputs
-        nodes, weights = quadrature(dataset.domain, inputs, dataset.noise.data, None, _NODES)
+        nodes, weights = dataset.quadrature(None, _NODES)
         x = inputs.sites if dataset.domain is None else np.concatenate([inputs.sites, nodes])
         model = problem.model(dataset).traced(x, dataset.x)
         values, jacobian = model.at(x, point)
@@ -136,7 +153,7 @@ class PosteriorProjection(Sampler):
         residuals = np.where(precision > 0, everywhere(noise.means) - values.T, 0.0)
         pairs = zip(residuals, precision, strict=True)
         fixed, states = stacked(
-            [self.prior.prepare(x.reshape(len(x), -1), *pair) for pair in pairs]
+            [self.prior.prepare(self._warp(dataset)(x), *pair) for pair in pairs]
         )
         weights = everywhere((weights * dataset.output_weights)[::-1])[:, ::-1, None]
         gradient = np.nan_to_num(jacobian).swapaxes(0, 1)
@@ -156,6 +173,12 @@ class PosteriorProjection(Sampler):
         positions = [_start(sweeper, point, rng) for _ in keys]
         pairs = zip(keys, positions, strict=True)
         return sweeper, [Chain(*pair, 0 * residuals, states, np.ones(())) for pair in pairs]
+
+    def _warp(self, dataset: DataSpec) -> Warp:
+        """A user's own prior or length scale is in the units of x."""
+        is_given = isinstance(self.prior, GP) and self.prior.kernel.length_scale is not None
+        is_ours = isinstance(self.prior, GP | BART | BMARS) and not is_given
+        return dataset.inputs.warp if is_ours else Warp.none(dataset.inputs.dimension)
 
     def _update(self, fixed: Any, state: Any, residuals: np.ndarray) -> Callable[..., Any]:
         """A user's own prior is traced afresh, as a simulator is."""
@@ -184,7 +207,8 @@ class PosteriorProjection(Sampler):
 
     def _warnings(self, problem: ProblemSpec, pilot: Any, rates: np.ndarray) -> list[str]:
         (dataset,), names, warnings = problem.datasets, problem.names, noise_prior_warnings(problem)
-        warnings += pilot.criterion.terms[0].gross_error_warnings(*pilot.optimum.fits, *pilot.noise)
+        term = pilot.criterion.terms[0]
+        warnings += term.gross_error_warnings(*pilot.optimum.fits, term.noise_variance())
         if self.projection == "functional":
             warnings += extrapolation_warnings(problem, dataset)
         elif dataset.domain is not None:
@@ -205,9 +229,10 @@ class DrawnError(eqx.Module):
 
     prior: Any
     fixed: Any
+    warp: Warp | None
 
     def __call__(self, x: Array, states: Any) -> tuple[Array, Array]:
-        x = x.reshape(len(x), -1)
+        x = x.reshape(len(x), -1) if self.warp is None else self.warp(x)
 
         def one_output(pair: tuple[Any, Any]) -> tuple[Array, Array]:
             is_gp = isinstance(self.prior, GP)
@@ -216,6 +241,17 @@ class DrawnError(eqx.Module):
 
         mean, variance = jax.lax.map(one_output, (self.fixed, states))
         return mean.T, variance.T
+
+
+def _with_shared_error(pilot: Analysis, points: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+    """The chain takes error that rows share for reality, so a draw of its effect is added."""
+    criterion: Any = pilot.criterion
+    shared = criterion.smoothed.of_dependence()
+    if not np.any(shared):
+        return points
+    dof = min(map(criterion.smoothed.dof_along, np.eye(len(shared))))
+    widening = (t_quantile(0.95, max(dof, 1.0)) / t_quantile(0.95, 1e9)) ** 2
+    return with_error(pilot, points, pilot.optimum.covariance(widening * shared, True), rng)
 
 
 def _with_curvature(
@@ -228,7 +264,7 @@ def _with_curvature(
     """
     optimum, variances = pilot.optimum, np.diag(of_parameters(pilot, pilot.covariance))
     rescaling = np.eye(len(variances))
-    if optimum.hessian is not None and _is_plainly_wrong(pilot):
+    if optimum.hessian is not None:
         rescaling = optimum.hessian.inverse() @ optimum.gauss_newton.matrix
     is_held = prior_precision(optimum.problem) * variances > 0.25
     if not np.any(is_held):
@@ -245,14 +281,6 @@ def _with_curvature(
         f"The prior of {optimum.space.listed(is_held)} matters here, and this "
         "sampler does not weigh it rightly against these data. Use jc.Bayes()."
     ]
-
-
-def _is_plainly_wrong(pilot: Analysis) -> bool:
-    """Whether the simulator is much further from the smooth than noise alone would leave it."""
-    (dataset,), (noise,) = pilot.optimum.problem.datasets, pilot.noise
-    spent = 1 - noise.dof / np.sum(~np.isnan(dataset.y), axis=0)
-    expected = dataset.output_weights @ (np.mean(noise.scale / noise.size, axis=0) * spent)
-    return bool(pilot.optimum.loss > 3 * expected)
 
 
 def _dual(directions: np.ndarray, constraints: np.ndarray) -> np.ndarray:

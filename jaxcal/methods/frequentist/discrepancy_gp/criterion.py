@@ -18,6 +18,8 @@ from jaxcal.inference.misfit import SumOfSquares
 from jaxcal.inference.noise import per_output
 from jaxcal.inference.residuals import extrapolation_warnings
 from jaxcal.inference.score import ScoreCovariance
+from jaxcal.inference.smoothing.dependence import ignored_dependence
+from jaxcal.inference.smoothing.smoother import smooth_residuals
 from jaxcal.methods.frequentist.discrepancy_gp import fitting
 from jaxcal.methods.frequentist.discrepancy_gp.likelihood import DiscrepancyLoss, natural_units
 from jaxcal.methods.frequentist.discrepancy_gp.optimum import DiscrepancyOptimum
@@ -73,6 +75,7 @@ class DiscrepancyCriterion(Criterion):
             (self.replicates.count > 0) * dataset.output_weights,
         )
         term.misfit = SumOfSquares(xp.pad(self.replicates.mean, padding), xp.pad(weights, padding))
+        term.rows, self.takes_measure = inputs.site, rule is not None
         self.varies = term.varies = heteroscedastic and self.noise.estimated
         super().__init__(problem, [term])
 
@@ -183,7 +186,7 @@ class DiscrepancyCriterion(Criterion):
             optimum.axes.T @ self.uncertainty.score_variance() @ optimum.axes,
             float(np.min(local.dof)) if self.noise.estimated else np.inf,
             self.uncertainty.dof_along,
-            warnings=self._warnings(diagnostics.get("heteroscedasticity_p", 1.0)),
+            warnings=self._warnings() + self._noise_warnings(optimum, diagnostics),
             diagnostics=diagnostics | self._information_criteria(optimum),
         )
 
@@ -223,7 +226,7 @@ class DiscrepancyCriterion(Criterion):
         resampled = noise_test.resample(rng, observed.size, lone, root)
         return noise_test.heteroscedasticity_p(self.noise_smoother.layout, observed, resampled)
 
-    def _warnings(self, p_value: float) -> list[str]:
+    def _warnings(self) -> list[str]:
         names, warnings = self.problem.names, []
         if self.node_weights is None:
             warnings.append(
@@ -245,20 +248,29 @@ class DiscrepancyCriterion(Criterion):
                 "this fit is not θ*. Compare with jc.L2(), and narrow the bounds around its "
                 "estimate."
             )
-        if p_value < 0.01 and not self.varies:
-            remedy = (
-                "Set heteroscedastic=True" if self.noise.estimated else "Leave sd to be estimated"
-            )
-            warnings.append(
-                f"The noise varies with x (p = {p_value:.3f}) in a way that this fit ignores, so "
-                f"the intervals of {names} may mislead. {remedy}."
-            )
         if self.last.field is not None and not np.all(self.last.field.converged):
             warnings.append(
                 f"The noise curve's tuning did not converge, which makes {names} doubtful. "
                 "Compare with heteroscedastic=False."
             )
         return warnings
+
+    def _noise_warnings(self, optimum: DiscrepancyOptimum, diagnostics: dict) -> list[str]:
+        """On what the model leaves out. Without the test, the residual smoother looks for it."""
+        dataset, linear = self.terms[0].dataset, self.at_rows(optimum, 0)
+        p_value, evidence, posteriors = diagnostics.get("heteroscedasticity_p"), "", None
+        if not self.varies and p_value is not None:
+            evidence = f" (p = {p_value:.3f})" * (p_value < 0.01)
+        varies = bool(evidence)
+        if not self.varies and p_value is None:
+            last = smooth_residuals(dataset, linear, self.space.box)
+            varies = any(one.chance > 0.95 for one in last.variance_functions[0])
+            posteriors = last.posteriors.each
+        remedy = "Set heteroscedastic=True" if self.noise.estimated else "Leave sd to be estimated"
+        return [
+            f"The noise varies with x{evidence} in a way that this fit ignores, so the intervals "
+            f"of {self.problem.names} may mislead. {remedy}."
+        ] * varies + ignored_dependence(dataset, linear, self.space, posteriors)
 
 
 def _seeds(territory: Territory, ends: Array) -> Plan:

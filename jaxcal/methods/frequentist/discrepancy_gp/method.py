@@ -8,7 +8,6 @@ from jaxcal.inference.frequentist import MAX_STEPS, STARTS, Frequentist
 from jaxcal.inference.refusals import only_gaussian_dataset, refuse_unsuited_to_a_gp
 from jaxcal.methods.frequentist.discrepancy_gp.criterion import DiscrepancyCriterion
 from jaxcal.numerics.checks import flag, whole_number
-from jaxcal.problem.domain import quadrature
 from jaxcal.problem.spec import ProblemSpec
 
 MOST_SITES = 2000
@@ -72,9 +71,7 @@ class DiscrepancyGP(Frequentist):
         if self.orthogonal:
             # Fewer nodes than L2 takes, since each evaluation forms their correlation matrix.
             counts = (min(max(32, 2 * sites), 256), min(max(144, 4 * sites), 1024), 512)
-            rule = quadrature(
-                dataset.domain, dataset.inputs, dataset.noise.data, self.nodes, counts
-            )
+            rule = dataset.quadrature(self.nodes, counts)
         return DiscrepancyCriterion(
             problem, self.kernel, rule, self.heteroscedastic, self.test_noise
         )

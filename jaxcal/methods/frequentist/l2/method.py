@@ -2,38 +2,56 @@
 
 from typing import Any, ClassVar
 
+import numpy as np
+
 from jaxcal.gp.kernels import Kernel, read_kernel
 from jaxcal.gp.smoother import Layout, Smoother
 from jaxcal.inference.criterion import Criterion
 from jaxcal.inference.frequentist import MAX_STEPS, STARTS, Frequentist
-from jaxcal.inference.refusals import can_be_smoothed, refuse_noise, refuse_random_effects
-from jaxcal.methods.frequentist.l2.distance import Distance, has_changing_trials
-from jaxcal.methods.frequentist.l2.smoothing_bias import SumOfDistances
+from jaxcal.inference.refusals import (
+    can_be_smoothed,
+    has_standard_noise,
+    refuse_noise,
+    refuse_random_effects,
+)
+from jaxcal.methods.frequentist.l2.data_smoother import DataDistance, DataDistances
+from jaxcal.methods.frequentist.l2.distance import has_changing_trials
+from jaxcal.methods.frequentist.l2.residual_criterion import ResidualDistances
+from jaxcal.methods.frequentist.l2.residual_distance import ResidualDistance
+from jaxcal.numerics.arrays import is_traced
 from jaxcal.numerics.checks import one_of, whole_number
+from jaxcal.numerics.spacing import Warp
+from jaxcal.observations.working import is_exact
 from jaxcal.problem.dataset import DataSpec
-from jaxcal.problem.domain import quadrature
+from jaxcal.problem.domain import over_increments
 from jaxcal.problem.spec import ProblemSpec
 
 
 class L2(Frequentist):
-    """Smooth the data without the simulator, then bring the simulator closest to the smooth.
+    """Smooth the data, then bring the simulator closest to the smooth.
 
     It estimates θ*, the parameters that minimise ∫ (reality − simulator)² over the problem's
-    domain. Its intervals hold when the simulator is wrong, and when the sites are uneven.
+    domain. Its intervals hold when the simulator is wrong, when the sites or the noise are uneven,
+    and when rows share error, as the problem's `serial` and `groups` describe.
 
     In a joint problem, each output's integral is multiplied by its number of observations over its
     noise's variance, unless a data set gives `output_weights`.
 
     Args:
-        kernel: The smoother's kernel, from `jaxcal.kernels`. The default is `Matern52()`, and a
-            length scale is tuned unless the kernel has one.
-        tuning: `"marginal_likelihood"`, or `"cross_validation"` (leave one site out).
-        rank: With more distinct sites than this, the smoother is low-rank, on this many of them.
+        smoother: `"residuals"` smooths around the simulator, and averages over its
+            hyperparameters. `"data"` is the papers' method: it ignores the simulator, takes rows as
+            independent, and takes no input on the log scale.
+        kernel: The smoother's kernel, from `jaxcal.kernels`. The default is `Matern52()`, and its
+            length scale is left to the data unless it has one.
+        tuning: `"marginal_likelihood"`; or `"cross_validation"` (leave one site out), which is
+            for the smoother `"data"`, and selects it.
+        rank: The most features that stand for the smoother's process.
         nodes: The least number of quadrature nodes. The default follows the number of sites.
         starts, optimizer, max_steps: As for `LeastSquares`.
     """
 
     _title: ClassVar[str] = "L2 calibration"
+    smoother: str
     kernel: Kernel
     tuning: str
     rank: int
@@ -42,6 +60,7 @@ class L2(Frequentist):
     def __init__(
         self,
         *,
+        smoother: str = "residuals",
         kernel: Kernel | None = None,
         tuning: str = "marginal_likelihood",
         rank: int = 200,
@@ -52,32 +71,53 @@ class L2(Frequentist):
     ) -> None:
         self.kernel = read_kernel(kernel)
         self.tuning = one_of("tuning", tuning, ["marginal_likelihood", "cross_validation"])
+        smoother = one_of("smoother", smoother, ["residuals", "data"])
+        self.smoother = "data" if tuning == "cross_validation" else smoother
         self.rank = whole_number("rank", rank, least=2)
         self.nodes = None if nodes is None else whole_number("nodes", nodes, least=2)
         self._set_search(starts, optimizer, max_steps)
 
     def _criterion(self, problem: ProblemSpec) -> Criterion:
-        refuse_what_cannot_be_smoothed("L2", problem)
+        refuse_what_cannot_be_smoothed("L2", problem, self.smoother)
         datasets = problem.datasets
         by_noise = len(datasets) > 1 and all(one.given_weights is None for one in datasets)
-        return SumOfDistances(problem, [self._distance(one, by_noise) for one in datasets])
+        if self.smoother == "data":
+            return DataDistances(problem, [self._of_data(one, by_noise) for one in datasets])
+        return ResidualDistances(problem, [self._of_residuals(one, by_noise) for one in datasets])
 
-    def _distance(self, dataset: DataSpec, by_noise: bool) -> Distance:
+    def _of_residuals(self, dataset: DataSpec, by_noise: bool) -> ResidualDistance:
+        if dataset.noise.is_cumulative:
+            nodes = over_increments(dataset.domain, dataset.inputs, dataset.noise.data)
+        else:
+            sites = len(dataset.inputs.sites)
+            counts = (max(64, min(2 * sites, 400), sites // 2), 1024, 4096)
+            nodes = dataset.quadrature(self.nodes, counts, follows_sites=True)
+        return ResidualDistance(dataset, nodes, by_noise, self.kernel, self.rank)
+
+    def _of_data(self, dataset: DataSpec, by_noise: bool) -> DataDistance:
         inputs, noise = dataset.inputs, dataset.noise
         layout = Layout(self.kernel, inputs.sites, inputs.site, self.rank)
         smoother = Smoother(
             layout, noise.family, noise.estimated, self.tuning == "cross_validation"
         )
         counts = (max(64, 2 * len(layout.knots)), 1024, 4096)
-        rule = quadrature(dataset.domain, inputs, noise.data, self.nodes, counts)
-        return Distance(dataset, smoother, *rule, by_noise)
+        nodes = dataset.quadrature(self.nodes, counts, measure=Warp.none(inputs.dimension))
+        return DataDistance(dataset, nodes, by_noise, smoother)
 
 
-def refuse_what_cannot_be_smoothed(who: str, problem: ProblemSpec) -> None:
+def refuse_what_cannot_be_smoothed(who: str, problem: ProblemSpec, smoother: str) -> None:
     refuse_random_effects(who, problem)
     for dataset in problem.datasets:
         if not can_be_smoothed(dataset):
-            refuse_noise(who, dataset, "noise under which it can smooth the data")
+            refuse_noise(who, dataset, "a built-in noise model")
+        if not is_traced(dataset.y) and not np.all(np.any(is_exact(dataset.noise), axis=0)):
+            raise ValueError(
+                f"{who} needs a value of each output that is not censored, to show its noise. "
+                "Leave such an output out, or give the noise level and use jc.Bayes(None)."
+            )
+        if smoother == "data" and not has_standard_noise(dataset):
+            needs = "noise under which it can smooth the data alone"
+            refuse_noise(f"With smoother='data', {who}", dataset, needs, "smoother='residuals'")
         if has_changing_trials(dataset):
             raise ValueError(
                 f"{who} compares mean counts at every x of the domain, but the trials change from "

@@ -49,6 +49,7 @@ def report(title: str, search: Search, stopped_by: str) -> Fit:
         *_failure_warnings(search, fails_there),
         *lab.warnings(),
     ]
+    warnings += lab.data_warnings(search.test.simulated) if isinstance(lab, WithNoise) else []
     diagnostics = {
         "converged": best.converged and is_confirmed and is_whole and not fails_there,
         "stopped_by": stopped_by,

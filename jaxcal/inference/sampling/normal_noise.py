@@ -1,0 +1,25 @@
+"""Counts for the samplers whose discrepancy needs normal noise."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from jaxcal.inference.analysis import Analysis
+from jaxcal.observations.gaussian import Gaussian
+from jaxcal.problem.spec import ProblemSpec
+
+
+def with_normal_noise(problem: ProblemSpec, pilot: Analysis) -> ProblemSpec:
+    """The problem with its working data: normal, with the variances that the L2 `pilot` found.
+
+    That is Laplace's approximation about the smoothed mean, which no error of the simulator's
+    can spoil. Gaussian noise stays as it is.
+    """
+    (dataset,), term = problem.datasets, pilot.criterion.terms[0]
+    if dataset.noise.family.is_additive:
+        return problem
+    own: Any = term
+    y, sd = own.normal_data()
+    y = np.where(dataset.noise.data.observed, y, np.nan)
+    return problem.with_datasets([replace(dataset, y=y, given_noise=Gaussian(sd))])

@@ -1,0 +1,1 @@
+"""Smoothing the data around the simulator, with noise that may be uneven and dependent."""
