@@ -15,6 +15,7 @@ from measuring import figure_path, size
 
 import jaxcal as jc
 
+PAPERS = jc.L2(smoother="data")
 TIMES = np.linspace(0, 106, 19)
 MODEL = jc.models.seir().stochastic(TIMES, observe="I")
 
@@ -46,13 +47,14 @@ def design_box(ode):
 
 
 def study(problem, settings, replicates):
-    of_ode = jc.calibrate(problem)
+    of_ode = jc.calibrate(problem, PAPERS)
     parameters = {**design_box(of_ode.estimate), "N": problem.parameters["N"]}
     runs = jc.run_design(simulate, parameters, x=TIMES, runs=settings, replicates=replicates)
     with warnings.catch_warnings(action="ignore"):  # the fit repeats them
         emulator = jc.emulate(runs, jc.emulators.HetGP(), log=True)
     fit = jc.calibrate(
-        jc.Problem(emulator, problem.x, problem.y, parameters, noise="poisson", derived=DERIVED)
+        jc.Problem(emulator, problem.x, problem.y, parameters, noise="poisson", derived=DERIVED),
+        PAPERS,
     )
     row = {"ode_R0": of_ode.estimate["R0"]}
     for name in DERIVED:

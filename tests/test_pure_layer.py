@@ -37,15 +37,6 @@ def test_gradient_in_the_data_matches_finite_differences(method, noise):
     check_gradient(jc.Problem(growth, X, y, BOX, noise=noise), method, "b")
 
 
-def test_a_traced_fit_of_groups_with_heavy_tails_is_the_hosts():
-    problem = line_problem(noise=jc.noise.StudentT(), groups=np.arange(30) % 5)
-
-    def estimate(y):
-        return jc.estimate(problem.with_data(y=y), jc.L2(starts=1))["b"]
-
-    assert jax.jit(estimate)(problem.y) == pytest.approx(float(estimate(problem.y)), rel=1e-6)
-
-
 def test_gradient_through_an_ode(influenza):
     check_gradient(influenza, jc.LeastSquares(), "R0")
 

@@ -2,16 +2,16 @@
 
 from typing import Any
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from scipy.spatial.distance import cdist
 
 from jaxcal.numerics.arrays import Array, epsilon, is_traced
+from jaxcal.numerics.compiling import Plain
 
 
-class Kernel(eqx.Module):
+class Kernel(Plain):
     """A correlation that falls with r, the distance between two points in length scales.
 
     `length_scale` is one number, or one per input, in the units of x. `None` leaves it for a

@@ -51,7 +51,7 @@ class VarianceFunction(NamedTuple):
         xp, total = namespace(squares, dof, trend, start), dof.sum() + 1e-9
         trend = trend - dof @ trend / total
         trend = trend / (dof @ trend**2 / total + 0.25) ** 0.5
-        design = xp.column_stack([xp.ones(len(trend)), trend, features])
+        design = xp.column_stack([xp.ones(len(trend)), trend, features - dof @ features / total])
         sds = np.column_stack([np.full(5, 10.0), _PRIORS[1], *[_PRIORS[2]] * features.shape[1]])
         squares = (squares + 1e-30) / (dof @ (squares + 1e-30) / total + 1e-30) + 1e-12
 

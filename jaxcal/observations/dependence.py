@@ -81,26 +81,30 @@ class Series(NamedTuple):
 
     @classmethod
     def of(
-        cls, x: np.ndarray, groups: Groups | None, serial: bool | None, sites: int, counts: bool
+        cls, x: np.ndarray, groups: Groups | None, serial: bool | None, sites: Array, counts: bool
     ) -> "Series | None":
         """None if the `(n, d)` rows, which have data at so many sites, are taken as independent."""
         time = x[:, 0] if x.shape[1] == 1 and serial is not False else np.zeros(len(x))
-        sites = sites if np.any(time) else 1
-        ramp = np.clip((sites - _FEWEST_SITES) / (_ENOUGH_SITES - _FEWEST_SITES), 0, 1)
-        chance = 1.0 if serial else _GROUP_CHANCE if groups else _SERIAL_CHANCE * ramp**2
-        if not chance:
+        most = len(np.unique(time))
+        if not (
+            serial or groups or (most if is_traced(sites) else min(most, sites)) > _FEWEST_SITES
+        ):
             return None
+        ramp = namespace(sites).clip(
+            (sites - _FEWEST_SITES) / (_ENOUGH_SITES - _FEWEST_SITES), 0, 1
+        )
+        chance = 1.0 if serial else _GROUP_CHANCE if groups else _SERIAL_CHANCE * ramp**2
         group = np.zeros(len(x)) if groups is None else groups.of_row
         order = np.lexsort((time, group))
         gaps, is_first = np.diff(time[order], prepend=0), np.diff(group[order], prepend=-1) != 0
         apart = gaps[~is_first & (gaps > 1e-9 * np.ptp(time))]
         typical = np.median(apart) if len(apart) else 1.0
         span = max(np.ptp(time) / typical, 1.0)
-        memory = [1.0, 10 * span] if groups else [0.7, max(min(span, 3 * sites) / 10, 4.0)]
+        memory = [1.0, 10 * span] if groups else [0.7, max(min(span, 3 * most) / 10, 4.0)]
         gaps = np.where(is_first, np.inf, gaps / typical)
         (low, high), (mean, sd) = np.log(memory), _RATIO_OF_COUNTS if counts else _RATIO
         priors = np.array([[(low + high) / 2, mean], [(high - low) / 3.5, sd]])
-        return cls(order, gaps, np.array(chance), *priors)
+        return cls(order, gaps, namespace(chance).asarray(chance), *priors)
 
     def decays(self, times: Float[Array, " c"]) -> Float[Array, "n c"]:
         """The process's correlation with the row before, for each correlation time."""

@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Float
 
-from jaxcal.numerics.arrays import Array, is_traced
+from jaxcal.numerics.arrays import Array, group_sums, is_traced
 from jaxcal.numerics.optimise.descent import Box
 from jaxcal.numerics.spacing import Warp
 from jaxcal.observations.dependence import Groups, Series, read_groups, read_serial
@@ -110,8 +110,11 @@ class DataSpec:
     @cached_property
     def series(self) -> Series | None:
         """How error may be shared between rows; None if they are taken as independent."""
-        sites, counts = self.observed_sites, self.noise.family.counts
-        return Series.of(self.inputs.warp(self.x), self.groups, self.serial, sites, counts)
+        site, noise = self.inputs.rounded_site, self.noise
+        sites = (group_sums(noise.data.observed * 1.0, site, len(site)).sum(axis=1) > 0).sum()
+        return Series.of(
+            self.inputs.warp(self.x), self.groups, self.serial, sites, noise.family.counts
+        )
 
     @cached_property
     def observed_rows(self) -> np.ndarray:

@@ -68,6 +68,17 @@ def test_components_are_generalised_least_squares_weighed_by_restricted_likeliho
     np.testing.assert_allclose(spread, np.linalg.inv(precision), atol=1e-9)
 
 
+def test_a_trace_keeps_its_digits_with_more_features_than_rows():
+    columns = np.random.default_rng(0).normal(size=(8, 15))
+
+    def squares(gram):
+        return GivenShift.of(gram, np.eye(14, 12), np.array([3e3]), 2).squares[0, 0]
+
+    features, rest = columns[:, :12], columns[:, 12:]
+    exact = rest.T @ np.linalg.solve(np.eye(8) + 9e6 * features @ features.T, rest)
+    np.testing.assert_allclose(jax.jit(squares)((columns.T @ columns)[None]), exact, rtol=1e-3)
+
+
 def test_a_matched_covariance_has_the_mixtures_interval():
     weights, sds, means = np.array([0.9, 0.1]), np.array([1.0, 5.0]), np.array([0.2, -1.8])
 

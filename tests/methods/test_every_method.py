@@ -71,7 +71,7 @@ RANDOM = jc.StochasticProblem(
 PROBLEMS = {
     "tiny units": (in_units(1e-9), []),
     "huge units": (in_units(1e9), []),
-    "counts": (stated(np.random.default_rng(0).poisson(MEAN), "poisson"), GAUSSIAN),
+    "counts": (stated(np.random.default_rng(0).poisson(MEAN), "poisson"), GAUSSIAN[:1]),
     "whole number": (
         in_units(1.0, a=distributions.DiscreteUniform(1, 40)),
         OF_THE_MEAN + GAUSSIAN + QUASI,

@@ -30,6 +30,7 @@ from jaxcal.problem.joint_model import Linear
 from jaxcal.results.noise_level import sizes_at
 
 RANK, MOST_ROUNDS = 200, 30
+_VARIANCE_LENGTH = 0.37  # about that of the process in the variance function
 _SETTLED = 2.0  # a change in chi-square
 
 
@@ -94,15 +95,14 @@ class ResidualSmoother(Plain):
         processes, priors = candidates(kernel, cube, inputs.sites, sites, rank)
         features = tuple(process(cube(x)) for process in processes)
         lengths = np.array([np.max(one.kernel._lengths(len(cube.width))) for one in processes])
-        smooth = features[np.argmin(np.abs(lengths / inputs.dimension**0.5 - 0.37))]
+        smooth = features[np.argmin(np.abs(lengths / inputs.dimension**0.5 - _VARIANCE_LENGTH))]
         sizes = noise.data.size if noise.is_cumulative else sizes_at(x, inputs, noise.data.size)
         # A narrow posterior of the correlation takes longer to find, as does a steep variance.
         is_slow = len(seen) >= 2 * sites or (len(seen) >= 500 and bool(dataset.series))
-        rounds = 3 + is_slow
         parts = (features, priors, leading_features(smooth[row], seen), dataset.series)
         link = Link.of(noise)
         least = working.least_scale(noise, link, guesses=bool(dataset.name) or dataset.outputs > 1)
-        whole = cls(noise, link, row, inputs.rounded_site, sizes, *parts, least, rounds)
+        whole = cls(noise, link, row, inputs.rounded_site, sizes, *parts, least, 3 + is_slow)
         return whole, cube, processes
 
     @property
@@ -120,10 +120,8 @@ class ResidualSmoother(Plain):
         """From the simulator's values at the probes, of which the first fits best."""
         noise, values, ones = self.noise, each[0], np.ones(each[0].shape[1])
         means = namespace(each).stack([noise.compared(one)[self.row] for one in each])
-        eta, probes = (
-            working.first_latent(noise.data, self.link, means[0]),
-            self.link(means, noise.data.size),
-        )
+        eta = working.first_latent(noise.data, self.link, means[0])
+        probes = self.link(means, noise.data.size)
         scale = working.first_scale(noise, self.link, eta, self.least)
         coefficients = VarianceFunction.start(self.variance_features)[..., None] * ones
         focus = Focus(*(part[:, None] * ones for part in Focus.prior(self.series)))
@@ -135,7 +133,11 @@ class ResidualSmoother(Plain):
         return working.working_data(self.noise, self.link, state.eta, self._scales(state))
 
     def linked(self, linear: Linear) -> Linear:
-        means, jacobian = map(self.noise.compared, linear)
+        """The simulator may give anything where nothing is compared with it."""
+        xp = namespace(linear)
+        means, jacobian = (
+            xp.where(xp.isfinite(a), a, 0.0) for a in map(self.noise.compared, linear)
+        )
         return self.link.linearise(means, jacobian, self.sizes)
 
     def outputs(self, state: State, data: Working, linked: Linear) -> list[Output]:
@@ -307,7 +309,6 @@ def smooth(
 def smooth_residuals(dataset: DataSpec, linear: Linear, box: Box) -> Round:
     """For another method's fit, from its values and Jacobian at the rows."""
     smoother = ResidualSmoother.of(dataset, dataset.x, np.arange(len(dataset.x)), Matern52())[0]
-    linear = (np.nan_to_num(linear[0]), np.nan_to_num(linear[1]))
     state = smoother.first_state(linear[:1])
     for _ in range(smoother.rounds):
         last = smooth([smoother], [state], [smoother.working_data(state)], [linear], box)

@@ -120,6 +120,16 @@ def test_missing_values_equal_dropped_rows():
     assert masked.stderr == pytest.approx(dropped.stderr, rel=1e-4)
 
 
+def test_the_simulator_may_fail_where_nothing_is_compared_with_it():
+    def partial(x, p):
+        return two_lines(x, p).at[:, 1].add(0 * jax.numpy.sqrt(x - 0.4))
+
+    y = noisy(two_lines(X, {"a": 1, "b": 2}))
+    y[X < 0.4, 1] = np.nan
+    fit = jc.calibrate(jc.Problem(partial, X, y, BOX, domain="design"))
+    assert abs(fit.estimate["b"] - 2) < 3 * fit.stderr["b"] < 0.2
+
+
 def test_nearly_equal_sites_are_as_good_as_replicates():
     x = np.repeat(X[::2], 2)
     y = noisy(1 + np.sin(3 * x))

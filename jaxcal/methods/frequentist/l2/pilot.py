@@ -7,75 +7,21 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Bool, Float
 
-from jaxcal.inference.misfit import Derivatives, Jacobian, SumOfSquares
+from jaxcal.inference.misfit import SumOfSquares
 from jaxcal.inference.objective import SimulatorLoss
 from jaxcal.inference.smoothing.smoother import MOST_ROUNDS, ResidualSmoother, Round, State, smooth
-from jaxcal.numerics.arrays import Array, float_type, group_sums, is_traced, namespace
+from jaxcal.methods.frequentist.l2.squares import pooled, squares
+from jaxcal.numerics.arrays import Array, is_traced, namespace
 from jaxcal.numerics.compiling import compiled
 from jaxcal.numerics.optimise.descent import Descent
 from jaxcal.numerics.optimise.driver import choose
 from jaxcal.numerics.optimise.exploration import descend_each, rough_losses
 from jaxcal.numerics.optimise.territory import Territory
 from jaxcal.numerics.parallel import in_turn
-from jaxcal.observations.model import Table
-from jaxcal.observations.working import Link, Working
+from jaxcal.observations.working import Working
 
 _FAR = 200.0  # a rise in chi-square
-
-
-class SwitchedSquares(SumOfSquares):
-    """Squares on the link's scale if `on_link`. With `tails`, a gap counts as in Cauchy's law."""
-
-    link: Link
-    sizes: Table
-    on_link: Bool[Array, ""]
-    tails: Float[Array, " q"]  # one over the square of a typical gap, or else zero
-
-    def derivatives(self, means: Table, jacobian: Jacobian, point: Array) -> Derivatives:
-        xp = namespace(self, means)
-        if xp is np and not (self.on_link or np.any(self.tails)):
-            return super().derivatives(means, jacobian, point)
-        linked = self.link.linearise(means, jacobian, self.sizes)
-        means, jacobian = (
-            xp.where(self.on_link, *pair) for pair in zip(linked, (means, jacobian), strict=True)
-        )
-        found = super().derivatives(means, jacobian, point)
-        if self.link.family.has_link:
-            return found
-        squares = xp.where(self.weights > 0, means - self.target, 0.0) ** 2
-        tails = xp.where(self.tails > 0, self.tails, 1.0)
-        loss = xp.sum(
-            self.weights * xp.where(self.tails > 0, xp.log1p(tails * squares) / tails, squares)
-        )
-        first, weight = (part / (1 + self.tails * squares) for part in (found.first, found.weight))
-        return Derivatives(loss, loss, first, weight, weight, found.jacobian)
-
-
-def squares(
-    smoother: ResidualSmoother, target: Array, weights: Array, on_link: bool = False, tails: Any = 0
-) -> SumOfSquares:
-    """Of one type for a data set, whatever the arguments."""
-    noise, xp = smoother.noise, namespace(target, weights)
-    target, weights = (xp.asarray(part, float_type()) for part in (target, weights))
-    totals = noise if noise.is_cumulative else None
-    if noise.family.is_additive:
-        return SumOfSquares(target, weights, totals=totals)
-    switches = (np.array(on_link), tails * np.ones(target.shape[1]))
-    return SwitchedSquares(target, weights, smoother.link, smoother.sizes, *switches, totals=totals)
-
-
-def pooled(smoother: ResidualSmoother, values: Table, weights: Table) -> tuple[Array, Array]:
-    """The rows' weighted mean at each of the smoother's points, and its weight.
-
-    Every point keeps a trace of weight, so that no pilot fit lies where the simulator fails at one.
-    """
-    count, xp = len(smoother.sizes), namespace(values, weights)
-    sums, totals = (group_sums(a, smoother.row, count) for a in (weights * values, weights))
-    means = sums / xp.where(totals > 0, totals, 1.0)
-    means = xp.where(totals > 0, means, sums.sum(axis=0) / (totals.sum(axis=0) + 1e-30))
-    return means, totals + 1e-24 * totals.mean(axis=0)
 
 
 def alternate(
@@ -90,19 +36,14 @@ def alternate(
 
     The first pilot fit is the best from `count` starts, the first of which gives the first states.
     """
-    if is_traced(smoothers, objective, territory, starts):
-        point, states = in_turn(_traced, smoothers, objective, territory, descent, starts, count)
+    fixed = (smoothers, objective, territory, descent)
+    if is_traced(fixed, starts):
+        point, states = in_turn(_traced, *fixed, starts, count)
         return point, states, None
-    each = zip(
-        smoothers,
-        *map(objective.model.at, _plausible(objective, territory, starts, count)),
-        strict=True,
-    )
-    states = [smoother.first_state([values for values, _ in own]) for smoother, *own in each]
+    linear = [*map(objective.model.at, _plausible(objective, territory, starts, count))]
+    states = [one.first_state([own[k][0] for own in linear]) for k, one in enumerate(smoothers)]
     for done in range(1, MOST_ROUNDS + 1):
-        point, last, is_settled = _round(
-            smoothers, objective, territory, descent, starts, count, states
-        )
+        point, last, is_settled = _round(*fixed, starts, count, states)
         starts, count, states = np.tile(point, (len(starts), 1)), np.array(1), last.states
         if is_settled and done >= max(one.rounds for one in smoothers):
             break
@@ -147,10 +88,8 @@ def _traced(
     def unless_done(carry: tuple, is_enough: Array) -> tuple[tuple, None]:
         return jax.lax.cond(carry[0], lambda *both: both[0], advance, carry, is_enough), None
 
-    each = zip(
-        smoothers, jax.lax.map(objective.model, _probes(territory, starts, count)), strict=True
-    )
-    states = [smoother.first_state(list(values)) for smoother, values in each]
+    values = jax.lax.map(objective.model, _probes(territory, starts, count))
+    states = [one.first_state(list(own)) for one, own in zip(smoothers, values, strict=True)]
     first, least = (jnp.array(False), starts, count, states), max(one.rounds for one in smoothers)
     most = least if all(one.is_linear for one in smoothers) else MOST_ROUNDS
     _, starts, _, states = jax.lax.scan(unless_done, first, np.arange(1, most + 1) >= least)[0]
@@ -168,7 +107,8 @@ def _round(
 ) -> tuple[Array, Round, Array]:
     """The pilot fit is that of least squares on the working data: a step towards the likeliest."""
     data = [one.working_data(state) for one, state in zip(smoothers, states, strict=True)]
-    objective = replace(objective, misfits=tuple(map(_working_squares, smoothers, states, data)))
+    misfits = map(_working_squares, smoothers, states, data, objective.misfits)
+    objective = replace(objective, misfits=tuple(misfits))
     ends = descend_each(objective, territory, descent, starts, count)
     point, xp = choose(objective, territory.box, ends).point, namespace(ends)
     point = xp.where(xp.isnan(point), starts[0], point)
@@ -178,5 +118,8 @@ def _round(
     return point, last, xp.all(xp.array(list(settled)))
 
 
-def _working_squares(smoother: ResidualSmoother, state: State, data: Working) -> SumOfSquares:
-    return squares(smoother, *pooled(smoother, data.response, data.precision / state.level), True)
+def _working_squares(
+    smoother: ResidualSmoother, state: State, data: Working, searched: Any
+) -> SumOfSquares:
+    weights, needed = data.precision / state.level, searched.weights > 0
+    return squares(smoother, *pooled(smoother, data.response, weights, needed), on_link=True)

@@ -19,8 +19,8 @@ from jaxcal.inference.smoothing.regression import Posterior
 from jaxcal.inference.smoothing.score import noise_dof
 from jaxcal.inference.smoothing.smoother import ResidualSmoother, State
 from jaxcal.inference.smoothing.uncertainty import Linearised
-from jaxcal.methods.frequentist.l2 import pilot
 from jaxcal.methods.frequentist.l2.distance import Distance, Nodes
+from jaxcal.methods.frequentist.l2.squares import pooled, squares
 from jaxcal.numerics import designs
 from jaxcal.numerics.arrays import Array, group_sums, namespace
 from jaxcal.numerics.checks import listed
@@ -70,15 +70,15 @@ class ResidualDistance(Distance):
         shares = shares * xp.where(working.is_exact(noise), 1.0, 1e-4)
         # Differences between neighbours stand in for residuals, of which there are none yet.
         order = np.argsort(inputs.site, stable=True)
-        squares = (y[order] - xp.roll(y[order], 1, axis=0)) ** 2
-        pairs = observed[order] & xp.roll(observed[order], 1, axis=0) & (squares > 0)
-        variance = working.median(squares, pairs)
+        steps = (y[order] - xp.roll(y[order], 1, axis=0)) ** 2
+        pairs = observed[order] & xp.roll(observed[order], 1, axis=0) & (steps > 0)
+        variance = working.median(steps, pairs)
         if not noise.estimated or len(y) == 1:
             variance = self._variance(smoother.link(y, size), size, 1.0).mean(axis=0)
         variance = xp.where(variance > 0, variance, xp.max(observed * y**2, axis=0) / 100 + 1e-30)
         shares = shares * (observed.sum(axis=0) / variance if self.by_noise else 1.0)
         tails = 0.0 if noise.family.has_link else 1 / (4 * variance)
-        return pilot.squares(smoother, *pilot.pooled(smoother, y, shares), tails=tails)
+        return squares(smoother, *pooled(smoother, y, shares, self.weights > 0), tails=tails)
 
     def _variance(self, eta: Array, size: Array, scale: Array) -> Array:
         link = self.smoother.link
@@ -88,7 +88,7 @@ class ResidualDistance(Distance):
         """Make the misfit the distance from this smooth."""
         self.state, smoother = state, self.smoother
         target = smoother.link.mean(state.latent, smoother.sizes)
-        self.misfit = pilot.squares(smoother, target, self.weights_given(self.noise_variance()))
+        self.misfit = squares(smoother, target, self.weights_given(self.noise_variance()))
 
     def noise_variance(self) -> Array:
         return self._variance(self.state.latent, self.smoother.sizes, self.state.total_scale)
