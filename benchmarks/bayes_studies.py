@@ -20,7 +20,7 @@ METHODS = {
         f"GP {order}": jc.PosteriorProjection(jc.priors.GP(kernel=kernel), **SHORT)
         for order, kernel in KERNELS.items()
     },
-    "projected": jc.ProjectedCalibration(1000),
+    "projected": jc.ProjectedCalibration(1000, smoother="data"),
     "BART": jc.PosteriorProjection(jc.priors.BART(), **SHORT),
     "BMARS": jc.PosteriorProjection(jc.priors.BMARS(), **SHORT),
     "orthogonal": jc.Bayes(warmup=100, draws=600, chains=2),

@@ -24,7 +24,7 @@ def cosine_problem(seed, frequency=4.4, size=1.0):
 
 
 def frequencies():
-    for method in some([jc.LeastSquares(), jc.MaximumLikelihood(), jc.L2()]):
+    for method in some([jc.LeastSquares(), jc.MaximumLikelihood(), jc.L2(smoother="data")]):
         runs = [
             timed(lambda s=s, m=method: jc.calibrate(cosine_problem(s), m, seed=s))
             for s in range(size(50, 1))

@@ -31,9 +31,9 @@ def decay(rows, noise="gaussian"):
 
 
 FITS = {
-    "influenza, `L2`": lambda: (influenza(), jc.L2()),
+    "influenza, `L2`": lambda: (influenza(), jc.L2(smoother="data")),
     "influenza, `LeastSquares`": lambda: (influenza(), jc.LeastSquares()),
-    "a decay at 100 points, `L2`": lambda: (decay(100), jc.L2()),
+    "a decay at 100 points, `L2`": lambda: (decay(100), jc.L2(smoother="data")),
     "the same, `LeastSquares`": lambda: (decay(100), jc.LeastSquares()),
     "as counts, `MaximumLikelihood`": lambda: (
         decay(100, "negative_binomial"),

@@ -1,9 +1,13 @@
 """The default method on synthetic data like users', with only the options that state the data."""
 
+from functools import partial
+
+import easy
 import numpy as np
 import ordinary
+import synthetic
 import unseen
-from measuring import joined, size, some
+from measuring import duration, joined, peak_gigabytes, side_by_side, size, some
 
 import jaxcal as jc
 
@@ -66,3 +70,22 @@ def remedies():
 def other_problems():
     for name in some(unseen.CASES):
         yield row(name, study(unseen.CASES[name]))
+
+
+def speed():
+    """The papers' smoother gets `serial=False`, which spares it the check of its residuals."""
+    makers = {
+        "a decay at 100 points": ordinary.DECAY.problem,
+        "counts-1": synthetic.COUNTS_1.problem,
+        "influenza": lambda **options: easy.influenza(),
+        "linear-bias at 10,000 sites": ordinary.even_bias(10_000).problem,
+    }
+    for name in some(makers):
+        default = partial(jc.calibrate, makers[name]())
+        papers = partial(jc.calibrate, makers[name](serial=False), jc.L2(smoother="data"))
+        default()
+        gigabytes = peak_gigabytes()
+        papers()
+        new, old = side_by_side([default, papers], 1 if "10,000" in name else 21)
+        times = {"default": duration(new), '`smoother="data"`': duration(old)}
+        yield {"fit": name, **times, "ratio": f"{new / old:.2f}", "peak GB": f"{gigabytes:.2f}"}

@@ -49,7 +49,7 @@ def on_a_grid(case, method, sites, replicates):
 
 
 def l2(sites):
-    return on_a_grid(synthetic.COUNTS_1, jc.L2(), sites, 1)
+    return on_a_grid(synthetic.COUNTS_1, jc.L2(smoother="data"), sites, 1)
 
 
 def discrepancy_gp(sites):
@@ -71,7 +71,7 @@ def projection(sites, prior="GP"):
 
 
 def projected(sites):
-    return on_linear_bias(jc.ProjectedCalibration(), sites)
+    return on_linear_bias(jc.ProjectedCalibration(smoother="data"), sites)
 
 
 def epidemic(key, p):

@@ -219,7 +219,7 @@ COVERAGE = {
 def coverage():
     for name in some(COVERAGE):
         problem, truth, generate = COVERAGE[name]()
-        method = jc.L2() if "L2" in name else jc.MaximumLikelihood()
+        method = jc.L2(smoother="data") if "L2" in name else jc.MaximumLikelihood()
         options = {"truth": truth, "generate": generate, "replicates": size(300, 2)}
         table = jc.replicate_study(problem, [method], **options).droplevel("method")
         yield {

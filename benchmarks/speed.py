@@ -78,7 +78,7 @@ def batch():
     ys = np.array([case.scatter(rng, problem.x, case.reality(problem.x)) for _ in range(count)])
 
     def theta(y):
-        return jc.estimate(problem.with_data(y=y), jc.L2())["theta"]
+        return jc.estimate(problem.with_data(y=y), jc.L2(smoother="data"))["theta"]
 
     one, many = jax.jit(theta), jax.vmap(theta)
     jax.block_until_ready([one(ys[0]), many(ys[:2])])
@@ -92,7 +92,10 @@ def batch():
 
 
 def sites():
-    runs = [own_jobs.on_linear_bias(jc.L2(), n)[0] for n in size((10_000, 1000), (100, 100))]
+    runs = [
+        own_jobs.on_linear_bias(jc.L2(smoother="data"), n)[0]
+        for n in size((10_000, 1000), (100, 100))
+    ]
     for run in runs:
         run()
     large, small = side_by_side(runs, 1)
