@@ -8,7 +8,7 @@ import jax
 
 from jaxcal.inference.failures import explain_timing
 from jaxcal.inference.method import Method
-from jaxcal.inference.refusals import can_be_smoothed, kinked_laws
+from jaxcal.inference.refusals import can_be_smoothed, has_standard_noise, kinked_laws
 from jaxcal.methods.frequentist.l2.distance import has_changing_trials
 from jaxcal.methods.frequentist.l2.method import L2
 from jaxcal.methods.frequentist.maximum_likelihood import MaximumLikelihood
@@ -108,5 +108,6 @@ def _default_method(problem: ProblemSpec | None) -> Method:
         from jaxcal.methods.bayesian.bayes.method import Bayes
 
         return Bayes(None)
-    is_smooth = all(can_be_smoothed(d) and not has_changing_trials(d) for d in problem.datasets)
+    applies = has_standard_noise if problem.space.weights else can_be_smoothed
+    is_smooth = all(applies(d) and not has_changing_trials(d) for d in problem.datasets)
     return L2() if is_smooth and not problem.space.effects else MaximumLikelihood()

@@ -47,8 +47,8 @@ def sandwich(fit: DataFit) -> ScoreCovariance:
 
 
 def _dependence(fit: DataFit) -> tuple[list[Posterior], dict[str, Any]]:
-    linear, box = fit.optimum.linear[fit.index], fit.optimum.box
-    posteriors = smooth_residuals(fit.dataset, linear, box).posteriors.each
+    linear, space = fit.optimum.linear[fit.index], fit.optimum.space
+    posteriors = smooth_residuals(fit.dataset, linear, space.box, space.is_weight).posteriors.each
     return posteriors, dependence_diagnostics(fit.dataset, posteriors)
 
 

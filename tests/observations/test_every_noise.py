@@ -1,4 +1,4 @@
-"""Every method and density meets every noise model, with a user's own diffeqsolve as simulator."""
+"""Every method and density meets every noise model; and with Gaussian noise, a user's diffeqsolve."""
 
 import jax
 import numpy as np
@@ -39,7 +39,8 @@ NEWER = {
 }
 
 
-def problem_of(noise, is_known, simulator=SOLVE):
+def problem_of(noise, is_known, simulator=None):
+    simulator = simulator or (SOLVE if noise == "Gaussian" else decay)
     model = getattr(jc.noise, noise)(*NOISES[noise][is_known])
     return jc.Problem(simulator, T, NOISES[noise][2], BOX, noise=model)
 

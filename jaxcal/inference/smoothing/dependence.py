@@ -70,7 +70,8 @@ def ignored_dependence(
         return ignored_groups(dataset, residuals, space.listed())
     if dataset.series is None:
         return []
-    posteriors = posteriors or smooth_residuals(dataset, linear, space.box).posteriors.each
+    if not posteriors:
+        posteriors = smooth_residuals(dataset, linear, space.box, space.is_weight).posteriors.each
     each = [Dependence.of(dataset, one) for one in posteriors]
     worst = min(each, key=lambda one: one.effective / one.observations)
     return [

@@ -306,8 +306,12 @@ def smooth(
     return Round([pair[0] for pair in found], posteriors, [pair[1] for pair in found])
 
 
-def smooth_residuals(dataset: DataSpec, linear: Linear, box: Box) -> Round:
-    """For another method's fit, from its values and Jacobian at the rows."""
+def smooth_residuals(dataset: DataSpec, linear: Linear, box: Box, is_held: Any = False) -> Round:
+    """For another method's fit, from its values and Jacobian at the rows.
+
+    The parameters that are held stay at that fit, as a network's many weights must.
+    """
+    linear = (linear[0], np.where(is_held, 0.0, linear[1]))
     smoother = ResidualSmoother.of(dataset, dataset.x, np.arange(len(dataset.x)), Matern52())[0]
     state = smoother.first_state(linear[:1])
     for _ in range(smoother.rounds):

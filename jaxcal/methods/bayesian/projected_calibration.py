@@ -64,7 +64,7 @@ class ProjectedCalibration(Sampler):
     def _draw(
         self, problem: ProblemSpec, seed: int, progress: bool | None, pilot: Analysis | None
     ) -> Drawn:
-        l2, datasets = self._l2, problem.datasets
+        l2, datasets = self._l2._suited_to(problem), problem.datasets
         refuse_what_cannot_be_smoothed("ProjectedCalibration", problem, l2.smoother)
         if l2.nodes is None and all(
             d.domain is not None and d.inputs.dimension > 2 for d in datasets

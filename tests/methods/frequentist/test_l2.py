@@ -15,6 +15,12 @@ def test_the_papers_smoother_gives_the_first_releases_fit(influenza):
     assert fit.interval("R0") == pytest.approx((3.521, 3.988), abs=1e-3)
 
 
+def test_a_pytree_gets_the_papers_smoother():
+    parameters = {"w": jc.Parameter(start={"u": np.ones(2)})}
+    problem = jc.Problem(lambda x, p: p["w"]["u"][0] + p["w"]["u"][1] * x, X, noisy(X), parameters)
+    assert jc.calibrate(problem).summary().equals(jc.calibrate(problem, PAPERS).summary())
+
+
 def test_influenza(influenza):
     fit = jc.calibrate(influenza)
     # The sites are even, so L2 and least squares (beta 1.669, gamma 0.443) have nearly one target.

@@ -263,7 +263,7 @@ class DiscrepancyCriterion(Criterion):
             evidence = f" (p = {p_value:.3f})" * (p_value < 0.01)
         varies = bool(evidence)
         if not self.varies and p_value is None:
-            last = smooth_residuals(dataset, linear, self.space.box)
+            last = smooth_residuals(dataset, linear, self.space.box, self.space.is_weight)
             varies = any(one.chance > 0.95 for one in last.variance_functions[0])
             posteriors = last.posteriors.each
         remedy = "Set heteroscedastic=True" if self.noise.estimated else "Leave sd to be estimated"

@@ -1,5 +1,6 @@
 """L2 calibration (Tuo and Wu 2015; Sung and Hung 2020 for counts)."""
 
+from dataclasses import replace
 from typing import Any, ClassVar
 
 import numpy as np
@@ -18,13 +19,14 @@ from jaxcal.methods.frequentist.l2.data_smoother import DataDistance, DataDistan
 from jaxcal.methods.frequentist.l2.distance import has_changing_trials
 from jaxcal.methods.frequentist.l2.residual_criterion import ResidualDistances
 from jaxcal.methods.frequentist.l2.residual_distance import ResidualDistance
-from jaxcal.numerics.arrays import is_traced
+from jaxcal.numerics.arrays import Array, is_traced
 from jaxcal.numerics.checks import one_of, whole_number
 from jaxcal.numerics.spacing import Warp
 from jaxcal.observations.working import is_exact
 from jaxcal.problem.dataset import DataSpec
 from jaxcal.problem.domain import over_increments
 from jaxcal.problem.spec import ProblemSpec
+from jaxcal.results.fit import Fit
 
 
 class L2(Frequentist):
@@ -40,7 +42,7 @@ class L2(Frequentist):
     Args:
         smoother: `"residuals"` smooths around the simulator, and averages over its
             hyperparameters. `"data"` is the papers' method: it ignores the simulator, takes rows as
-            independent, and takes no input on the log scale.
+            independent, and takes no input on the log scale. A problem with a network gets it.
         kernel: The smoother's kernel, from `jaxcal.kernels`. The default is `Matern52()`, and its
             length scale is left to the data unless it has one.
         tuning: `"marginal_likelihood"`; or `"cross_validation"` (leave one site out), which is
@@ -76,6 +78,16 @@ class L2(Frequentist):
         self.rank = whole_number("rank", rank, least=2)
         self.nodes = None if nodes is None else whole_number("nodes", nodes, least=2)
         self._set_search(starts, optimizer, max_steps)
+
+    def _suited_to(self, problem: ProblemSpec) -> "L2":
+        """A network learns the noise, so its own residuals would show too little of it."""
+        return replace(self, smoother="data") if problem.space.weights else self
+
+    def _fit(self, problem: ProblemSpec, seed: int, progress: bool | None) -> Fit:
+        return Frequentist._fit(self._suited_to(problem), problem, seed, progress)
+
+    def _estimate(self, problem: ProblemSpec, key: Array | None) -> dict[str, Any]:
+        return Frequentist._estimate(self._suited_to(problem), problem, key)
 
     def _criterion(self, problem: ProblemSpec) -> Criterion:
         refuse_what_cannot_be_smoothed("L2", problem, self.smoother)
@@ -115,6 +127,8 @@ def refuse_what_cannot_be_smoothed(who: str, problem: ProblemSpec, smoother: str
                 f"{who} needs a value of each output that is not censored, to show its noise. "
                 "Leave such an output out, or give the noise level and use jc.Bayes(None)."
             )
+        if problem.space.weights and not has_standard_noise(dataset):
+            refuse_noise(f"With a network, {who}", dataset, "standard noise")
         if smoother == "data" and not has_standard_noise(dataset):
             needs = "noise under which it can smooth the data alone"
             refuse_noise(f"With smoother='data', {who}", dataset, needs, "smoother='residuals'")

@@ -14,13 +14,14 @@ from jaxcal.inference.smoothing.smoother import MOST_ROUNDS, ResidualSmoother, R
 from jaxcal.methods.frequentist.l2.squares import pooled, squares
 from jaxcal.numerics.arrays import Array, is_traced, namespace
 from jaxcal.numerics.compiling import compiled
-from jaxcal.numerics.optimise.descent import Descent
+from jaxcal.numerics.optimise.descent import Box, Descent
 from jaxcal.numerics.optimise.driver import choose
 from jaxcal.numerics.optimise.exploration import descend_each, rough_losses
 from jaxcal.numerics.optimise.territory import Territory
 from jaxcal.numerics.parallel import in_turn
 from jaxcal.observations.working import Working
 
+_WEIGHT_RANGE = 0.01
 _FAR = 200.0  # a rise in chi-square
 
 
@@ -113,9 +114,16 @@ def _round(
     point, xp = choose(objective, territory.box, ends).point, namespace(ends)
     point = xp.where(xp.isnan(point), starts[0], point)
     linear = objective.model.at(point) if xp is np else objective.model.linearise(point)
-    last = smooth(smoothers, states, data, linear, territory.box)
+    last = smooth(smoothers, states, data, linear, _reach(territory))
     settled = map(ResidualSmoother.is_settled, smoothers, states, data, last.states)
     return point, last, xp.all(xp.array(list(settled)))
+
+
+def _reach(territory: Territory) -> Box:
+    """The box that sets δ's prior. A network is linear in its weights only over short steps."""
+    xp, box = namespace(territory), territory.box
+    is_searched = xp.any(territory.searched[:, None] == np.arange(len(box.low)), axis=0)
+    return Box(xp.where(is_searched, box.low, 0.0), xp.where(is_searched, box.high, _WEIGHT_RANGE))
 
 
 def _working_squares(
