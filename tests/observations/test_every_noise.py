@@ -1,4 +1,4 @@
-"""Every method and density meets every noise model; and with Gaussian noise, a user's diffeqsolve."""
+"""Every method and density meets every noise model, and under Gaussian noise a diffeqsolve."""
 
 import jax
 import numpy as np
