@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxcal.emulators.emulator import Emulator
+from jaxcal.numerics.linalg import positive_part
 from jaxcal.problem.joint_model import JointModel
 from jaxcal.problem.model import Model
 
@@ -51,5 +52,4 @@ def emulator_warnings(joint: JointModel, point: np.ndarray) -> list[str]:
 def _not_negative(variance: np.ndarray) -> np.ndarray:
     """For a very accurate emulator it is a difference of large numbers, and may be negative."""
     scale = np.sqrt(np.abs(np.diag(variance))) + 1e-150
-    sizes, axes = np.linalg.eigh(variance / np.outer(scale, scale))
-    return (axes * np.maximum(sizes, 0.0) @ axes.T) * np.outer(scale, scale)
+    return positive_part(variance / np.outer(scale, scale)) * np.outer(scale, scale)

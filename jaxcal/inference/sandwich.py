@@ -38,9 +38,8 @@ def sandwich(fit: DataFit) -> ScoreCovariance:
     residuals = np.where(pinned, 0.0, standardised(fit) / np.sqrt(np.maximum(kept, 1e-4)))
     scores = residuals[..., None] * weighted
     pooled = np.sum(residuals**2, axis=0) / np.maximum(np.sum(~pinned & (weight > 0), axis=0), 1)
-    variance = scores.sum(axis=1).T @ scores.sum(axis=1) + fit.whitened.gram(
-        pinned * pooled * weight
-    )
+    by_row = scores.sum(axis=1)
+    variance = by_row.T @ by_row + fit.whitened.gram(pinned * pooled * weight)
     shares = (np.sqrt(pooled * weight) * ~pinned)[..., None] * fit.derivatives.jacobian
     score = ScoreCovariance(variance, residual_dof(fit), partial(_satterthwaite, shares))
     return unless_interpolated(_with_serial_error(score, fit, scores), fit)

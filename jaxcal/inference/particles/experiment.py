@@ -158,22 +158,24 @@ class WithNoise(Experiment):
     def misfits(self, predicted: np.ndarray) -> list[float]:
         """Each data set's sum of squared residuals, in sds of these simulated data."""
         squares = (self.observed - predicted.mean(axis=0)) ** 2 / (predicted.var(axis=0) + 1e-300)
-        return [
-            own.sum() for own in np.split(squares, np.cumsum([s.sum() for s in self.seen])[:-1])
-        ]
+        return [own.sum() for own in self._split(squares)]
 
     def data_warnings(self, predicted: np.ndarray) -> list[str]:
         """From the residuals about these simulated data, in which rows are independent."""
         if len(predicted) < 20:
             return []
         gaps = (self.observed - predicted.mean(axis=0)) / (predicted.std(axis=0) + 1e-300)
-        parts, warnings = np.split(gaps, np.cumsum([seen.sum() for seen in self.seen])[:-1]), []
+        parts, warnings = self._split(gaps), []
         for dataset, seen, own in zip(self.problem.datasets, self.seen, parts, strict=True):
             residuals = np.full(seen.shape, np.nan)
             residuals[seen] = np.clip(own, -1e6, 1e6)
             found = pattern_warnings(dataset, residuals, self.problem.names, "Use jc.L2().")
             warnings += dataset.about(data_warnings(dataset, residuals, residuals) + found)
         return warnings
+
+    def _split(self, values: np.ndarray) -> list[np.ndarray]:
+        """A value for each observation, by data set."""
+        return np.split(values, np.cumsum([seen.sum() for seen in self.seen])[:-1])
 
     def _joined(self, tables: list[np.ndarray]) -> np.ndarray:
         return np.concatenate([a[..., seen] for a, seen in zip(tables, self.seen, strict=True)], -1)

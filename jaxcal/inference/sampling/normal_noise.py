@@ -14,12 +14,9 @@ def with_normal_noise(problem: ProblemSpec, pilot: Analysis) -> ProblemSpec:
     """The problem with its working data: normal, with the variances that the L2 `pilot` found.
 
     That is Laplace's approximation about the smoothed mean, which no error of the simulator's
-    can spoil. Gaussian noise stays as it is.
+    can spoil.
     """
-    (dataset,), term = problem.datasets, pilot.criterion.terms[0]
-    if dataset.noise.family.is_additive:
-        return problem
-    own: Any = term
-    y, sd = own.normal_data()
+    term: Any = pilot.criterion.terms[0]
+    (dataset,), (y, sd) = problem.datasets, term.normal_data()
     y = np.where(dataset.noise.data.observed, y, np.nan)
     return problem.with_datasets([replace(dataset, y=y, given_noise=Gaussian(sd))])

@@ -1,6 +1,7 @@
 """The covariance of a score under the residual smoother, for rows that may share error."""
 
 from collections.abc import Sequence
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -57,26 +58,24 @@ class SmoothedScore:
             for j in range(len(state.scale))
         ]
         parts = []
-        each = zip(self._of_output, self._last.posteriors.each, self.linear, functions, strict=True)
-        for dataset, posterior, own, function in each:
+        each = zip(self._of_output, self._level_dofs, self.linear, functions, strict=True)
+        for dataset, of_level, own, function in each:
             squares = (own.influence @ steps) ** 2
             if not dataset.groups and squares.sum() > 0:
-                dof = noise_dof(posterior) if dataset.noise.estimated else np.inf
-                shape = function.dof_of(squares / squares.sum()) if function else np.inf
-                parts.append(
-                    (
-                        squares.sum(),
-                        1
-                        / (
-                            1 / max(dof, 1e-9 if len(self.linear) == 1 else 0.5) + 1 / shape + 1e-12
-                        ),
-                    )
-                )
+                of_shape = function.dof_of(squares / squares.sum()) if function else np.inf
+                parts.append((squares.sum(), 1 / (1 / of_level + 1 / of_shape + 1e-12)))
         if self._groups is not None:
             rest = max(steps @ self._rest @ steps - sum(part[0] for part in parts), 0.0)
             of_groups = steps @ self._groups.variance @ steps
             parts += [(of_groups, self._groups.dof_along(steps)), (rest, np.inf)]
         return satterthwaite(*np.reshape(parts, (-1, 2)).T)
+
+    @cached_property
+    def _level_dofs(self) -> list[float]:
+        """Beside other outputs, one with no residual of its own must not void every interval."""
+        least = 1e-9 if len(self.linear) == 1 else 0.5
+        pairs = zip(self._of_output, self._last.posteriors.each, strict=True)
+        return [max(noise_dof(own), least) if d.noise.estimated else np.inf for d, own in pairs]
 
     def of_dependence(self) -> Matrix:
         """The part of `variance` that independent rows would not have, if the data show any."""

@@ -29,7 +29,7 @@ from jaxcal.inference.sampling.sampler import (
     noise_prior_warnings,
     variance_draws,
 )
-from jaxcal.methods.bayesian.posterior_projection.plug_in import PlugIn, plug_in_noise
+from jaxcal.methods.bayesian.posterior_projection.plug_in import PlugIn, plug_in_noise, t_widening
 from jaxcal.methods.bayesian.posterior_projection.priors import BART, BMARS, GP, Prior
 from jaxcal.methods.bayesian.posterior_projection.sweeps import Chain, Sweeper
 from jaxcal.methods.frequentist.l2.method import L2
@@ -42,7 +42,6 @@ from jaxcal.problem.dataset import DataSpec
 from jaxcal.problem.spec import ProblemSpec
 from jaxcal.results.covariance import Curvature
 from jaxcal.results.curves import DrawnCurve
-from jaxcal.results.intervals import t_quantile
 from jaxcal.results.prediction import Predictor
 
 _NODES = (64, 256, 256)  # for one, two, and more inputs
@@ -250,7 +249,7 @@ def _with_shared_error(pilot: Analysis, points: np.ndarray, rng: np.random.Gener
     if not np.any(shared):
         return points
     dof = min(map(criterion.smoothed.dof_along, np.eye(len(shared))))
-    widening = (t_quantile(0.95, max(dof, 1.0)) / t_quantile(0.95, 1e9)) ** 2
+    widening = t_widening(dof) ** 2
     return with_error(pilot, points, pilot.optimum.covariance(widening * shared, True), rng)
 
 

@@ -29,7 +29,7 @@ def plug_in_noise(pilot: Analysis) -> PlugIn:
         kept = np.min(level.dof) / (np.min(level.dof) + dataset.outputs)
         correlation = np.where(identity, 1.0, kept * correlation)
         # Widened as a t interval is, since the sampler does not see that the level is uncertain.
-        widening *= [t_quantile(0.95, max(dof, 1.0)) / t_quantile(0.95, 1e9) for dof in level.dof]
+        widening *= [t_widening(dof) for dof in level.dof]
         warnings += [
             "The data can hardly tell noise from discrepancy, so the noise level, and with it the "
             f"posterior of {criterion.problem.names}, is a guess. Add replicates, or give the "
@@ -40,6 +40,11 @@ def plug_in_noise(pilot: Analysis) -> PlugIn:
     average = np.sqrt(np.mean(sds**2, axis=0, where=dataset.noise.data.observed))
     means, precision = _pool(dataset, y, sds * widening, correlation)
     return PlugIn(correlation * np.outer(average, average), means, precision, warnings)
+
+
+def t_widening(dof: float) -> float:
+    """How many times as wide a 95% t interval is as a normal one."""
+    return t_quantile(0.95, max(dof, 1.0)) / t_quantile(0.95, 1e9)
 
 
 def _pool(
