@@ -20,6 +20,7 @@ _HOMES = {
     "MaximumPosterior": "methods.frequentist.maximum_posterior",
     "DiscrepancyGP": "methods.frequentist.discrepancy_gp.method",
     "Emulator": "emulators.emulator",
+    "Event": "simulators.events",
     "Fit": "results.fit",
     "IMIS": "methods.likelihood_free.imis",
     "ImportanceResampling": "methods.likelihood_free.resampling",
@@ -111,6 +112,7 @@ if _typing.TYPE_CHECKING:
     from jaxcal.results.profile import Profile as Profile
     from jaxcal.results.region import Region as Region
     from jaxcal.simulators.compartments import Compartments as Compartments
+    from jaxcal.simulators.events import Event as Event
     from jaxcal.simulators.external.wrapper import external as external
     from jaxcal.simulators.ode import ODE as ODE
     from jaxcal.studies.comparison import calibrate_many as calibrate_many

@@ -103,18 +103,33 @@ def in_both_modes(
     @wrapped.def_jvp
     @in_full_precision
     def _(primals: tuple[Any], tangents: tuple[Any]) -> tuple[Any, Any]:
-        (inputs,), (direction,) = primals, tangents
-        is_moving = jax.tree.map(lambda t: t is not None, direction, is_leaf=lambda t: t is None)
-
-        def linearise(parts: tuple[Any, Any]) -> tuple[Any, Any]:
-            flat, unravel = ravel_pytree(parts[0])
-            return first(lambda v: function(eqx.combine(unravel(v), parts[1])), flat)
-
-        value, jacobian = in_both_modes(linearise, higher, higher)(eqx.partition(inputs, is_moving))
-        step = ravel_pytree(direction)[0]
-        return value, jax.tree.map(lambda block: block @ step, jacobian)
+        return through_jacobian(function, primals[0], tangents[0], first, higher)
 
     return wrapped
+
+
+def through_jacobian(
+    function: Callable[[Any], Any],
+    inputs: Any,
+    direction: Any,
+    first: Linearise = value_and_jacobian,
+    higher: Linearise = value_and_jacobian,
+) -> tuple[Any, Any]:
+    """The value and the tangent of `in_both_modes`. `direction` is None for a leaf that is held."""
+
+    def linearise(parts: tuple[Any, Any]) -> tuple[Any, Any]:
+        flat, unravel = ravel_pytree(parts[0])
+        return first(lambda v: function(eqx.combine(unravel(v), parts[1])), flat)
+
+    parts, step = split_by_direction(inputs, direction), ravel_pytree(direction)[0]
+    value, jacobian = in_both_modes(linearise, higher, higher)(parts)
+    return value, jax.tree.map(lambda block: block @ step, jacobian)
+
+
+def split_by_direction(inputs: Any, direction: Any) -> tuple[Any, Any]:
+    """The leaves that have a tangent, and those that do not."""
+    is_moving = jax.tree.map(lambda t: t is not None, direction, is_leaf=lambda t: t is None)
+    return eqx.partition(inputs, is_moving)
 
 
 def implicit(

@@ -48,6 +48,12 @@ def inner_jaxprs(equation: JaxprEqn) -> Iterator[Jaxpr]:
         yield from map(opened, filter(is_jaxpr, value if isinstance(value, tuple) else [value]))
 
 
+def used_inputs(jaxpr: Jaxpr) -> list[bool]:
+    """For each input, whether an equation reads it or it is returned."""
+    read = {id(one) for equation in jaxpr.eqns for one in equation.invars}
+    return [id(one) in read or any(one is out for out in jaxpr.outvars) for one in jaxpr.invars]
+
+
 @remembered
 def operations(jaxpr: Jaxpr) -> frozenset[str]:
     """The names of its primitives, at any depth."""

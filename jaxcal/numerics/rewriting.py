@@ -52,6 +52,8 @@ def _first_pass(jaxpr: Jaxpr) -> Jaxpr | None:
 def _last_pass(jaxpr: Jaxpr) -> Jaxpr | None:
     def replacement(equation: JaxprEqn, within: Jaxpr) -> Jaxpr | None:
         primitive, settings = equation.primitive, equation.params
+        if primitive.name == "nextafter":
+            return _in_place_of(equation, _next_after)
         if settings.get("prim", primitive).name != LINEAR_SOLVE:
             return _replacement(equation, within)
         # Its error check is not traced until it is compiled.
@@ -111,6 +113,13 @@ def _replacement(equation: JaxprEqn, within: Jaxpr) -> Jaxpr | None:
         if not body.consts and any("checkpointed-no-vjp" in scope for scope in scopes):
             return rewritten(opened(body))
     return None
+
+
+def _next_after(value: jax.Array, towards: jax.Array) -> jax.Array:
+    """With the derivative that diffrax gives it, and that an adjoint's own trace has lost."""
+    held = jax.lax.stop_gradient(value)
+    change = jnp.where(jnp.isfinite(held), value - held, 0.0)
+    return jnp.nextafter(held, jax.lax.stop_gradient(towards)) + change
 
 
 def _raises(callback: Any) -> bool:

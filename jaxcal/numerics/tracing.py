@@ -35,9 +35,8 @@ class Code:
         checks = (one.params.get("name") == ERROR_CHECK for one in closed.jaxpr.eqns)
         self.checks_arguments = self.calls_back or any(checks)
         self.solves = bool(self.operations & _LOOPS)  # as an ODE does, at a cost that varies
-        self.can_fail = (
-            self.solves or self.jaxpr is not self.given or LINEAR_SOLVE in self.operations
-        )
+        self.can_raise = self.jaxpr is not self.given or LINEAR_SOLVE in self.operations
+        self.can_fail = self.solves or self.can_raise
         self.is_input = [_is_array(leaf) for leaf in jax.tree.leaves(arguments)]
         trees = jax.tree.structure((arguments, shapes)), tuple(self.is_input)
         self.key: Hashable = (trees, jaxprs.signature(self.jaxpr))
@@ -49,6 +48,18 @@ class Code:
         if self.has_reverse_mode_only:
             first, higher = autodiff.by_reverse_mode, autodiff.unknown_jacobian
         return autodiff.mended(first), autodiff.mended(higher)
+
+    @property
+    def has_adjoint(self) -> bool:
+        """Whether it solves, and has both forward mode and, as given, a reverse mode of its own."""
+        is_reversible = jaxprs.has_reverse_mode_only(self.given) or "while" not in self.operations
+        return self.solves and is_reversible and not self.has_reverse_mode_only
+
+    def reads(self) -> Any:
+        """For each leaf of the arguments, whether the result may depend on it."""
+        leaves, structure = jax.tree.flatten(self.arguments)
+        inputs = iter(jaxprs.used_inputs(self.jaxpr))
+        return jax.tree.unflatten(structure, [_is_array(one) and next(inputs) for one in leaves])
 
     def run(self, constants: list[Array], *arguments: Any, as_given: bool = False) -> Any:
         jaxpr = self.given if as_given else self.jaxpr
@@ -75,16 +86,24 @@ class Traced(eqx.Module):
     def __call__(self, *arguments: Any) -> Any:
         return self.code.run(self.constants, *arguments)
 
+    def as_given(self, *arguments: Any) -> Any:
+        """A call of the code as the user wrote it, with its own adjoint and its errors."""
+        return self.code.run(self.constants, *arguments, as_given=True)
+
     def safely(self, *arguments: Any) -> Any:
         """A call with derivatives in both modes and to any order, whatever the function has."""
         call = autodiff.in_both_modes(lambda both: both[0](*both[1]), *self.code.modes)
         return call((self, arguments))
 
+    def with_forward_mode(self, *arguments: Any) -> Any:
+        """A plain call, unless the function has a `custom_vjp`."""
+        return self.safely(*arguments) if self.code.has_reverse_mode_only else self(*arguments)
+
     def for_gradient(self, *arguments: Any) -> Any:
         """A call that has reverse mode: the function's own if it has one, which is the cheapest."""
-        if self.code.solves and not jaxprs.has_reverse_mode_only(self.code.given):
+        if self.code.solves and not (self.code.has_adjoint or self.code.has_reverse_mode_only):
             return self.safely(*arguments)
-        return self.code.run(self.constants, *arguments, as_given=True)
+        return self.as_given(*arguments)
 
     def __reduce__(self) -> tuple[Any, ...]:
         """A jaxpr cannot be pickled, so the function is, with the arrays that it first read."""

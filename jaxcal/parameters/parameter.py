@@ -12,7 +12,7 @@ import numpy as np
 
 from jaxcal.numerics.arrays import is_array_like, is_traced
 from jaxcal.numerics.checks import refuse_complex
-from jaxcal.parameters.shapes import Labels, Shape
+from jaxcal.parameters.shapes import Labels, Shape, read_labels
 
 _BOXES = ("Real", "Boolean", "Positive", "Nonnegative", "Than", "Interval", "Circular")
 
@@ -58,7 +58,7 @@ class Parameter:
             least, most = support_of(self.prior)
             _common_shape(self, None, low, high)
             low, high = np.maximum(low, least), np.minimum(high, most)
-        labels = _read_labels(self.labels)
+        labels = read_labels("labels", self.labels)
         shape = _common_shape(self, labels, low, high, start)
         _check_range(self, low, high, _tree_values(self.start) if is_tree(self) else start)
         for name, value in (("low", low), ("high", high), ("start", start)):
@@ -141,18 +141,6 @@ def _tree_values(tree: Any) -> np.ndarray:
     for array in arrays:
         refuse_complex("start", array)
     return np.concatenate([np.ravel(array) for array in arrays])
-
-
-def _read_labels(labels: Any) -> Labels | None:
-    if labels is None:
-        return None
-    if isinstance(labels, str) or not hasattr(labels, "__len__") or not len(labels):
-        raise ValueError(f"labels must be a list of names, or one for each axis; got {labels!r}.")
-    axes = labels if np.ndim(next(iter(labels))) else [labels]
-    read = tuple(tuple(map(str, axis)) for axis in axes)
-    if any(len(set(axis)) < len(axis) for axis in read):
-        raise ValueError(f"The labels along an axis must differ; got {labels!r}.")
-    return read
 
 
 def _common_shape(parameter: Parameter, labels: Labels | None, *arrays: Any) -> Shape | None:

@@ -21,6 +21,19 @@ Shape = tuple[int, ...]
 Labels = tuple[tuple[str, ...], ...]
 
 
+def read_labels(name: str, labels: Any) -> Labels | None:
+    """From a list of names, or one such list for each axis."""
+    if labels is None:
+        return None
+    if isinstance(labels, str) or not hasattr(labels, "__len__") or not len(labels):
+        raise ValueError(f"{name} must be a list of names, or one for each axis; got {labels!r}.")
+    axes = labels if np.ndim(next(iter(labels))) else [labels]
+    read = tuple(tuple(map(str, axis)) for axis in axes)
+    if any(len(set(axis)) < len(axis) for axis in read):
+        raise ValueError(f"The labels along an axis must differ; got {labels!r}.")
+    return read
+
+
 class Block(Plain):
     """The elements of one named number, array or pytree.
 

@@ -29,19 +29,21 @@ class Inputs:
     labels: tuple[str, ...]  # for axes
     sites: np.ndarray
     site: np.ndarray  # each row's site
+    days_counted: int = 1  # how many dates, up to its own, each y sums over
 
     @classmethod
-    def read(cls, x: Any, origin: Any) -> "Inputs":
+    def read(cls, x: Any, origin: Any, days_counted: int = 1) -> "Inputs":
+        """By default the origin is the day before the first that is counted."""
         if is_traced(x):
             raise TypeError("x must be concrete. Under jit, vmap or grad only y may be traced.")
-        table = _as_table("x", x)
+        table = _at_ends(_as_table("x", x), days_counted)
         dates = [_as_dates(column) for _, column in table.items()]
         spans = [_is_span(column) for _, column in table.items()]
         dated = [column for column in dates if column is not None]
         if origin is not None:
             origin = _read_origin(origin)
         elif dated:
-            origin = min(column.min() for column in dated).normalize() - _DAY
+            origin = min(column.min() for column in dated).normalize() - days_counted * _DAY
         values = _to_numbers("x", table, origin)
         refuse_rows("x", values, ~np.isfinite(values), "Every x must be finite: drop that row.")
         values = values if np.ndim(x) == 2 else values[:, 0]
@@ -51,7 +53,9 @@ class Inputs:
             for label, column, is_span in zip(_labels("x", table), dates, spans, strict=True)
         ]
         values.setflags(write=False)
-        return cls(values, origin, _labels("x", table), tuple(labels), sites, site.ravel())
+        return cls(
+            values, origin, _labels("x", table), tuple(labels), sites, site.ravel(), days_counted
+        )
 
     @property
     def dimension(self) -> int:
@@ -79,7 +83,7 @@ class Inputs:
         """Other points, dates included, in the shape that the simulator expects."""
         if np.ndim(x) == 0 or (np.ndim(x) == 1 and self.dimension > 1):
             x = [x]
-        table = _as_table("x", self.aligned(x))
+        table = _at_ends(_as_table("x", self.aligned(x)), self.days_counted)
         if self.origin is not None and not all(kind.kind in "biufM" for kind in table.dtypes):
             table = table.map(_date_if_text)
         values = _to_numbers("x", table, self.origin)
@@ -145,6 +149,11 @@ def _as_table(name: str, values: Any) -> pd.DataFrame:
     return pd.DataFrame(values)
 
 
+def has_own_labels(labels: tuple[str, ...]) -> bool:
+    """Whether any of y's columns came with a name."""
+    return labels != _labels("y", pd.DataFrame(columns=range(len(labels))))
+
+
 def _labels(name: str, table: pd.DataFrame) -> tuple[str, ...]:
     several = table.shape[1] > 1
     return tuple(
@@ -160,6 +169,13 @@ def _as_dates(column: pd.Series) -> pd.Series | None:
     if isinstance(column.dtype, pd.PeriodDtype):
         return column.dt.to_timestamp()
     return pd.to_datetime(column).dt.tz_localize(None)
+
+
+def _at_ends(table: pd.DataFrame, days_counted: int) -> pd.DataFrame:
+    """A week or a month stands for its last day, if that is where the simulator's count ends."""
+    if days_counted == 1 or not isinstance(table.dtypes.iloc[0], pd.PeriodDtype):
+        return table
+    return table.apply(lambda column: column.dt.end_time.dt.normalize())
 
 
 def _is_span(column: pd.Series) -> bool:

@@ -18,8 +18,15 @@ from jaxcal.observations.model import Noise, ObservationModel
 from jaxcal.observations.reading import read_noise
 from jaxcal.parameters.parameter import Fixed, Parameter, is_distribution
 from jaxcal.problem.calls import refuse_separate_parameters
-from jaxcal.problem.columns import Inputs, read_outputs
+from jaxcal.problem.columns import Inputs, has_own_labels, read_outputs
 from jaxcal.problem.domain import over_box, over_sites, read_domain
+from jaxcal.problem.outputs import (
+    Output,
+    days_counted,
+    named_outputs,
+    refuse_other_order,
+    short_names,
+)
 from jaxcal.problem.record import DataRecord
 
 
@@ -46,11 +53,8 @@ class Dataset:
         groups: Any = None,
         serial: bool | str = "auto",
     ) -> None:
-        simulator, noise, inputs = (
-            read_simulator(simulator),
-            read_noise(noise),
-            Inputs.read(x, origin),
-        )
+        simulator, noise = read_simulator(simulator), read_noise(noise)
+        inputs = Inputs.read(x, origin, days_counted(simulator))
         values, labels = read_outputs(y, len(inputs.x))
         self._states_origin = origin is not None
         # Dates are read again once the origin that all the data sets share is known.
@@ -90,6 +94,7 @@ class DataSpec:
     serial: bool | None
     setting: tuple[int, int] | None = None
     has_dispersion: bool = True  # whether counts may be overdispersed
+    strata: tuple[Output, ...] = ()  # what each output is, if the simulator names its strata
 
     @cached_property
     def noise(self) -> ObservationModel:
@@ -178,8 +183,18 @@ class DataSpec:
     def numbered(self, name: str) -> list[str]:
         """A name for each output's copy of something, such as `noise_sd[cases,1]`."""
         own = [self.name] * bool(self.name)
-        each = [[*own, str(k)] for k in range(self.outputs)] if self.outputs > 1 else [own]
+        keys = short_names(self.strata) or map(str, range(self.outputs))
+        each = [[*own, key] for key in keys] if self.outputs > 1 else [own]
         return [f"{name}[{','.join(parts)}]" if parts else name for parts in each]
+
+    def with_strata(self, p: Callable[[], dict[str, Any]]) -> "DataSpec":
+        """With the names of the simulator's strata, if it has any. It may need `p()` for them."""
+        outputs = named_outputs(self.simulator, lambda: p() | self.fixed, self.outputs)
+        if not outputs:
+            return self
+        refuse_other_order(self.labels, outputs)
+        labels = self.labels if has_own_labels(self.labels) else [one.label for one in outputs]
+        return replace(self, labels=tuple(labels), strata=tuple(outputs))
 
     def about(self, sentences: list[str]) -> list[str]:
         """Warnings, which say which data set they concern if there are several."""
@@ -197,12 +212,13 @@ class DataSpec:
         return self
 
     def with_data(self, x: Any, y: Any, groups: Any) -> "DataSpec":
-        inputs = (
-            self.inputs if x is None else Inputs.read(self.inputs.aligned(x), self.inputs.origin)
-        )
+        inputs = self.inputs
+        if x is not None:
+            inputs = Inputs.read(inputs.aligned(x), inputs.origin, inputs.days_counted)
         values, labels = read_outputs(self.y if y is None else y, len(inputs.x))
         if not isinstance(y, pd.Series | pd.DataFrame) and len(labels) == self.outputs:
             labels = self.labels
+        refuse_other_order(labels, self.strata)
         if groups is None and self.groups and len(values) != len(self.y):
             raise ValueError(
                 f"The problem's groups are for {len(self.y)} rows, but there are now "
@@ -226,7 +242,8 @@ def on_one_clock(datasets: Mapping[str, Dataset], origin: Any) -> tuple[DataSpec
     shared, specs = min(filter(None, origins), default=None), []
     for name, one in datasets.items():
         inputs = replace(one._spec.inputs, origin=shared)
-        inputs = inputs if one._dates is None else Inputs.read(one._dates, shared)
+        if one._dates is not None:
+            inputs = Inputs.read(one._dates, shared, inputs.days_counted)
         specs.append(replace(one._spec, name=name, inputs=inputs))
     return tuple(specs)
 

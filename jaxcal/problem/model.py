@@ -2,6 +2,7 @@
 
 import functools
 from collections.abc import Callable, Hashable, Mapping, Sequence
+from contextlib import suppress
 from dataclasses import replace
 from typing import Any
 
@@ -12,6 +13,7 @@ import numpy as np
 from jaxtyping import Float
 
 from jaxcal.numerics import autodiff, designs
+from jaxcal.numerics.adjoint import MANY_INPUTS, with_adjoint
 from jaxcal.numerics.arrays import Array, float_type, in_blocks, to_host
 from jaxcal.numerics.compiling import Callee, Plain, compiled, is_inside_trace
 from jaxcal.numerics.indices import refuse_indices_past_the_end
@@ -19,6 +21,9 @@ from jaxcal.numerics.tracing import Code, Traced, trace
 from jaxcal.parameters.space import Coordinates, Space
 from jaxcal.problem.calls import Call, explained, is_failure, shaped
 from jaxcal.problem.ordering import Ordering
+
+_ADJOINT_COST = 3  # of one row of a Jacobian, in columns
+_MANY = 100  # parameters, below which no Jacobian is slow enough to repay compiling an adjoint
 
 
 class HostSimulator(eqx.Module):
@@ -91,11 +96,16 @@ class Model(Plain):
 
     def for_gradients(self, x: np.ndarray, space: Space) -> "Model":
         """A traced model that gives a gradient without forming the Jacobian, if that is safe."""
-        if self.code is None or self.code.can_fail or is_inside_trace((self,)):
+        if self.code is None or is_inside_trace((self,)):
+            return self
+        if self.code.can_fail and not (self.code.has_adjoint and len(self.space.log) > MANY_INPUTS):
             return self
         points = np.vstack([space.start, space.quantiles(designs.sobol(16, len(space.log))[1:])])
-        is_safe = _has_finite_gradients(self, x, points[:, : len(self.space.log)])
-        return replace(self, is_direct=bool(is_safe))
+        direct = replace(self, is_direct=True)
+        with suppress(ValueError):  # beside its solver, the code has a loop with no reverse mode
+            if _has_finite_gradients(direct, x, points[:, : len(self.space.log)]):
+                return direct
+        return self
 
     def p(self, point: Float[Array, " p"]) -> dict[str, Any]:
         """The dict that the simulator takes. A longer point's further coordinates are ignored."""
@@ -114,8 +124,10 @@ class Model(Plain):
         """The `(n, q)` values. At rows other than its own, the model must be `for_any_x`."""
         if isinstance(self.simulator, HostSimulator):
             return autodiff.by_differences(_call_back, (self, x), point, self.space.box)
-        if self.code is None or self.is_direct:
+        if self.code is None:
             return self._simulate(x, point)
+        if self.is_direct:
+            return self._directly(x, point)
         simulate = autodiff.in_both_modes(lambda all_: Model._simulate(*all_), *self.code.modes)
         return simulate((self, x, point))
 
@@ -127,21 +139,31 @@ class Model(Plain):
         """The `(n, q)` values and their `(n, q, p)` Jacobian. Every method shares this trace."""
         if self.code is None:
             return autodiff.value_and_jacobian(lambda at: self(x, at), point)
-        first, higher = self.code.modes
+        (first, higher), simulate = self.code.modes, Model._simulate
+        if self.code.has_adjoint and len(point) > max(_ADJOINT_COST * len(x) * self.outputs, _MANY):
+            first, simulate = autodiff.mended(autodiff.by_reverse_mode), Model._directly
 
         def both(inputs: tuple[Model, Array, Array]) -> tuple[Array, Array]:
-            return first(functools.partial(inputs[0]._simulate, inputs[1]), inputs[2])
+            return first(functools.partial(simulate, *inputs[:2]), inputs[2])
 
         return autodiff.in_both_modes(both, higher, higher)((self, x, point))
 
-    def _simulate(self, x: Array, point: Array) -> Array:
+    def _directly(self, x: Array, point: Array) -> Array:
+        """With derivatives that form no Jacobian."""
+        if self.code is None or not self.code.can_raise:
+            return self._simulate(x, point)
+        forwards, backwards = (lambda a, k=given: Model._simulate(*a, k) for given in (False, True))
+        return with_adjoint(forwards, backwards)((self, x, point))
+
+    def _simulate(self, x: Array, point: Array, as_given: bool = False) -> Array:
         free = self.space.values(point)
         if self.code is None:
             return self.run(x, self.fixed | self.space.shapes.split(free))
         rows = self.code.arguments[0].shape[0]
 
         def simulate(x: Array) -> Array:
-            return self.simulator(x, self.fixed, free)
+            traced: Any = self.simulator
+            return (traced.as_given if as_given else traced)(x, self.fixed, free)
 
         if self.arranges and self.ordering is not None:
             return self.ordering.run(simulate, x, rows)
@@ -189,7 +211,7 @@ class Model(Plain):
 @compiled
 def _has_finite_gradients(model: Model, x: Array, points: Array) -> Array:
     def is_sound(point: Array) -> Array:
-        values, pull_back = jax.vjp(lambda at: model._simulate(x, at), point)
+        values, pull_back = jax.vjp(lambda at: model(x, at), point)
         return jnp.isfinite(jnp.sum(pull_back(jnp.ones_like(values))[0])) | jnp.isnan(values).any()
 
     return jnp.all(jax.lax.map(is_sound, points))

@@ -51,7 +51,10 @@ class ProblemSpec:
         self.parameters = read_parameters(parameters)
         self.free, self.fixed = free_of(self.parameters), fixed_of(self.parameters)
         self.derived, self.extra = read_derived(derived, self.parameters), dict[str, Parameter]()
-        self.datasets, self.statistics = datasets, statistics
+        self.datasets = tuple(dataset.with_strata(self._first_p) for dataset in datasets)
+        self.statistics = statistics
+        if statistics is not None:
+            statistics.name_strata(self._first_p)
         for dataset in datasets:
             if both := [name for name in dataset.fixed if name in self.free]:
                 raise ValueError(
@@ -141,6 +144,9 @@ class ProblemSpec:
     def p(self, point: Float[Array, " p"]) -> dict[str, Any]:
         """The dict that the user's functions take, at a point of `space`."""
         return self.fixed | self.coordinates.parameters(point[: len(self.coordinates.log)])
+
+    def _first_p(self) -> dict[str, Any]:
+        return self.p(self.space.start)
 
     def values(self, point: Float[Array, " p"]) -> dict[str, Any]:
         """The free parameters, derived quantities and extra unknowns, each in its own shape."""

@@ -11,6 +11,7 @@ import pandas as pd
 from jaxcal.numerics.arrays import Array, namespace
 from jaxcal.numerics.checks import refuse_complex
 from jaxcal.numerics.mistakes import explained
+from jaxcal.problem.outputs import named_outputs, refuse_other_order
 
 
 class Statistics:
@@ -26,6 +27,18 @@ class Statistics:
         self.simulate, self.observed = simulate, _read_observed(observed)
         self.summarise, self.values, self.labels = _read_summary(summary, self.observed)
         self.score = log_likelihood and _Score(log_likelihood, self.observed)
+        self._columns = [*map(str, observed.columns)] if isinstance(observed, pd.DataFrame) else []
+
+    def name_strata(self, p: Callable[[], dict[str, Any]]) -> None:
+        """If the simulator names its strata, and the data are a row per time. It may need `p()`."""
+        if np.ndim(self.observed) != 2:
+            return
+        outputs = named_outputs(self.simulate, p, self.observed.shape[1])
+        refuse_other_order(self._columns, outputs)
+        if outputs and self.summarise.function is None:
+            labels = [f"{one.label} at {t:g}" for t in self.simulate.times for one in outputs]
+            if len(labels) == self.observed.size:
+                self.labels = tuple(labels[k] for k in self.summarise.kept)
 
 
 class _Summary(eqx.Module):

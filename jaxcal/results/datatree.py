@@ -7,6 +7,7 @@ import pandas as pd
 import xarray as xr
 
 from jaxcal.parameters.shapes import Block
+from jaxcal.problem.columns import has_own_labels
 from jaxcal.problem.record import ProblemRecord
 from jaxcal.results.naming import Names
 from jaxcal.results.posterior import Posterior
@@ -37,13 +38,15 @@ def _data(problem: ProblemRecord) -> dict[str, xr.Dataset]:
     """In a joint problem, each variable and axis ends with the name of its data set."""
     if problem.statistics is not None:
         return {"observed_data": xr.Dataset({"statistics": ("statistic", problem.statistics)})}
-    ys, xs = {}, {}
+    ys, xs, outputs = {}, {}, {}
     for one in problem.datasets:
         end, y, x = _safe(f"_{one.name}") * bool(one.name), one.y, one.inputs.x
         y = y[:, 0] if y.shape[1] == 1 else y
         ys[f"y{end}"] = ((f"row{end}", f"output{end}")[: y.ndim], y)
         xs[f"x{end}"] = ((f"row{end}", f"input{end}")[: x.ndim], x)
-    return {"observed_data": xr.Dataset(ys), "constant_data": xr.Dataset(xs)}
+        if y.ndim > 1 and has_own_labels(one.labels):
+            outputs[f"output{end}"] = np.array(one.labels)
+    return {"observed_data": xr.Dataset(ys, outputs), "constant_data": xr.Dataset(xs)}
 
 
 def _by_draw(blocks: Iterable[Block], arrays: Mapping[str, np.ndarray]) -> xr.Dataset:

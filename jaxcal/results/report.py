@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from jaxcal.problem.columns import has_own_labels
 from jaxcal.problem.record import ProblemRecord
 
 _CHECKS = {"ess": ("ESS", ".0f"), "rhat": ("R-hat", ".3f")}
@@ -87,7 +88,13 @@ class Report(NamedTuple):
     def _notes(self) -> list[str]:
         is_pending = any(isinstance(row, Row) and row.interval is None for row in self.rows)
         pending = ["Some profiles take too long for printing. fit.summary() finishes them."]
-        return _notes(self.diagnostics) + pending * is_pending
+        outputs = [
+            f"Outputs{f' of {one.name}' * bool(one.name)}: {', '.join(one.labels)}"
+            for one in self.problem.datasets
+            if len(one.labels) > 1 and has_own_labels(one.labels)
+        ]
+        lines = [textwrap.fill(line, 100, subsequent_indent="  ") for line in outputs]
+        return lines + _notes(self.diagnostics) + pending * is_pending
 
 
 def _interval(row: Row, digits: int) -> str:

@@ -1,15 +1,19 @@
 """The parts of a compartment model that its deterministic and random forms share."""
 
-from collections.abc import Callable, Iterable, Mapping
+import math
+from collections.abc import Callable, Mapping
+from contextlib import suppress
+from functools import partial
 from typing import Any, NamedTuple
 
 import equinox as eqx
-import jax
+import numpy as np
 
-from jaxcal.numerics.arrays import Array, is_traced
-from jaxcal.numerics.checks import one_of, positive_number, suggestion
-from jaxcal.simulators.complaints import Complaint, complain, is_listening
-from jaxcal.simulators.times import as_outputs
+from jaxcal.numerics.arrays import Array, floats, namespace
+from jaxcal.numerics.checks import suggestion
+from jaxcal.parameters.shapes import Labels, Shape
+from jaxcal.simulators.events import Event
+from jaxcal.simulators.times import Jump
 
 Initial = Callable[..., Mapping[str, Any]]
 
@@ -43,81 +47,96 @@ class Sizes(dict[str, Array]):
         self._state, self.flow_was_read = state, False
 
     def __missing__(self, name: str) -> Array:
-        if _tidy(name) in self._state:
+        if tidy(name) in self._state:
             self.flow_was_read = True
-            return self._state[_tidy(name)]
+            return self._state[tidy(name)]
         raise ValueError(f"Unknown compartment {name!r}. {suggestion(name, self)}")
 
 
-def initial_sizes(flows: Iterable[Flow], initial: Initial, p: dict[str, Array]) -> Sizes:
-    sizes = initial(p)
-    if not isinstance(sizes, Mapping):
-        raise TypeError(f"initial must return a dict by compartment; got {type(sizes).__name__}.")
-    for flow in flows:
-        for name in (flow.source, flow.target):
-            if name is not None and name not in sizes:
-                raise ValueError(
-                    f"The flow {flow.name} uses {name!r}, to which initial gives no size. "
-                    + suggestion(name, sizes)
-                )
-    return Sizes(sizes)
+class System(eqx.Module):
+    """A compartment model, before it is made an ODE or a random process.
 
+    Every compartment has one shape, that of the strata. Without strata, it is ().
+    """
 
-class Observer(eqx.Module):
-    """Turns the paths of compartments and flows into the outputs that the user asked for."""
+    flows: tuple[Flow, ...]
+    initial: Initial
+    jumps: tuple[Jump, ...]
+    events: tuple[Event, ...]
+    strata: Labels | None = eqx.field(static=True)
 
-    observe: Any  # names, a function, or None for every compartment
-    period: float
-    counted: tuple[str, ...]  # the flows whose running totals it needs
+    def start(self, p: dict[str, Array]) -> dict[str, Array]:
+        """The sizes at time 0, in the order written."""
+        sizes = self.initial(p)
+        if not isinstance(sizes, Mapping):
+            kind = type(sizes).__name__
+            raise TypeError(f"initial must return a dict by compartment; got {kind}.")
+        for flow in self.flows:
+            for name in (flow.source, flow.target):
+                if name is not None and name not in sizes:
+                    raise ValueError(
+                        f"The flow {flow.name} uses {name!r}, to which initial gives no size. "
+                        + suggestion(name, sizes)
+                    )
+        sizes = {name: floats(size) for name, size in sizes.items()}
+        shape = self._shape({name: size.shape for name, size in sizes.items()})
+        return {name: _spread(size, shape, "") for name, size in sizes.items()}
 
-    def __init__(self, flows: Iterable[Flow], observe: Any, period: float) -> None:
-        names = tuple(dict.fromkeys(flow.name for flow in flows))
-        self.period = positive_number("period", period)
-        if callable(observe) or observe is None:
-            self.observe, self.counted = observe, () if observe is None else names
-            return
-        self.observe = tuple(
-            map(_tidy, observe if isinstance(observe, list | tuple) else [observe])
+    def rates(self, t: Array, sizes: Mapping[str, Array], p: dict[str, Array]) -> list[Array]:
+        """Of each flow, in each stratum."""
+        shape, given = np.shape(next(iter(sizes.values()))), Sizes(sizes)
+        return [
+            _spread(flow.rate(t, given, p), shape, f"The rate of {flow.name}")
+            for flow in self.flows
+        ]
+
+    def events_of_sizes(self) -> tuple[Event, ...]:
+        """The events, for a state that may also hold the flows' running totals."""
+        return tuple(Event(one.times, partial(_changed_sizes, one.change)) for one in self.events)
+
+    def _shape(self, shapes: dict[str, Shape]) -> Shape:
+        stated = tuple(map(len, self.strata or ()))
+        with suppress(ValueError):
+            if (shape := np.broadcast_shapes(stated, *shapes.values())) == stated or not stated:
+                return shape
+        raise ValueError(
+            f"The initial sizes have shapes {shapes}, which do not broadcast"
+            + f" to that of strata, {stated}" * bool(stated)
+            + ". Give each compartment one number, or one for each stratum."
         )
-        self.counted = tuple(
-            one_of("flow", name, names) for name in dict.fromkeys(self.observe) if "->" in name
+
+
+def _changed_sizes(
+    change: Callable[..., Any], t: Array, state: dict[str, Array], p: dict[str, Array]
+) -> Any:
+    sizes = Sizes({name: size for name, size in state.items() if "->" not in name})
+    if not isinstance(changed := change(t, Sizes(sizes), p), Mapping):
+        raise TypeError(
+            "An Event's change must give a dict by compartment, such as {'I': s['I'] + 5}; got "
+            f"{type(changed).__name__}."
         )
-
-    def with_earlier(self, times: Array, xp: Any) -> Array:
-        """The times, then the start of each one's period if a flow is counted."""
-        earlier = [xp.maximum(times - self.period, 0.0)] if self.counted else []
-        return xp.concatenate([times, *earlier])
-
-    def __call__(
-        self, paths: dict[str, Array], order: Iterable[str], p: dict[str, Array], times: Array
-    ) -> Array:
-        """The outputs, from compartments and running totals at the times of `with_earlier`."""
-        count = len(times)
-        seen = {name: path[:count] for name, path in paths.items()}
-        seen |= {name: seen[name] - paths[name][count:] for name in self.counted}
-
-        def at_one_time(state: dict[str, Array]) -> Array:
-            sizes = Sizes(state)
-            if callable(self.observe):
-                observed = self.observe(sizes, p)
-            else:
-                observed = [sizes[name] for name in self.observe or order]
-            if sizes.flow_was_read and is_listening() and not is_traced(times):
-                self._complain_of_short_period(float(times.min()))
-            return as_outputs(observed)
-
-        return jax.vmap(at_one_time)(seen)
-
-    def _complain_of_short_period(self, first: float) -> None:
-        """The default origin suits daily counts. Weekly ones need a week before the first date."""
-        text = (
-            f"Each count covers {self.period:g} days, but the model starts only {first:g} before "
-            "the first date, which biases the fit. Give the problem an earlier origin=."
-        )
-        complain(Complaint("origin", text), first < self.period)
+    return {
+        name: _spread(size, sizes[name].shape, f"After an event, {name}")
+        for name, size in changed.items()
+    }
 
 
-def _tidy(name: Any) -> str:
+def _spread(value: Any, shape: Shape, what: str) -> Array:
+    """Over the strata."""
+    array = floats(value)
+    if array.shape == shape or array.size == 1 == math.prod(shape):
+        return array.reshape(shape)
+    try:
+        return namespace(array).broadcast_to(array, shape)
+    except (TypeError, ValueError):
+        raise ValueError(
+            f"{what} has shape {array.shape}, but the compartments have {shape}. Give it one "
+            "number, or one for each stratum. The strata are set by the initial sizes, or by "
+            "strata=."
+        ) from None
+
+
+def tidy(name: Any) -> str:
     """A name to observe, with a birth or death such as '->S' spelt 'None->S'."""
     if not isinstance(name, str):
         raise TypeError(f"observe takes names, a list of names, or one function; got {name!r}.")

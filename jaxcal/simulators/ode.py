@@ -14,6 +14,7 @@ from jaxcal.numerics.checks import one_of, refuse_complex, whole_number
 from jaxcal.numerics.tracing import trace
 from jaxcal.simulators import solving
 from jaxcal.simulators.complaints import Complaint, complain, is_listening
+from jaxcal.simulators.events import Event, Schedule, read_events
 from jaxcal.simulators.times import Jump, as_outputs, jump_times, read_jumps, read_times
 
 # diffrax's own root finder keeps one Jacobian for a whole step, and its errors get steps rejected.
@@ -34,10 +35,11 @@ class ODE(eqx.Module):
         t0: The initial time.
         jumps: Times at which the vector field jumps: numbers, names of parameters, or functions
             of `p`.
+        events: A list of `Event`: instant changes of the state, such as doses.
         solver: `"nonstiff"` (Tsit5), `"stiff"` (Kvaerno5), or an adaptive diffrax solver.
         rtol: The relative tolerance. The default is 1e-7, or 1e-5 in float32.
         atol: The absolute tolerance. The default follows the units of the initial state.
-        max_steps: The solver fails after this many steps.
+        max_steps: The solver fails after this many steps without an event.
     """
 
     vector_field: Callable[..., Any]
@@ -45,6 +47,7 @@ class ODE(eqx.Module):
     observe: Callable[..., Any] | None
     t0: float
     jumps: tuple[Jump, ...]
+    events: tuple[Event, ...]
     solver: Any
     rtol: float | None
     atol: float | None
@@ -58,6 +61,7 @@ class ODE(eqx.Module):
         observe: Callable[..., Any] | None = None,
         t0: float = 0.0,
         jumps: Sequence[Jump] = (),
+        events: Sequence[Event] = (),
         solver: str | diffrax.AbstractSolver = "nonstiff",
         rtol: float | None = None,
         atol: float | None = None,
@@ -74,6 +78,7 @@ class ODE(eqx.Module):
                 raise ValueError(f"{name} must be positive; got {tolerance!r}.")
         self.vector_field, self.initial, self.observe = vector_field, initial, observe
         self.t0, self.jumps, self.solver = float(t0), read_jumps(jumps), solver
+        self.events = read_events(events)
         self.rtol, self.atol, self.max_steps = rtol, atol, whole_number("max_steps", max_steps)
 
     def __call__(self, x: Any, p: Mapping[str, Any]) -> Array:
@@ -96,7 +101,8 @@ class ODE(eqx.Module):
         field = trace(self._change, np.zeros(()), (start, p))
         _check_change(field.code.shapes, start)
         settings = solving.Settings(self.t0, self.solver, self.rtol, self.atol, self.max_steps)
-        states, status = solving.solve(settings, field, times, start, jump_times(self.jumps, p), p)
+        jumps, events = jump_times(self.jumps, p), Schedule.of(self.events, self.t0, start, p)
+        states, status = solving.solve(settings, field, times, start, jumps, events, p)
         if is_listening():
             self._complain(status)
         return states

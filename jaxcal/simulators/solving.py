@@ -1,18 +1,22 @@
 """Solving a traced vector field with diffrax."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any, NamedTuple
 
 import diffrax
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax.flatten_util import ravel_pytree
 
 from jaxcal.numerics import autodiff
+from jaxcal.numerics.adjoint import with_adjoint
 from jaxcal.numerics.arrays import Array, epsilon
 from jaxcal.numerics.compiling import compiled
 from jaxcal.numerics.settings import in_full_precision
 from jaxcal.numerics.tracing import Traced
+from jaxcal.simulators.events import Schedule
 
 SOLVED, OUT_OF_STEPS, BROKE_DOWN = 0.0, 1.0, 2.0
 
@@ -25,9 +29,19 @@ class Settings(NamedTuple):
     max_steps: int
 
 
+Term = Callable[[Array, Array, tuple], Array]  # the rate of change of the flattened state
+Solve = Callable[[Array, Array, Array], tuple[Array, Array]]  # of a first time, a state and times
+
+
 @compiled
 def _sealed_solve(
-    settings: Settings, field: Traced, times: Array, start: Any, jumps: Array, p: dict[str, Array]
+    settings: Settings,
+    field: Traced,
+    times: Array,
+    start: Any,
+    jumps: Array,
+    events: Schedule,
+    p: dict[str, Array],
 ) -> tuple[Any, Array]:
     """The state at each time, in the order given, or NaN; and how the solve ended.
 
@@ -38,19 +52,30 @@ def _sealed_solve(
     # One function for the value and its derivatives, so that diffrax traces its solver once.
     def term(t: Array, state: Array, args: tuple) -> Array:
         field, p = args
-        call = field.safely if field.code.has_reverse_mode_only else field
-        change = call(jnp.asarray(t, state.dtype), (unravel(state), p))
+        change = field.with_forward_mode(jnp.asarray(t, state.dtype), (unravel(state), p))
         return ravel_pytree(change)[0].astype(state.dtype)
 
     @in_full_precision
-    def run(arguments: tuple) -> tuple[Array, Array]:
+    def run(is_reversible: bool, arguments: tuple) -> tuple[Array, Array]:
+        times, start, jumps, events, args = arguments
+
+        def after(kind: Array, t: Array, state: Array) -> Array:
+            return ravel_pytree(events.after(kind, t, unravel(state), args[1]))[0]
+
         # Derivative rules run with the mesh stated, and traces are looked up by that too.
         with jax.sharding.use_abstract_mesh(jax.sharding.get_abstract_mesh()):
-            return _integrate(settings, term, *arguments)
+            drift = (times[-1] - settings.t0) * term(settings.t0, start, args)
+            doses = [after(k, at[0], start) - start for k, at in enumerate(events.times)]
+            size = autodiff.frozen(_small_size(jnp.stack([start, *doses]), drift))
+            solve = partial(_integrate, settings, is_reversible, term, args, jumps, size)
+            if not events.times:
+                return solve(settings.t0, start, times)
+            solve = partial(_however_brief, solve, lambda t, state: term(t, state, args))
+            return _through_events(solve, after, *events.occasions(), settings.t0, start, times)
 
-    order = jnp.argsort(times)
-    arguments = (jnp.maximum(times[order], settings.t0), flat, jumps, (field, p))
-    path, status = autodiff.in_both_modes(run)(arguments)
+    order, p = jnp.argsort(times), _without_idle_derivatives(p, [field, *events.changes])
+    arguments = (jnp.maximum(times[order], settings.t0), flat, jumps, events, (field, p))
+    path, status = with_adjoint(partial(run, False), partial(run, True))(arguments)
     path = jnp.empty_like(path).at[order].set(path, unique_indices=True)
     return jax.vmap(unravel)(jnp.where(times[:, None] >= settings.t0, path, jnp.nan)), status
 
@@ -58,35 +83,45 @@ def _sealed_solve(
 solve = _sealed_solve  # its own name tells the readers of traces not to look inside; see `SEALED`
 
 
+def _without_idle_derivatives(p: dict[str, Array], functions: list[Traced]) -> dict[str, Array]:
+    """A parameter that only the outputs or the noise read needs no sensitivity."""
+    reads = [one.code.reads()[1][1] for one in functions]
+    return jax.tree.map(lambda a, *read: a if any(read) else autodiff.frozen(a), p, *reads)
+
+
 def _integrate(
     settings: Settings,
-    term: Callable[..., Array],
-    times: Array,
-    start: Array,
-    jumps: Array,
+    is_reversible: bool,
+    term: Term,
     args: tuple,
+    jumps: Array,
+    small_size: Array,
+    first: Array,
+    start: Array,
+    times: Array,
 ) -> tuple[Array, Array]:
-    t0, rtol = settings.t0, settings.rtol or max(1e-7, 80 * epsilon())
-    atol = settings.atol or rtol * autodiff.frozen(
-        _small_size(start, (times[-1] - t0) * term(t0, start, args))
-    )
-    is_stiff = isinstance(settings.solver, diffrax.AbstractImplicitSolver)
+    """The states at the ascending `times`, from `start` at the time `first`; and the status."""
+    solver, rtol = settings.solver, settings.rtol or max(1e-7, 80 * epsilon())
+    is_stiff = isinstance(solver, diffrax.AbstractImplicitSolver)
     # Without smoothing, an implicit solver has every other step rejected.
     smoothing: dict[str, Any] = {"pcoeff": 0.3, "icoeff": 0.5} if is_stiff else {}
-    controller: Any = _Controller(rtol=rtol, atol=atol, **smoothing)
+    controller: Any = _Controller(rtol=rtol, atol=settings.atol or rtol * small_size, **smoothing)
     if len(jumps):
         controller = diffrax.ClipStepSizeController(controller, jump_ts=jumps)
+    if is_reversible and getattr(solver, "scan_kind", "") is None:
+        # Checkpoints among a step's few stages would double the cost of a gradient.
+        solver = eqx.tree_at(lambda one: one.scan_kind, solver, "bounded", is_leaf=_is_none)
     solution = diffrax.diffeqsolve(
         diffrax.ODETerm(term),
-        settings.solver,
-        t0=t0,
+        solver,
+        t0=first,
         t1=times[-1],
         dt0=None,
         y0=start,
         args=args,
         saveat=diffrax.SaveAt(ts=times),
         stepsize_controller=controller,
-        adjoint=diffrax.ForwardMode(),
+        adjoint=diffrax.RecursiveCheckpointAdjoint() if is_reversible else diffrax.ForwardMode(),
         max_steps=settings.max_steps,
         throw=False,
     )
@@ -94,6 +129,56 @@ def _integrate(
     is_slow = solution.result == diffrax.RESULTS.max_steps_reached
     status = jnp.where(is_solved, SOLVED, jnp.where(is_slow, OUT_OF_STEPS, BROKE_DOWN))
     return jnp.where(is_solved, solution.ys, jnp.nan), status
+
+
+def _is_none(value: Any) -> bool:
+    return value is None
+
+
+def _through_events(
+    solve: Solve,
+    after: Callable[[Array, Array, Array], Array],
+    at: Array,
+    kinds: Array,
+    t0: float,
+    start: Array,
+    times: Array,
+) -> tuple[Array, Array]:
+    """One solve from each event to the next, in a loop, so that the solver compiles once."""
+
+    def leg(carry: tuple[Array, ...], row: tuple[Array, ...]) -> tuple[tuple[Array, ...], None]:
+        (state, path, status), (first, last, kind, is_reached) = carry, row
+        # Not `clip`, which would halve the derivative at an x that equals an event's time.
+        inside = jnp.where(times < first, first, jnp.where(times > last, last, times))
+        states, own = solve(first, after(kind, first, state), jnp.append(inside, last))
+        path = jnp.where(is_reached & (times >= first)[:, None], states[:-1], path)
+        return (states[-1], path, jnp.where(status == SOLVED, own, status)), None
+
+    order = jnp.argsort(at, stable=True)
+    is_reached = jnp.append(True, at[order] <= times[-1])
+    firsts = jnp.where(is_reached, jnp.append(t0, at[order]), times[-1])
+    kinds = jnp.where(is_reached, jnp.append(-1, jnp.asarray(kinds)[order]), -1)
+    legs = (firsts, jnp.append(firsts[1:], times[-1]), kinds, is_reached)
+    status = jnp.where(jnp.any(jnp.isnan(at)), BROKE_DOWN, SOLVED).astype(start.dtype)
+    blank = jnp.zeros((len(times), len(start)), start.dtype)
+    (_, path, status), _ = jax.lax.scan(leg, (start, blank, status), legs)
+    return jnp.where(status == SOLVED, path, jnp.nan), status
+
+
+def _however_brief(
+    solve: Solve, rate: Callable[[Array, Array], Array], first: Array, start: Array, times: Array
+) -> tuple[Array, Array]:
+    """A solver takes no step across a span of no length, and so misses its ends' derivatives.
+
+    One step of Heun's method has them, up to the second.
+    """
+
+    def heun(t: Array) -> Array:
+        return start + (t - first) * (slope + rate(t, start + (t - first) * slope)) / 2
+
+    slope, is_brief = rate(first, start), times[-1] - first <= 100 * epsilon() * jnp.abs(first)
+    states, status = solve(first, start, jnp.where(is_brief, first, times))
+    return jax.lax.cond(is_brief, jax.vmap(heun), lambda _: states, times), status
 
 
 class _Controller(diffrax.PIDController):
@@ -110,8 +195,11 @@ class _Controller(diffrax.PIDController):
         return kept, start, end, *others, result
 
 
-def _small_size(start: Array, drift: Array) -> Array:
-    """A size that is small in the state's own units: one infective must count among millions."""
-    sizes = jnp.abs(jnp.where(jnp.any(start != 0), start, drift))
+def _small_size(amounts: Array, drift: Array) -> Array:
+    """A size that is small in the state's own units: one infective must count among millions.
+
+    `amounts` are the initial state, and what each kind of event would add to it.
+    """
+    sizes = jnp.abs(jnp.where(jnp.any(jnp.abs(amounts) > 0), amounts, drift))
     smallest = jnp.min(jnp.where(sizes > 0, sizes, jnp.inf))
     return jnp.where(jnp.isfinite(smallest), smallest, 1e-3) / 10

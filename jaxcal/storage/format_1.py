@@ -156,6 +156,8 @@ class _Upgrade:
         match tag:
             case "Wald" | "ScaleInterval":
                 return {"bounds": self.named("bounds low high", old["bounds"])}
+            case "Inputs":
+                return {"days_counted": 1}
             case "Intervals":
                 key = "profile_key name level"
                 return {

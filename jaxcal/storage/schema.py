@@ -145,6 +145,7 @@ _PROBLEM = {
         labels=_TEXTS,
         sites=_POINTS,
         site_of_row=("site", INTEGERS(1)),
+        days_counted=COUNT,
     ),
     "box": Record(Box, low=NUMBERS(1), high=NUMBERS(1)),
 }

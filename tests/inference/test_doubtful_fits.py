@@ -204,11 +204,10 @@ def test_a_profile_runs_through_a_pole():
     assert fit.interval("time") == pytest.approx((1 / high, np.inf), rel=0.02)
 
 
-def test_weekly_counts_need_a_week_before_the_first_date():
+def test_a_date_before_the_origin_cannot_be_predicted():
     arrivals = jc.Compartments([(None, "A", lambda t, s, p: p["a"])], lambda p: {"A": 0})
     stated = (arrivals.ode("->A", period=7), pd.date_range("2020-01-08", periods=5, freq="7D"))
     data = ([69, 72, 70, 68, 71], {"a": (0, 99)})
-    assert warned(jc.calibrate(jc.Problem(*stated, *data), LS), "earlier origin")
     fit = jc.calibrate(jc.Problem(*stated, *data, origin="2020-01-01"), LS)
     assert not fit.warnings
     assert fit.predict(["2020-03-01"]).mean == pytest.approx([70])
