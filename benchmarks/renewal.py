@@ -39,7 +39,9 @@ class Epidemic:
     def __init__(self, days):
         self.days, self.weeks = np.arange(LEAD + days + 1.0), -(-days // 7)
         model = seir(self.weeks)
-        self.cases, self.susceptible = model.ode("E->I", delay=DELAY), model.ode("S")
+        # A week takes a few steps, so a solve that needs 1,000 is at an absurd rate.
+        self.cases = model.ode("E->I", delay=DELAY, max_steps=1000)
+        self.susceptible = model.ode("S")
 
     def reports(self, x, p):
         """The expected cases since the last report before each day x."""
@@ -55,9 +57,11 @@ class Epidemic:
         """`cases` is a Series by date."""
         counts, covers = as_reported(cases)
         parameters = {
-            "R_init": jc.Parameter(0.2, 10, log=True, prior=dist.LogNormal(np.log(2.5), 0.5), start=2.5),
-            "seed": jc.Parameter(1e-4, 1e6, log=True, start=1.0),
-            "volatility": jc.Parameter(0.01, 2, log=True, start=0.2),
+            "R_init": jc.Parameter(
+                0.1, 20, log=True, prior=dist.LogNormal(np.log(2), 0.7), start=1
+            ),
+            "seed": jc.Parameter(1e-8, 1e6, log=True, start=INFECTIOUS * counts.mean()),
+            "volatility": jc.Parameter(0.01, 3, log=True, prior=dist.HalfNormal(0.5), start=0.3),
             "walk": lambda p: dist.GaussianRandomWalk(p["volatility"], self.weeks),
             "weekday": lambda p: dist.Normal(0, 0.2).expand([7]),
             "covers": jc.Fixed(np.append(np.ones(LEAD + 1), covers)),

@@ -41,7 +41,7 @@ def timing_complaints(problem: ProblemSpec, models: list[Model]) -> list[Complai
         if model.code is None or SEALED not in model.code.operations or not (is_late or origin):
             continue
         # The simulator may need x to be a JAX array.
-        with listening() as heard, suppress(AttributeError, TypeError, IndexError):
+        with listening(x) as heard, suppress(AttributeError, TypeError, IndexError):
             jax.eval_shape(lambda at, m=model, x=x: m.run(x, m.p(at)), problem.space.start)
         # With dates, the user chose the start, and a first count needs its whole period.
         if own := [one for one in heard if one.kind == ("t0" if origin is None else "origin")]:

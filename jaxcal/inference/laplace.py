@@ -20,16 +20,28 @@ from jaxtyping import Float
 from jaxcal.inference.misfit import Derivatives
 from jaxcal.inference.objective import QuadraticPenalty, prior_derivatives
 from jaxcal.numerics import linalg
-from jaxcal.numerics.arrays import Array, epsilon, select
+from jaxcal.numerics.arrays import (
+    Array,
+    epsilon,
+    float_type,
+    is_traced,
+    namespace,
+    scan,
+    select,
+    to_host,
+    while_loop,
+)
 from jaxcal.numerics.autodiff import already_computed, frozen, implicit, value_and_jacobian
-from jaxcal.numerics.compiling import compiled
+from jaxcal.numerics.compiling import compiled, is_inside_trace
 from jaxcal.numerics.optimise.descent import Box, Expansion
+from jaxcal.numerics.parallel import compile_ahead
 from jaxcal.parameters.prior import Prior
 from jaxcal.problem.likelihood import Likelihood
 
 Outer = Float[Array, " k"]  # θ: a point of the space without the effects
 Effects = Float[Array, " m"]
 _MOST_STEPS, _MARGIN = 100, 1e-3
+_MOST_WARM_STEPS = 30  # a θ that needs more is too far from the last, and a shorter step is cheaper
 _DIFFERENCE = 0.01  # in standard errors
 
 
@@ -75,9 +87,11 @@ class JointLoss(eqx.Module):
         (value, gradient), (_, hessian) = value_and_jacobian(jax.value_and_grad(self), both)
         return Quadratic(value, gradient, hessian)
 
-    def mode(self, outer: Outer) -> tuple[Effects, Array]:
+    def mode(self, outer: Outer, guess: Effects) -> tuple[Effects, Array]:
         """ẑ, and the whole Hessian there. Both are differentiable in θ and the data."""
-        k, (z, hessian) = len(outer), _newton(*frozen((self, outer)))
+        k, (z, hessian) = len(outer), _newton(*frozen((self, outer, guess)))
+        if not is_traced(z):
+            return z, hessian
         z = implicit(lambda both, z: both[0].near(both[1], z).gradient[k:], (self, outer), z)
         return z, already_computed(lambda a: a[0].near(*a[1:]).hessian, (self, outer, z), hessian)
 
@@ -102,34 +116,50 @@ def singular_margins(prior: Prior) -> Float[Array, "2 p"]:
     return jnp.zeros_like(bounds).at[:, outer].set(found) * margins
 
 
-def _newton(loss: JointLoss, outer: Outer) -> tuple[Effects, Array]:
-    """Newton's method from z = 0, with Marquardt's damping. The result is NaN if it fails."""
-    k, m = len(outer), loss.effects
+class _Newton(NamedTuple):
+    z: Effects  # the best so far
+    at: Quadratic
+    trial: Effects
+    damping: Array
+    is_done: Array
+    count: Array
 
-    def step(carry: tuple) -> tuple:
-        z, at, trial, damping, _, count = carry
-        found = loss.near(outer, trial)
-        # The slack keeps rounding and a solver's error from blocking the last steps.
-        is_lower = found.value <= at.value + epsilon() ** 0.5 * (1 + jnp.abs(at.value))
-        is_lower &= jnp.isfinite(found.value + jnp.sum(found.hessian))
-        z, at = select(is_lower, (trial, found), (z, at))
-        damping = jnp.where(
-            is_lower, damping / 10 * (damping > 1e-3), jnp.maximum(10 * damping, 0.1)
-        )
-        root, damping = _damped_root(at.hessian[k:, k:], damping)
-        move = linalg.solve(root, at.gradient[k:])
-        is_done = (move @ at.gradient[k:] < epsilon() ** 0.5 * m) & (damping == 0)
-        return z, at, z - move, damping, is_done, count + 1
 
-    def unfinished(carry: tuple) -> Array:
-        _, at, _, _, is_done, count = carry
-        return (count == 0) | (~is_done & (count < _MOST_STEPS) & jnp.isfinite(at.value))
+def _newton(loss: JointLoss, outer: Outer, guess: Effects) -> tuple[Effects, Array]:
+    """Newton's method with Marquardt's damping. The result is NaN if it fails.
 
-    zero = jnp.zeros(m)
-    blank = Quadratic(jnp.array(np.inf), jnp.zeros(k + m), jnp.eye(k + m))
-    start = (zero, blank, zero, jnp.zeros(()), jnp.array(False), 0)
-    _, at, last, _, is_done, _ = jax.lax.while_loop(unfinished, step, start)
-    return jnp.where(is_done, last, np.nan), at.hessian
+    If the simulator fails at the guess, it starts again from z = 0.
+    """
+
+    def unfinished(state: _Newton) -> Array:
+        has_value = (state.count < 2) | (state.at.value < np.inf)
+        return ~state.is_done & (state.count < most) & has_value
+
+    def step(state: _Newton) -> _Newton:
+        return _newton_step(state, loss.near(outer, state.trial))
+
+    most = _MOST_STEPS + (guess != 0).any() * (_MOST_WARM_STEPS - _MOST_STEPS)
+    zero, size = np.zeros((), float_type()), len(outer) + loss.effects
+    blank = Quadratic(
+        np.full_like(zero, np.inf), np.full(size, zero), np.eye(size, dtype=zero.dtype)
+    )
+    first = _Newton(np.full(loss.effects, zero), blank, guess, zero, np.array(False), np.array(0))
+    last = while_loop(unfinished, step, first, is_inside_trace((loss, outer, guess)))
+    return namespace(last).where(last.is_done, last.trial, np.nan), last.at.hessian
+
+
+@compiled
+def _newton_step(state: _Newton, found: Quadratic) -> _Newton:
+    (z, at, trial, damping, _, count), k = state, len(found.gradient) - len(state.z)
+    # The slack keeps rounding and a solver's error from blocking the last steps.
+    is_lower = found.value <= at.value + epsilon() ** 0.5 * (1 + jnp.abs(at.value))
+    is_lower &= jnp.isfinite(found.value + jnp.sum(found.hessian))
+    z, at = select(is_lower, (trial, found), (z, at))
+    damping = jnp.where(is_lower, damping / 10 * (damping > 1e-3), jnp.maximum(10 * damping, 0.1))
+    root, damping = _damped_root(at.hessian[k:, k:], damping)
+    move = linalg.solve(root, at.gradient[k:])
+    is_done = (move @ at.gradient[k:] < epsilon() ** 0.5 * len(z)) & (damping == 0)
+    return _Newton(z, at, z - move, damping, is_done, count + 1)
 
 
 def _damped_root(hessian: Array, damping: Array) -> tuple[Array, Array]:
@@ -151,6 +181,33 @@ def path_of_mode(hessian: Array, k: int) -> Float[Array, "m k"]:
     return -linalg.solve(linalg.cholesky(hessian[k:, k:]), hessian[k:, :k])
 
 
+class WarmStart(NamedTuple):
+    """ẑ at one θ, and its derivative there.
+
+    f may have several minima in z, as when an epidemic can end by control or by immunity. From
+    z = 0, Newton's method would jump between them as θ moves; from here, it follows one.
+    """
+
+    outer: Outer
+    z: Effects
+    path: Float[Array, "m k"]
+
+    @classmethod
+    def cold(cls, k: int, m: int) -> "WarmStart":
+        return cls(*(np.zeros(shape, float_type()) for shape in (k, m, (m, k))))
+
+    @classmethod
+    def read(cls, flat: Array, k: int) -> "WarmStart":
+        m = (len(flat) - k) // (k + 1)
+        return cls(flat[:k], flat[k : k + m], flat[k + m :].reshape(m, k))
+
+    def flat(self) -> Array:
+        return namespace(self).concatenate([part.ravel() for part in self])
+
+    def at(self, outer: Outer) -> Effects:
+        return self.z + self.path @ (outer - self.outer)
+
+
 class MarginalLoss(eqx.Module):
     """Minus the log marginal likelihood of θ; less its log prior, if there is a `prior`."""
 
@@ -159,52 +216,121 @@ class MarginalLoss(eqx.Module):
     box: Box
     prior: Prior | None
     penalty: QuadraticPenalty
+    warm_start: Float[Array, " w"]  # a `WarmStart`, flattened
+
+    @property
+    def is_large(self) -> bool:
+        """Whether its program holds a solver's second derivatives."""
+        return any(one.code and one.code.solves for one in self.joint.likelihood.model.models)
 
     def expand(self, point: Outer) -> Expansion:
         return self.local(point)[0]
 
     def rough_loss(self, point: Outer) -> Array:
-        """With every effect at the centre of its prior."""
-        loss = self.joint(jnp.concatenate([point, jnp.zeros(self.joint.effects)]))
+        """With the effects where a search for them would begin: at first, their priors' centre."""
+        loss = self.joint(jnp.concatenate([point, self._guess(point)]))
         return loss if self.prior is None else loss + self.prior.penalty(point)
 
-    @compiled
     def local(self, point: Outer) -> tuple[Expansion, Array, Effects, Array]:
-        """The expansion; the loss without the prior; ẑ; and the whole Hessian of f."""
-        z, hessian = self.joint.mode(point)
-        own = self._derivatives(point, z, hessian)
-        parts = [own] if self.prior is None else [own, prior_derivatives(self.prior, point)]
-        return self.penalty.added_to(parts, point), own.loss, z, hessian
+        """The expansion; the loss without the prior; ẑ; and the whole Hessian of f.
 
-    def _derivatives(self, point: Outer, z: Effects, hessian: Array) -> Derivatives:
-        k, path = len(point), path_of_mode(hessian, len(point))
-        profiled = hessian[:k, :k] + hessian[:k, k:] @ path  # the curvature of f(θ, ẑ(θ))
-        scale = jnp.abs(jnp.diag(profiled)) + 0.01 * jnp.abs(jnp.diag(hessian)[:k]) + 1
-        step = max(_DIFFERENCE, 3 * epsilon() ** (1 / 4)) * scale**-0.5
-        gaps = jnp.stack([point - self.box.low, self.box.high - point])
-        # Towards a correlation of 1 the path bends ever more sharply.
-        margins = self.joint.margins[:, ~self.joint.prior.space.is_effect]
-        is_steep = (margins > 0) & (jnp.stack(self.box) != 0)
-        step = frozen(jnp.minimum(step, jnp.where(is_steep, (gaps + margins) / 50, np.inf).min(0)))
-        down, up = jnp.minimum(step, gaps)
+        A large one runs its loops on the host, so that `JointLoss.near` is compiled only once.
+        """
+        return (MarginalLoss._local if self.is_large else _local_at_once)(self, point)
 
-        def at(move: Outer) -> tuple[Array, Array, Array]:
-            found = self.joint.near(point + move, z + path @ move)
-            volume = linalg.half_log_determinant(linalg.cholesky(found.hessian[k:, k:]))
-            return found.value, volume, found.gradient[:k] + found.gradient[k:] @ path
+    def mode(self, point: Outer) -> tuple[Effects, Array]:
+        return self.joint.mode(point, self._guess(point))
 
-        moves = jnp.concatenate([jnp.diag(up), -jnp.diag(down), jnp.zeros((1, k))])
-        values, volumes, gradients = jax.lax.map(at, moves)
-        of_f, of_volume = ((one[:k] - one[k:-1]) / (up + down) for one in (values, volumes))
-        # At a scale of zero the gradient vanishes by symmetry; a difference shows the way off.
-        is_central = (up == step) & (down == step)
-        gradient = jnp.where(is_central, gradients[-1], of_f) + of_volume
-        second = is_central * (volumes[:k] - 2 * volumes[-1] + volumes[k:-1]) / step**2
-        loss = values[-1] + volumes[-1] - len(z) * np.log(2 * np.pi) / 2
-        size = sum(
-            jnp.sum(one.noise.data.observed) for one in self.joint.likelihood.parts
-        ) + jnp.abs(loss)
-        return Derivatives.of_quadratic(loss, size, gradient, profiled + jnp.diag(second))
+    def _guess(self, point: Outer) -> Effects:
+        return WarmStart.read(self.warm_start, len(point)).at(point)
+
+    def start_compiling(self, point: Outer) -> None:
+        if self.is_large:
+            compile_ahead(JointLoss.near, self.joint, point, np.zeros(self.joint.effects))
+        else:
+            compile_ahead(_local_at_once, self, point)
+
+    def _local(self, point: Outer) -> tuple[Expansion, Array, Effects, Array]:
+        z, hessian = self.mode(point)
+        stencil = to_host(_stencil(self, point, z, hessian))
+
+        def visit(missed: Effects, row: tuple[Array, ...]) -> tuple[Effects, Quadratic]:
+            outer, z, is_bend = row
+            found = to_host(self.joint.near(outer, z - is_bend * missed))
+            missed += stencil.inverse @ found.gradient[len(outer) :]
+            return (1 - is_bend) * missed, found
+
+        found = scan(visit, 0 * stencil.z[0], (stencil.outer, stencil.z, stencil.is_bend))[1]
+        return *_expansion(self, point, z, stencil, found), z, hessian
+
+
+_local_at_once = compiled(MarginalLoss._local)
+
+
+class _Stencil(NamedTuple):
+    """Three points for each coordinate of θ, and last the centre.
+
+    Two lie above and below θ, on the tangent to the path of ẑ. The path bends away from that, which
+    would put a false curvature into log det H. The third is at θ, with z moved by those two misses.
+
+    Attributes:
+        step: The length wanted, which a bound may cut to `up` or `down`.
+        inverse: Of H.
+        curvature: Of f(θ, ẑ(θ)).
+    """
+
+    outer: Float[Array, "3*k+1 k"]
+    z: Float[Array, "3*k+1 m"]
+    is_bend: Float[Array, " 3*k+1"]
+    step: Outer
+    up: Outer
+    down: Outer
+    path: Float[Array, "m k"]
+    inverse: Float[Array, "m m"]
+    curvature: Float[Array, "k k"]
+
+
+@compiled
+def _stencil(loss: MarginalLoss, point: Outer, z: Effects, hessian: Array) -> _Stencil:
+    k, path = len(point), path_of_mode(hessian, len(point))
+    profiled = hessian[:k, :k] + hessian[:k, k:] @ path
+    scale = jnp.abs(jnp.diag(profiled)) + 0.01 * jnp.abs(jnp.diag(hessian)[:k]) + 1
+    step = max(_DIFFERENCE, 3 * epsilon() ** (1 / 4)) * scale**-0.5
+    gaps = jnp.stack([point - loss.box.low, loss.box.high - point])
+    # Towards a correlation of 1 the path bends ever more sharply.
+    margins = loss.joint.margins[:, ~loss.joint.prior.space.is_effect]
+    is_steep = (margins > 0) & (jnp.stack(loss.box) != 0)
+    step = frozen(jnp.minimum(step, jnp.where(is_steep, (gaps + margins) / 50, np.inf).min(0)))
+    down, up = jnp.minimum(step, gaps)
+    moves = jnp.stack([jnp.diag(up), -jnp.diag(down), jnp.zeros((k, k))], axis=1).reshape(-1, k)
+    moves, is_bend = jnp.pad(moves, ((0, 1), (0, 0))), (jnp.arange(3 * k + 1) % 3 == 2) * 1.0
+    inverse = frozen(linalg.solve(linalg.cholesky(hessian[k:, k:]), jnp.eye(len(z))))
+    places = (point + moves, z + moves @ path.T, is_bend)
+    return _Stencil(*places, step, up, down, path, inverse, profiled)
+
+
+@compiled
+def _expansion(
+    loss: MarginalLoss, point: Outer, z: Effects, stencil: _Stencil, found: Quadratic
+) -> tuple[Expansion, Array]:
+    """From f at the stencil's points. Also gives the loss without the prior."""
+    k, (*_, step, up, down, path, _, curvature) = len(point), stencil
+    volumes = jax.lax.map(
+        lambda block: linalg.half_log_determinant(linalg.cholesky(block)), found.hessian[:, k:, k:]
+    )
+    values, changes = ((one[:-1] - one[-1]).reshape(k, 3).T for one in (found.value, volumes))
+    of_f, of_volume = ((one[0] - one[1]) / (up + down) for one in (values, changes))
+    # At a scale of zero the gradient vanishes by symmetry; a difference shows the way off.
+    is_central = (up == step) & (down == step)
+    exact = found.gradient[-1, :k] + found.gradient[-1, k:] @ path
+    gradient = jnp.where(is_central, exact, of_f) + of_volume
+    curvature += jnp.diag(jnp.where(is_central, jnp.sum(changes, axis=0) / step**2, 0.0))
+    value = found.value[-1] + volumes[-1] - len(z) * np.log(2 * np.pi) / 2
+    count = sum(jnp.sum(one.noise.data.observed) for one in loss.joint.likelihood.parts)
+    parts = [Derivatives.of_quadratic(value, count + jnp.abs(value), gradient, curvature)]
+    parts += [] if loss.prior is None else [prior_derivatives(loss.prior, point)]
+    warm_start = frozen(WarmStart(point, z, path).flat())
+    return loss.penalty.added_to(parts, point)._replace(warm_start=warm_start), value
 
 
 @compiled

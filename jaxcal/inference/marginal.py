@@ -16,10 +16,10 @@ from jaxcal.inference.quantities import Point, Quantities
 from jaxcal.inference.residuals import simulated_residuals
 from jaxcal.inference.score import ScoreCovariance, misfit_shares
 from jaxcal.numerics import linalg
-from jaxcal.numerics.arrays import Array, to_host
+from jaxcal.numerics.arrays import Array, namespace, to_host
 from jaxcal.numerics.autodiff import frozen
+from jaxcal.numerics.optimise.descent import resumed
 from jaxcal.numerics.optimise.territory import Territory
-from jaxcal.numerics.parallel import compile_ahead
 from jaxcal.parameters.parameter import Fixed
 from jaxcal.parameters.space import Space
 from jaxcal.problem.derived import derive
@@ -62,16 +62,21 @@ class MarginalLikelihood(Criterion):
         likelihood, prior = self.problem.likelihood(for_gradients=True), self.problem.prior()
         joint = laplace.JointLoss(likelihood, prior, frozen(laplace.singular_margins(prior)))
         slack = QuadraticPenalty.of(np.zeros(len(self.space.names)))
-        return laplace.MarginalLoss(joint, self.space.box, self.prior, slack)
+        cold = laplace.WarmStart.cold(len(self.space.names), joint.effects).flat()
+        return laplace.MarginalLoss(joint, self.space.box, self.prior, slack, cold)
+
+    @property
+    def resumed_objective(self) -> laplace.MarginalLoss:
+        """After the search: one that follows the effects' mode from the best end."""
+        ends = self.found.ends
+        return resumed(self.objective, namespace(ends).asarray(ends.warm_start)[self.found.best])
 
     def start_compiling(self, territory: Territory, optimizer: Any) -> None:
+        self.objective.start_compiling(np.asarray(territory.first, float))
         super().start_compiling(territory, optimizer)
-        compile_ahead(
-            laplace.MarginalLoss.local, self.objective, np.asarray(territory.first, float)
-        )
 
     def estimates(self, point: Array) -> dict[str, Any]:
-        z = self.objective.local(point)[2]
+        z = self.resumed_objective.local(point)[2]
         return self.problem.values(laplace.whole_point(self.objective.joint, point, z)[0])
 
     def whole_point(self, point: np.ndarray) -> np.ndarray:
@@ -120,7 +125,7 @@ class MarginalOptimum(Optimum):
     may_be_skewed = True
 
     def __init__(self, criterion: MarginalLikelihood) -> None:
-        self.objective, self.territory = criterion.objective, criterion.territory
+        self.objective, self.territory = criterion.resumed_objective, criterion.territory
         self.whole_problem, point = criterion.problem, criterion.found.point.astype(float)
         near, self.marginal_loss, self.z, self.joint_hessian = self._local(point)
         self.point, self.with_effects = point, self.whole_point(point)

@@ -90,14 +90,25 @@ def in_blocks(function: Callable[[Array], Any], rows: Array, size: int) -> Any:
 
 
 def scan(function: Callable[[Any, Any], Any], carry: Any, rows: tuple[Array, ...]) -> Any:
-    """`jax.lax.scan` with one array as its output. On the host it is a plain loop."""
+    """`jax.lax.scan` over a tuple of arrays. On the host it is a plain loop."""
     if is_traced(carry, rows):
         return jax.lax.scan(function, carry, rows)
     outputs = []
     for row in zip(*rows, strict=True):
         carry, output = function(carry, row)
         outputs.append(output)
-    return carry, np.array(outputs)
+    return carry, stacked(outputs) if outputs else np.zeros(0)
+
+
+def while_loop(
+    unfinished: Callable[[Any], Any], step: Callable[[Any], Any], state: Any, traces: bool
+) -> Any:
+    """`jax.lax.while_loop` if it `traces`; else a plain loop, whose state stays on the host."""
+    if traces:
+        return jax.lax.while_loop(unfinished, step, state)
+    while unfinished(state):
+        state = to_host(step(state))
+    return state
 
 
 def group_sums(values: Array, group: np.ndarray, count: int) -> Array:

@@ -22,11 +22,18 @@ class Complaint(NamedTuple):
 
 
 _heard: ContextVar[list[Complaint] | None] = ContextVar("heard", default=None)
+_data_x: ContextVar[np.ndarray | None] = ContextVar("data_x", default=None)
 _OWN_SOLVE = "Give diffeqsolve more max_steps or, if the equations are stiff, diffrax.Kvaerno5()."
 
 
 def is_listening() -> bool:
     return _heard.get() is not None
+
+
+def is_data_x(times: Array) -> bool:
+    """Whether these are the x of the data being listened for, and not a grid of the user's own."""
+    x = _data_x.get()
+    return x is not None and not is_traced(times) and np.array_equal(x.ravel(), times)
 
 
 def complain(complaint: Complaint, condition: Array = True) -> None:
@@ -44,13 +51,14 @@ def complain(complaint: Complaint, condition: Array = True) -> None:
 
 
 @contextmanager
-def listening() -> Iterator[list[Complaint]]:
+def listening(x: np.ndarray | None = None) -> Iterator[list[Complaint]]:
     heard: list[Complaint] = []
-    token = _heard.set(heard)
+    token, of_x = _heard.set(heard), _data_x.set(x)
     try:
         yield heard
     finally:
         _heard.reset(token)
+        _data_x.reset(of_x)
 
 
 def why_it_fails(run: Callable[[], Any]) -> list[Complaint]:

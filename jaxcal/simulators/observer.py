@@ -9,10 +9,10 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 
-from jaxcal.numerics.arrays import Array, is_traced, namespace
+from jaxcal.numerics.arrays import Array, namespace
 from jaxcal.numerics.checks import one_of
 from jaxcal.problem.outputs import Output
-from jaxcal.simulators.complaints import is_listening
+from jaxcal.simulators.complaints import is_data_x
 from jaxcal.simulators.delays import Delay, Paths, delayed, read_delay, weights_of
 from jaxcal.simulators.flows import Flow, Sizes, System, tidy
 from jaxcal.simulators.periods import Period
@@ -68,7 +68,7 @@ class Observer(eqx.Module):
                 observed = self.observe(sizes, p)
             else:
                 observed = [sizes[name] for name in self.observe or order]
-            if sizes.flow_was_read and is_listening() and not is_traced(times):
+            if sizes.flow_was_read and is_data_x(times):
                 self.period.complain_of_dates(times)
             outputs = as_outputs(observed)
             if not is_random:

@@ -4,11 +4,13 @@ A descent is a state machine that asks for one evaluation at a time, so the obje
 simulator inside it, appears once in the compiled program.
 """
 
+from dataclasses import replace
 from typing import Any, ClassVar, NamedTuple, Protocol
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Float
 
 from jaxcal.numerics.arrays import Array, epsilon
@@ -22,12 +24,14 @@ class Expansion(NamedTuple):
             that product would square the condition number, which an offset such as a timestamp's
             cannot bear.
         size: Changes in the loss are judged relative to this.
+        warm_start: For an objective that holds a search of its own, where to begin that nearby.
     """
 
     loss: Float[Array, ""]
     gradient: Float[Array, " p"]
     root: Float[Array, "p p"]
     size: Float[Array, ""]
+    warm_start: Float[Array, " w"] | None = None
 
     @property
     def diagonal(self) -> Array:
@@ -35,7 +39,7 @@ class Expansion(NamedTuple):
         return jnp.sum(self.root**2, axis=0)
 
     def is_finite(self) -> Array:
-        parts = [part for part in self if part is not None]
+        parts = [part for part in self[:4] if part is not None]
         return jnp.isfinite(sum(jnp.sum(part) for part in parts))
 
 
@@ -48,6 +52,16 @@ class Objective(Protocol):
     has_curvature: ClassVar[bool]
 
     def expand(self, point: Array) -> Expansion: ...
+
+
+def warm_start_of(objective: Objective) -> Float[Array, " w"]:
+    """Where its inner search begins. It is empty for an objective that has none."""
+    return getattr(objective, "warm_start", np.zeros(0))
+
+
+def resumed(objective: Any, warm_start: Array | None) -> Any:
+    """`objective`, with any inner search begun where an earlier evaluation left it."""
+    return replace(objective, warm_start=warm_start) if warm_start_of(objective).size else objective
 
 
 class GradientObjective(eqx.Module):

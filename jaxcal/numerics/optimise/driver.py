@@ -3,14 +3,14 @@
 It is one compiled program, for hyperparameters. A simulator's own get the search in `exploration`.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from scipy.spatial.distance import cdist
 
-from jaxcal.numerics.arrays import Array, epsilon, is_traced, namespace
+from jaxcal.numerics.arrays import Array, epsilon, is_traced, namespace, to_host, while_loop
 from jaxcal.numerics.autodiff import frozen, implicit
 from jaxcal.numerics.compiling import compiled
 from jaxcal.numerics.optimise.descent import (
@@ -20,6 +20,8 @@ from jaxcal.numerics.optimise.descent import (
     Objective,
     Progress,
     is_stationary,
+    resumed,
+    warm_start_of,
 )
 
 
@@ -43,6 +45,7 @@ class Ends(NamedTuple):
     converged: Array
     evaluations: Array
     rejected: Array  # evaluations that were not finite
+    warm_start: Array
 
 
 class Search(NamedTuple):
@@ -68,7 +71,7 @@ def choose(objective: Objective, box: Box, ends: Ends) -> Search:
     best = xp.argmax(ties * (1 + ends.converged))
     point = xp.where(xp.isfinite(ends.loss[best]), ends.point[best], np.nan)
     if is_traced(objective, box, point):
-        point = implicit(_optimality, (objective, box), point)
+        point = implicit(_optimality, (resumed(objective, ends.warm_start[best]), box), point)
     return Search(point, best, ends)
 
 
@@ -85,9 +88,8 @@ def _run(objective: Objective, plan: Plan, descent: Descent) -> Ends:
     candidates = plan.box.clip(jnp.asarray(plan.candidates))
     count = len(candidates)
     nothing = jnp.zeros(count, int)
-    unvisited = Ends(
-        candidates, jnp.full(count, jnp.inf), nothing * 0.0, nothing > 0, nothing, nothing
-    )
+    blank = (nothing * 0.0, nothing > 0, nothing, nothing, jnp.zeros((count, 0)))
+    unvisited = Ends(candidates, jnp.full(count, jnp.inf), *blank)
     if count == 1:
         end = descend(objective, descent, plan.box, candidates[0], plan.max_steps)
         return jax.tree.map(lambda part: part[None], end)
@@ -138,23 +140,66 @@ def _ranks(values: Array) -> Array:
 
 
 def descend(objective: Objective, descent: Descent, box: Box, start: Array, limit: Array) -> Ends:
-    def step(carry: tuple[Progress, Array, Array]) -> tuple[Progress, Array, Array]:
-        state, evaluations, rejected = carry
-        found = objective.expand(state.trial)
-        state = descent.advance(state, found, objective, box)
-        return state, evaluations + 1, rejected + ~found.is_finite()
+    def step(walk: _Walk) -> _Walk:
+        return _advanced(walk, _expansion(objective, walk), objective, descent, box)
 
-    def unfinished(carry: tuple[Progress, Array, Array]) -> Array:
-        state, evaluations, rejected = carry
-        # It could creep for ever along the edge of what a solver can do, where each try is slowest.
-        return ~state.done & (evaluations < limit) & (rejected <= 16 + evaluations // 8)
+    first = _first_walk(objective, descent, start)
+    return _end(jax.lax.while_loop(lambda walk: _is_unfinished(walk, limit), step, first), box)
 
-    zero = jnp.zeros((), start.dtype)
+
+def descend_on_host(
+    objective: Objective, descent: Descent, box: Box, start: np.ndarray, limit: np.ndarray
+) -> Ends:
+    """As `descend`, around an objective that is compiled by itself, and is slow to compile."""
+
+    def step(walk: _Walk) -> _Walk:
+        return _advance_alone(walk, _expansion(objective, walk), None, descent, box)
+
+    first = to_host(_start_alone(objective, descent, start))
+    last = while_loop(lambda walk: _is_unfinished(walk, limit), step, first, traces=False)
+    return to_host(_end_alone(last, box))
+
+
+class _Walk(NamedTuple):
+    state: Progress
+    evaluations: Array
+    rejected: Array
+
+
+def _first_walk(objective: Objective, descent: Descent, start: Array) -> _Walk:
+    zero, warm = jnp.zeros((), start.dtype), jnp.asarray(warm_start_of(objective), start.dtype)
     root = jnp.zeros((start.size, start.size)) if objective.has_curvature else None
-    blank = Expansion(zero + jnp.inf, jnp.zeros_like(start), root, zero)
-    state = Progress(start, blank, start, jnp.array(False), descent.remember(start))
-    state, evaluations, rejected = jax.lax.while_loop(
-        unfinished, step, (state, jnp.array(0), jnp.array(0))
+    blank = Expansion(
+        zero + jnp.inf, jnp.zeros_like(start), root, zero, warm if warm.size else None
     )
-    converged = jnp.isfinite(state.at.loss) & is_stationary(state.point, state.at, box)
-    return Ends(state.point, state.at.loss, state.at.size, converged, evaluations, rejected)
+    state = Progress(start, blank, start, jnp.array(False), descent.remember(start))
+    return _Walk(state, jnp.array(0), jnp.array(0))
+
+
+def _expansion(objective: Objective, walk: _Walk) -> Expansion:
+    return resumed(objective, walk.state.at.warm_start).expand(walk.state.trial)
+
+
+def _advanced(walk: _Walk, found: Expansion, objective: Any, descent: Descent, box: Box) -> _Walk:
+    state = descent.advance(walk.state, found, objective, box)
+    return _Walk(state, walk.evaluations + 1, walk.rejected + ~found.is_finite())
+
+
+def _is_unfinished(walk: _Walk, limit: Array) -> Array:
+    # It could creep for ever along the edge of what a solver can do, where each try is slowest.
+    is_patient = walk.rejected <= 16 + walk.evaluations // 8
+    return ~walk.state.done & (walk.evaluations < limit) & is_patient
+
+
+def _end(walk: _Walk, box: Box) -> Ends:
+    point, at = walk.state.point, walk.state.at
+    converged = jnp.isfinite(at.loss) & is_stationary(point, at, box)
+    warm = jnp.zeros(0, point.dtype) if at.warm_start is None else at.warm_start
+    return Ends(point, at.loss, at.size, converged, walk.evaluations, walk.rejected, warm)
+
+
+_start_alone, _advance_alone, _end_alone = (
+    compiled(_first_walk),
+    compiled(_advanced),
+    compiled(_end),
+)

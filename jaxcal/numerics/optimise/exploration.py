@@ -18,8 +18,9 @@ import numpy as np
 from jaxcal.numerics.arrays import Array, epsilon, float_type, namespace, to_host
 from jaxcal.numerics.autodiff import frozen
 from jaxcal.numerics.compiling import compiled, is_inside_trace
-from jaxcal.numerics.optimise.descent import Box, Descent, Objective
-from jaxcal.numerics.optimise.driver import Ends, descend, ranking
+from jaxcal.numerics.optimise.descent import Box, Descent, Objective, resumed, warm_start_of
+from jaxcal.numerics.optimise.driver import Ends, descend, descend_on_host, ranking
+from jaxcal.numerics.optimise.levenberg_marquardt import LevenbergMarquardt
 from jaxcal.numerics.optimise.territory import Territory
 from jaxcal.numerics.parallel import compile_ahead
 
@@ -63,7 +64,7 @@ class Exploration(NamedTuple):
 
     def with_end(self, end: Ends, territory: Territory) -> "Exploration":
         """With a round of one end, which was found some other way."""
-        rows = _unvisited(np.zeros((territory.starts, len(end.point))))
+        rows = _unvisited(np.zeros((territory.starts, len(end.point))), end)
         parts = zip(self.ends, rows, end, strict=True)
         return self._replace(ends=Ends(*(np.concatenate([a, b, c[None]]) for a, b, c in parts)))
 
@@ -73,8 +74,9 @@ Watcher = Callable[[Exploration], None]
 
 def start_compiling(objective: Screenable, territory: Territory, descent: Descent) -> None:
     rows, zero = np.zeros((territory.starts, len(territory.first)), float_type()), np.array(0)
-    limits = (territory.box, territory.max_steps)
-    compile_ahead(_descend_each, objective, descent, *limits, rows, _unvisited(rows), zero, zero)
+    limits, ends = (territory.box, territory.max_steps), _unvisited(rows, objective)
+    if not _descends_on_host(objective, descent):
+        compile_ahead(_descend_each, objective, descent, *limits, rows, ends, zero, zero)
     if territory.starts > 1:
         points = np.zeros((territory.slots, rows.shape[1]), rows.dtype)
         compile_ahead(_screen, objective, territory.effort.lanes, points, zero, zero)
@@ -113,7 +115,7 @@ def descend_once(
     """One end, by the program that was compiled for the search."""
     rows = np.tile(start, (territory.starts, 1)).astype(float_type())
     limits, span = (territory.box, np.array(steps)), (np.array(0), np.array(1))
-    ends = _descend_each(objective, descent, *limits, rows, _unvisited(rows), *span)
+    ends = _descend_rows(objective, descent, *limits, rows, _unvisited(rows, objective), *span)
     return Ends(*(part[0] for part in to_host(ends)))
 
 
@@ -154,7 +156,9 @@ class _Explorer(NamedTuple):
 
     def blank(self, rounds: int) -> Exploration:
         first, zero = self.territory.first, np.array(0)
-        ends = _unvisited(np.zeros((rounds * (self.territory.starts + 1), len(first))))
+        ends = _unvisited(
+            np.zeros((rounds * (self.territory.starts + 1), len(first))), self.objective
+        )
         return Exploration(ends, zero, zero, 0.0 * zero, zero, zero, first * np.nan, zero > 0)
 
     def from_first(self) -> Exploration:
@@ -170,12 +174,14 @@ class _Explorer(NamedTuple):
         own = np.arange(len(state.ends.loss)) // (starts + 1) == state.rounds
         best = xp.argmin(xp.where(own, state.ends.loss, np.inf))
         points, count = self._candidates(state, state.ends.point[best])
-        losses = self.screen(points, count, state)
+        warm = xp.where(is_scan, state.ends.warm_start[best], warm_start_of(self.objective))
+        nearby = self._replace(objective=resumed(self.objective, warm))
+        losses = nearby.screen(points, count, state)
         state = self._counted(state, points, losses, count)
 
         margin = territory.tie * state.ends.size[best] + state.floor
         runs = xp.where(is_scan, xp.min(losses) < losses[0] - margin, starts) * 1
-        found = self.descend(points[self._order(state, points, losses)], runs, state)
+        found = nearby.descend(points[self._order(state, points, losses)], runs, state)
         gains = found.loss[0] < state.ends.loss[best] - margin
         ends = self._written(state.ends, found, row + is_scan * starts, runs)
 
@@ -264,6 +270,7 @@ class _Explorer(NamedTuple):
             converged=xp.where(is_better, new.converged, ends.converged),
             evaluations=ends.evaluations + is_used * new.evaluations,
             rejected=ends.rejected + is_used * new.rejected,
+            warm_start=xp.where(is_better[:, None], new.warm_start, ends.warm_start),
         )
 
     def screen(self, points: Array, count: Array, state: Any) -> Array:
@@ -278,9 +285,12 @@ class _Explorer(NamedTuple):
 
     def descend(self, starts: Array, count: Array, state: Any) -> Ends:
         starts = starts.astype(float_type())
-        limits, ends = (self.territory.box, self.territory.max_steps), _unvisited(starts)
+        limits, ends = (
+            (self.territory.box, self.territory.max_steps),
+            _unvisited(starts, self.objective),
+        )
         for span in self._spans(count, 1, state):
-            ends = _descend_each(self.objective, self.descent, *limits, starts, ends, *span)
+            ends = _descend_rows(self.objective, self.descent, *limits, starts, ends, *span)
             ends = to_host(ends) if self.xp is np else ends
         return ends
 
@@ -298,9 +308,11 @@ class _Explorer(NamedTuple):
             first, stride = last, stride * (8 if time.monotonic() - began < _BRIEF else 1)
 
 
-def _unvisited(points: Array) -> Ends:
+def _unvisited(points: Array, like: Any) -> Ends:
+    """`like` is an objective, or one of its ends."""
     nothing, zeros = np.zeros(len(points), int), np.zeros(points.shape, float_type())
-    return Ends(zeros, zeros[:, 0] + np.inf, zeros[:, 0], nothing > 0, nothing, nothing)
+    warm = np.zeros((len(points), warm_start_of(like).size), float_type())
+    return Ends(zeros, zeros[:, 0] + np.inf, zeros[:, 0], nothing > 0, nothing, nothing, warm)
 
 
 @compiled
@@ -315,6 +327,24 @@ def _screen(objective: Screenable, lanes: int, points: Array, first: Array, last
         return losses.at[rows].set(jnp.where(is_kept, found, np.inf), mode="drop")
 
     return jax.lax.fori_loop(0, -((first - last) // lanes), some, jnp.full(len(points), np.inf))
+
+
+def _descends_on_host(objective: Objective, descent: Descent) -> bool:
+    """Inside a descent's own loops, XLA would take minutes over such an objective."""
+    return getattr(objective, "is_large", False) and isinstance(descent, LevenbergMarquardt)
+
+
+def _descend_rows(objective: Objective, descent: Descent, *arguments: Any) -> Ends:
+    """The arguments are those of `_descend_each`."""
+    if not _descends_on_host(objective, descent) or is_inside_trace((objective, arguments)):
+        return _descend_each(objective, descent, *arguments)
+    box, max_steps, starts, ends, first, last = arguments
+    ends = Ends(*map(np.array, ends))
+    for row in range(first, last):
+        end = descend_on_host(objective, descent, box, starts[row], max_steps)
+        for table, part in zip(ends, end, strict=True):
+            table[row] = part
+    return ends
 
 
 @compiled
