@@ -13,6 +13,7 @@ LATENT, INFECTIOUS = 3.0, 3.0  # mean days, so that a generation takes 6
 DELAY = np.diff(stats.gamma(4, scale=1.75).cdf(np.arange(-0.5, 21)))
 LEAD = 21  # days from the model's start to the first report
 BUSY = 10  # cases a day, above which a zero means that no report was made
+METHOD = jc.MaximumPosterior(starts=1)  # from a flat epidemic of the data's size
 
 
 def reproduction(t, p):
@@ -21,10 +22,11 @@ def reproduction(t, p):
     return p["R_init"] * jnp.exp(jnp.interp(t, LEAD - 7 + 7.0 * np.arange(len(levels)), levels))
 
 
-def seir(weeks):
+def seir(rate, weeks):
+    """`rate(t, p)` is as `reproduction`."""
     return jc.Compartments(
         flows=[
-            ("S", "E", lambda t, s, p: reproduction(t, p) / INFECTIOUS * s["I"] / p["N"]),
+            ("S", "E", lambda t, s, p: rate(t, p) / INFECTIOUS * s["I"] / p["N"]),
             ("E", "I", lambda t, s, p: 1 / LATENT),
             ("I", None, lambda t, s, p: 1 / INFECTIOUS),
         ],
@@ -38,7 +40,7 @@ class Epidemic:
 
     def __init__(self, days):
         self.days, self.weeks = np.arange(LEAD + days + 1.0), -(-days // 7)
-        model = seir(self.weeks)
+        model = seir(reproduction, self.weeks)
         # A week takes a few steps, so a solve that needs 1,000 is at an absurd rate.
         self.cases = model.ode("E->I", delay=DELAY, max_steps=1000)
         self.susceptible = model.ode("S")

@@ -13,6 +13,7 @@ _startup.compile_small_loops_whole()
 # Names load on first use: JAX takes seconds to import, and `jaxcal --help` does not need it.
 _MODULES = ("datasets", "emulators", "kernels", "models", "noise", "objectives", "priors", "random")
 _HOMES = {
+    "Band": "results.band",
     "Bayes": "methods.bayesian.bayes.method",
     "Compartments": "simulators.compartments",
     "Dataset": "problem.dataset",
@@ -45,6 +46,7 @@ _HOMES = {
     "calibrate": "calibration",
     "calibrate_many": "studies.comparison",
     "compare": "studies.comparison",
+    "compare_fits": "studies.selection",
     "emulate": "emulators.building",
     "estimate": "calibration",
     "external": "simulators.external.wrapper",
@@ -107,6 +109,7 @@ if _typing.TYPE_CHECKING:
     from jaxcal.problem.dataset import Dataset as Dataset
     from jaxcal.problem.problem import Problem as Problem
     from jaxcal.problem.stochastic import StochasticProblem as StochasticProblem
+    from jaxcal.results.band import Band as Band
     from jaxcal.results.fit import Fit as Fit
     from jaxcal.results.prediction import Prediction as Prediction
     from jaxcal.results.profile import Profile as Profile
@@ -118,6 +121,7 @@ if _typing.TYPE_CHECKING:
     from jaxcal.studies.comparison import calibrate_many as calibrate_many
     from jaxcal.studies.comparison import compare as compare
     from jaxcal.studies.replicates import replicate_study as replicate_study
+    from jaxcal.studies.selection import compare_fits as compare_fits
     from jaxcal.tables.reading import read_table as read_table
 
 

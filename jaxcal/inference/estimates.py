@@ -11,6 +11,7 @@ from jaxcal.inference.criterion import log_inputs, named_sds
 from jaxcal.inference.ignored_priors import ignored_prior_warnings
 from jaxcal.inference.intervals import intervals_of
 from jaxcal.inference.noise import count_noise
+from jaxcal.inference.plausible.drawing import draw_plausible
 from jaxcal.inference.roughness import Drawn
 from jaxcal.inference.simulator_checks import failure_warnings
 from jaxcal.numerics.checks import listed
@@ -42,6 +43,7 @@ def infer(title: str, analysis: Analysis, progress: bool | None) -> Fit:
         warnings=[*failures, *analysis.simulator_warnings(), *([] if is_stopped else symptoms)],
         diagnostics=facts,
         walker=Walker(progress, criterion.descent_seconds, refit),
+        plausible=partial(draw_plausible, analysis, intervals, progress),
     )
 
 

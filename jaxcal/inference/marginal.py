@@ -1,17 +1,18 @@
 """The likelihood of a problem with random effects, as a criterion of the other parameters."""
 
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
-from scipy.linalg import block_diag
+from scipy.linalg import block_diag, null_space
+from scipy.special import expit
 
 from jaxcal.emulators.emulator import Emulator
 from jaxcal.inference import laplace
 from jaxcal.inference.criterion import Criterion, Term
 from jaxcal.inference.noise import noise_at
 from jaxcal.inference.objective import QuadraticPenalty
-from jaxcal.inference.optimum import Optimum
+from jaxcal.inference.optimum import Optimum, Rung
 from jaxcal.inference.quantities import Point, Quantities
 from jaxcal.inference.residuals import simulated_residuals
 from jaxcal.inference.score import ScoreCovariance, misfit_shares
@@ -128,6 +129,7 @@ class MarginalOptimum(Optimum):
         self.objective, self.territory = criterion.resumed_objective, criterion.territory
         self.whole_problem, point = criterion.problem, criterion.found.point.astype(float)
         near, self.marginal_loss, self.z, self.joint_hessian = self._local(point)
+        self.objective = resumed(self.objective, near.warm_start)
         self.point, self.with_effects = point, self.whole_point(point)
         self._curvature = self._profiled()
         problem = _given_effects(
@@ -149,6 +151,52 @@ class MarginalOptimum(Optimum):
 
     def whole_point(self, point: Point) -> Point:
         return np.asarray(laplace.whole_point(self.objective.joint, point, self.z)[0], float)
+
+    def with_modes(self, point: Point) -> Point:
+        z = np.asarray(self.objective.mode(np.asarray(point, float))[0])
+        return np.asarray(laplace.whole_point(self.objective.joint, point, z)[0], float)
+
+    def first_rung(self) -> Rung:
+        return self._rung(
+            self.point, self.loss, self.z, self.joint_hessian, self.objective.warm_start
+        )
+
+    def rung(self, last: Rung, start: Point, normal: Point, loss_unit: float) -> Rung:
+        """By one step of Newton's method, since each evaluation is costly."""
+        near, _, z, hessian = to_host(resumed(self.objective, last.warm_start).local(start))
+        if not np.isfinite(near.loss + np.sum(near.root)):
+            return last._replace(loss=np.inf)
+        is_held = (start <= self.box.low) | (start >= self.box.high)
+        free = null_space(np.vstack([normal, np.eye(len(start))[is_held]]))
+        curvature = Curvature.of_rows(near.root @ free) if free.size else None
+        move = (
+            0 * start if curvature is None else -free @ curvature.inverse() @ (near.gradient @ free)
+        )
+        point = np.clip(start + move, *self.box)
+        change = (point - start) @ near.gradient + np.sum((near.root @ (point - start)) ** 2) / 2
+        return self._rung(start, near.loss + change, z, hessian, near.warm_start, point - start)
+
+    def from_rungs(self, wholes: np.ndarray) -> np.ndarray:
+        return np.clip(self._effect_scale.inverse(wholes), *self.whole_problem.space.box)
+
+    def _rung(
+        self, at: Point, loss: Any, z: Array, hessian: Array, warm_start: Array, move: Any = 0.0
+    ) -> Rung:
+        whole = np.asarray(laplace.whole_point(self.objective.joint, at, z)[0], float)
+        follows, scatter = self._loadings(at, z, hessian)
+        scaled, slopes = self._effect_scale(whole)
+        moved = scaled + slopes * (follows @ (move + 0 * at))
+        return Rung(at + move, float(loss), moved, slopes[:, None] * scatter, warm_start)
+
+    @cached_property
+    def _effect_scale(self) -> "_Unbounded":
+        space = self.whole_problem.space
+        return _Unbounded(
+            *(
+                np.where(space.is_effect, end, side * np.inf)
+                for end, side in zip(space.box, (-1, 1), strict=True)
+            )
+        )
 
     def loss_at(self, point: Point) -> float:
         return float(self._local(point)[0].loss)
@@ -184,7 +232,7 @@ class MarginalOptimum(Optimum):
 
     def whole(self, covariance: Sandwich) -> tuple[Quantities, Covariance]:
         """An effect varies with θ, and about its mode given θ (Kass and Steffey 1989)."""
-        moves, given = self._loadings(self.point)
+        moves, given = self._loadings(self.point, self.z, self.joint_hessian)
         unit = np.sqrt(np.sum((moves * covariance.unit) ** 2, axis=1) + np.sum(given**2, axis=1))
         unit = np.where(unit > 0, unit, 1.0)
         flat = moves * covariance.unit @ covariance.flat / unit[:, None]
@@ -193,15 +241,12 @@ class MarginalOptimum(Optimum):
         return Quantities(self.whole_problem, self.with_effects, 100 * unit), whole
 
     def standard_loadings(self) -> tuple[np.ndarray, np.ndarray]:
-        """∂ẑ / ∂θ, and a square root of the covariance of z given θ."""
-        k = len(self.joint_hessian) - len(self.z)
-        root = linalg.inverse_root(linalg.cholesky(self.joint_hessian[k:, k:])).T
-        return laplace.path_of_mode(self.joint_hessian, k), root
+        return _standard_loadings(self.joint_hessian, len(self.point))
 
-    def _loadings(self, point: Point) -> tuple[np.ndarray, np.ndarray]:
-        """As `standard_loadings`, for the whole point."""
-        jacobian = np.asarray(laplace.whole_point(self.objective.joint, point, self.z)[1], float)
-        (path, root), k = self.standard_loadings(), len(point)
+    def _loadings(self, point: Point, z: Array, hessian: Array) -> tuple[np.ndarray, np.ndarray]:
+        """As `_standard_loadings`, for the whole point."""
+        jacobian = np.asarray(laplace.whole_point(self.objective.joint, point, z)[1], float)
+        (path, root), k = _standard_loadings(hessian, len(point)), len(point)
         return jacobian[:, :k] + jacobian[:, k:] @ path, jacobian[:, k:] @ root
 
     def _local(self, point: Point) -> Any:
@@ -211,7 +256,9 @@ class MarginalOptimum(Optimum):
         """Those that stay the same when the effects move far."""
         problem, centre = self.whole_problem, self.with_effects
         reach = problem.space.is_effect * (
-            np.abs(centre) + 3 * np.linalg.norm(self._loadings(point)[1], axis=1) + 1e-3
+            np.abs(centre)
+            + 3 * np.linalg.norm(self._loadings(point, self.z, self.joint_hessian)[1], axis=1)
+            + 1e-3
         )
         moves = reach * np.random.default_rng(0).standard_normal((8, len(centre)))
         first, *others = (problem.p(at) for at in (centre, *(centre + moves)))
@@ -220,6 +267,35 @@ class MarginalOptimum(Optimum):
             for name, f in problem.derived.items()
             if all(np.array_equal(derive(name, f, first), derive(name, f, p)) for p in others)
         }
+
+
+def _standard_loadings(hessian: np.ndarray, k: int) -> tuple[np.ndarray, np.ndarray]:
+    """∂ẑ / ∂θ, and a square root of the covariance of z given θ."""
+    return laplace.path_of_mode(hessian, k), linalg.inverse_root(linalg.cholesky(hessian[k:, k:])).T
+
+
+class _Unbounded(NamedTuple):
+    """The log or the logit of each coordinate that has one or two finite bounds."""
+
+    low: np.ndarray
+    high: np.ndarray
+
+    def __call__(self, point: Point) -> tuple[Point, Point]:
+        """With its derivative."""
+        has = np.isfinite(self)
+        above, below = np.where(has, np.maximum([point - self.low, self.high - point], 1e-300), 1.0)
+        is_free = ~has.any(axis=0)
+        return np.log(above / below) + is_free * point, has[0] / above + has[1] / below + is_free
+
+    def inverse(self, scaled: np.ndarray) -> np.ndarray:
+        (low, high), (has_low, has_high) = self, np.isfinite(self)
+        with np.errstate(all="ignore"):
+            each = [
+                low + (high - low) * expit(scaled),
+                low + np.exp(scaled),
+                high - np.exp(-scaled),
+            ]
+        return np.select([has_low & has_high, has_low, has_high], each, scaled)
 
 
 def _given_effects(problem: ProblemSpec, point: Point, derived: Any = None) -> ProblemSpec:

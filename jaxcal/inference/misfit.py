@@ -103,6 +103,14 @@ class Misfit(Plain):
         """For screening: the loss, or a cheaper stand-in."""
         return self.derivatives(means, jnp.zeros((*means.shape, 1)), point).loss
 
+    def fitted_scale(self, means: Table) -> Array | None:
+        """The noise's scale, if the loss finds the best one for these means."""
+        return None
+
+    def loss_at_scale(self, means: Table, point: Array, scale: Array | None) -> Array:
+        """The loss with that scale held."""
+        return self.rough_loss(means, point)
+
     def signal(self, means: Table, found: Derivatives, point: np.ndarray) -> float:
         """The size of the means in the loss's own terms, which sets its rounding error."""
         return float(np.nansum(found.weight * means**2))
@@ -178,10 +186,10 @@ class FamilyLoss(Misfit):
 
     @compiled
     def _derivatives(self, means: Table, jacobian: Jacobian) -> Derivatives:
-        family, (y, observed, size), scale = self.family, self.data, self.scale(means)
+        family, (_, observed, size), scale = self.family, self.data, self.scale(means)
 
         def total(means: Table) -> Array:
-            return jnp.sum(observed * family.loss(y, self._latent(means), size, scale))
+            return self.loss_at_scale(means, None, scale)
 
         ones = jnp.ones_like(means)
         (loss, first), (_, second) = jax.jvp(jax.value_and_grad(total), (means,), (ones,))
@@ -196,6 +204,13 @@ class FamilyLoss(Misfit):
         scales = _ROUGH_SCALES if is_searched else self.scale(means)[None, None]
         rows = self.family.loss(self.data.y, self._latent(means), self.data.size, scales)
         return jnp.sum(jnp.min(jnp.sum(self.data.observed * rows, axis=1), axis=0))
+
+    def fitted_scale(self, means: Table) -> Array:
+        return self.scale(means)
+
+    def loss_at_scale(self, means: Table, point: Array, scale: Array | None) -> Array:
+        y, observed, size = self.data
+        return jnp.sum(observed * self.family.loss(y, self._latent(means), size, scale))
 
     def constant(self) -> float:
         y, observed, size = self.data

@@ -75,6 +75,12 @@ class SimulatorLoss(Plain):
         loss = sum(misfit.rough_loss(misfit.observe(values), point) for misfit, values in pairs)
         return loss if self.prior is None else loss + self.prior.penalty(point)
 
+    def loss_at_scales(self, point: Array, scales: list[Array]) -> Array:
+        """The exact loss without derivatives, with each misfit's `fitted_scale` held."""
+        each = zip(self.misfits, self.model(point), scales, strict=True)
+        loss = sum(one.loss_at_scale(one.observe(values), point, s) for one, values, s in each)
+        return loss if self.prior is None else loss + self.prior.penalty(point)
+
     def parts(self, linear: list[Linear], point: Array) -> list[Derivatives]:
         """Those of each data set, given its values and Jacobian; and then the prior's."""
         pairs = zip(self.misfits, linear, strict=True)

@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -21,6 +21,21 @@ from jaxcal.problem.joint_model import JointModel, Linear
 from jaxcal.problem.spec import ProblemSpec
 from jaxcal.results.covariance import Covariance, Curvature, Sandwich
 from jaxcal.results.profile import Stop
+
+
+class Rung(NamedTuple):
+    """A point on a profile, with the normal law of all the unknowns given it.
+
+    Attributes:
+        whole: The point with any random effects at their modes, on a scale without their bounds.
+        scatter: A square root of its covariance, which is due to those effects.
+    """
+
+    point: Point
+    loss: float
+    whole: np.ndarray
+    scatter: np.ndarray
+    warm_start: np.ndarray | None = None
 
 
 class Optimum(Quantities):
@@ -79,6 +94,10 @@ class Optimum(Quantities):
         """The point at which the simulators run."""
         return point
 
+    def with_modes(self, point: Point) -> Point:
+        """As `whole_point`, with any random effects at their modes given this point."""
+        return point
+
     def outputs(self, point: Point) -> np.ndarray:
         """All the simulated values, in one vector."""
         return np.concatenate([own.ravel() for own, _ in self.model.at(self.whole_point(point))])
@@ -105,6 +124,18 @@ class Optimum(Quantities):
         end = descend_once(objective, self.territory, descent_in(self.territory), start, 200)
         point = end.point.astype(float)
         return Stop(point, float(end.loss) - objective.penalty.energy(point))
+
+    def first_rung(self) -> Rung:
+        return Rung(self.point, self.loss, self.point, np.zeros((len(self.point), 0)))
+
+    def rung(self, last: Rung, start: Point, normal: Point, loss_unit: float) -> Rung:
+        """The best point with the same `normal` · point as `start`, which is in standard errors."""
+        point, loss = self.descend_near(start, normal, normal @ start, 100 * loss_unit)
+        return Rung(point, loss, point, last.scatter)
+
+    def from_rungs(self, wholes: np.ndarray) -> np.ndarray:
+        """Points of the whole space, from the scale of `Rung.whole`."""
+        return np.clip(wholes, *self.box)
 
 
 @dataclass(frozen=True, eq=False)

@@ -1,6 +1,8 @@
 """A `Fit` from plain draws, or from an estimate and its covariance."""
 
 from collections.abc import Mapping, Sequence
+from contextlib import suppress
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -11,6 +13,7 @@ from jaxcal.inference.noise import noise_at, noise_from_residuals
 from jaxcal.inference.quantities import Quantities
 from jaxcal.inference.sampling.chains import thinned
 from jaxcal.inference.sampling.mixing import mixing
+from jaxcal.inference.sampling.pointwise import pointwise
 from jaxcal.numerics.checks import listed
 from jaxcal.problem.problem import Problem
 from jaxcal.problem.spec import ProblemSpec, spec_of
@@ -19,6 +22,7 @@ from jaxcal.results.covariance import Covariance, Curvature, Sandwich
 from jaxcal.results.curves import DrawnCurve, PointCurve
 from jaxcal.results.fit import Fit
 from jaxcal.results.intervals import Intervals
+from jaxcal.results.pointwise import PointwiseSource
 from jaxcal.results.posterior import Posterior
 from jaxcal.results.prediction import PredictedStatistics, Predictor
 
@@ -36,7 +40,8 @@ def fit_from_samples(
     Args:
         problem: What was calibrated.
         samples: Equally weighted draws of each free parameter: `(draws,)` or `(chains, draws)`,
-            followed by an array's own axes. Other names are left out.
+            followed by an array's own axes. Other names are left out; but with draws of the noise's
+            unknown setting, such as `noise_sd`, the fit has pointwise log likelihoods.
         method: The title of the report.
         warnings: Your own sentences on what makes the fit doubtful.
         diagnostics: Your own facts about the run.
@@ -58,7 +63,22 @@ def fit_from_samples(
         predictors=_predictors(spec, thinned(spec.space.point(values)), None),
         warnings=[*cautions, *warnings, *_emulator_warnings(spec)],
         diagnostics=checks | dict(diagnostics or {}),
+        pointwise=_pointwise(spec, samples, values),
     )
+
+
+def _pointwise(
+    problem: ProblemSpec, samples: Mapping[str, Any], values: np.ndarray
+) -> PointwiseSource:
+    """If the draws include any unknown setting of the noise, as those of `numpyro_model` do."""
+    if problem.is_external or not problem.datasets:
+        return None
+    with suppress(KeyError, ValueError):
+        sampled = problem.with_noise_settings(sampled=True)
+        extra = [np.reshape(samples[name], (*values.shape[:2], 1)) for name in sampled.extra]
+        draws = np.concatenate([values, *extra], axis=-1)
+        return partial(pointwise, sampled.likelihood(), sampled.space.coordinates, draws, 0)
+    return None
 
 
 def fit_from_estimate(

@@ -63,9 +63,13 @@ def select(condition: Array, if_true: Any, if_false: Any) -> Any:
 
 
 def to_host(tree: Any) -> Any:
-    return jax.tree.map(
-        lambda leaf: np.asarray(leaf) if isinstance(leaf, jax.Array) else leaf, tree
-    )
+    """With NumPy's arrays in place of JAX's. Traced ones stay as they are."""
+
+    def moved(leaf: Any) -> Any:
+        is_concrete = isinstance(leaf, jax.Array) and not isinstance(leaf, jax.core.Tracer)
+        return np.asarray(leaf) if is_concrete else leaf
+
+    return jax.tree.map(moved, tree)
 
 
 def stacked(trees: Sequence[Any]) -> Any:

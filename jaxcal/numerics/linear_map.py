@@ -10,7 +10,6 @@ from dataclasses import dataclass
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 
@@ -59,8 +58,8 @@ def _jvp(primals: Any, tangents: Any, *, linear: LinearMap) -> tuple[Array, Arra
 def _batch(arguments: Any, axes: Any, *, linear: LinearMap) -> tuple[Array, int]:
     size = next(a.shape[axis] for a, axis in zip(arguments, axes, strict=True) if axis is not None)
     vectors, each = batching.bdim_at_front(arguments[0], axes[0], size), (0, *axes[1:])
-    products = (jax.vmap(one, each) for one in (linear.product, linear.transposed))
-    return LinearMap(*products, (size, *linear.shape))(jnp.asarray(vectors), *arguments[1:]), 0  # type: ignore[call-arg]
+    product, transposed = (jax.vmap(one, each) for one in (linear.product, linear.transposed))
+    return LinearMap(product, transposed, (size, *linear.shape))(vectors, *arguments[1:]), 0
 
 
 _primitive = Primitive("linear_map")

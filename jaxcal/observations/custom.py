@@ -122,6 +122,13 @@ def accepts(function: Function, shape: tuple[int, int], p: dict[str, Any]) -> bo
     return True
 
 
+def tied_axes(function: Function, shape: tuple[int, int], p: dict[str, Any]) -> int:
+    """0 if each value has a density of its own, 1 if each row has, and 2 if only the whole has."""
+    found = []
+    jax.eval_shape(lambda: found.append(_traits(function, jnp.ones(shape), _blank(p))[0]))
+    return 2 if found[0] == _users(np.empty(shape)).ndim else found[0]
+
+
 def draw(function: Function, rng: np.random.Generator, means: np.ndarray, p: Batch) -> np.ndarray:
     """A draw of y for each of `(batch, n, q)` means; NaN where the distribution is invalid."""
 

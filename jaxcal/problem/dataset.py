@@ -178,7 +178,7 @@ class DataSpec:
             y = np.where(sides, self.noise.data.y, y)
         parts = (self.inputs, y, self.labels, self.domain)
         groups = None if self.groups is None else self.groups.of_row
-        return DataRecord(self.name, *parts, self.noise_name, sides, groups)
+        return DataRecord(self.name, *parts, self.noise_name, sides, groups, bool(self.strata))
 
     def numbered(self, name: str) -> list[str]:
         """A name for each output's copy of something, such as `noise_sd[cases,1]`."""

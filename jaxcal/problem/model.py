@@ -139,7 +139,8 @@ class Model(Plain):
         """The `(n, q)` values and their `(n, q, p)` Jacobian. Every method shares this trace."""
         if self.code is None:
             return autodiff.value_and_jacobian(lambda at: self(x, at), point)
-        (first, higher), simulate = self.code.modes, Model._simulate
+        first, higher = self.code.modes
+        simulate: Callable[..., Array] = Model._simulate
         if self.code.has_adjoint and len(point) > max(_ADJOINT_COST * len(x) * self.outputs, _MANY):
             first, simulate = autodiff.mended(autodiff.by_reverse_mode), Model._directly
 
@@ -152,8 +153,12 @@ class Model(Plain):
         """With derivatives that form no Jacobian."""
         if self.code is None or not self.code.can_raise:
             return self._simulate(x, point)
-        forwards, backwards = (lambda a, k=given: Model._simulate(*a, k) for given in (False, True))
-        return with_adjoint(forwards, backwards)((self, x, point))
+
+        def simulate(as_given: bool, inputs: tuple[Model, Array, Array]) -> Array:
+            return inputs[0]._simulate(inputs[1], inputs[2], as_given)
+
+        both = (functools.partial(simulate, as_given) for as_given in (False, True))
+        return with_adjoint(*both)((self, x, point))
 
     def _simulate(self, x: Array, point: Array, as_given: bool = False) -> Array:
         free = self.space.values(point)

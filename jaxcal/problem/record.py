@@ -1,6 +1,7 @@
 """A problem as plain data, without any of the user's code. It is what a fit keeps of it."""
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -22,6 +23,7 @@ class DataRecord:
         domain: None for the observed sites themselves.
         censored: −1 at or below a limit, 1 at or above one, and else 0; None without limits.
         groups: The index of each row's group, if there are groups.
+        is_stratified: Whether the outputs are named strata.
     """
 
     name: str
@@ -32,6 +34,7 @@ class DataRecord:
     noise_name: str
     censored: Int[np.ndarray, "n q"] | None
     groups: Int[np.ndarray, " n"] | None
+    is_stratified: bool
 
     def describe(self) -> str:
         count, sites = np.sum(~np.isnan(self.y)), len(self.inputs.sites)
@@ -49,14 +52,15 @@ class ProblemRecord:
 
     Attributes:
         shapes: Of the free parameters, and then of the derived quantities.
-        free, fixed: The parameters' names.
+        free: The free parameters' names.
+        fixed: The fixed ones' values, by name.
         datasets: Empty for a `StochasticProblem`.
         statistics: The observed ones of a `StochasticProblem`; else None.
     """
 
     shapes: Shapes
     free: tuple[str, ...]
-    fixed: tuple[str, ...]
+    fixed: dict[str, Any]
     datasets: tuple[DataRecord, ...]
     statistics: Float[np.ndarray, " statistics"] | None
 
@@ -67,6 +71,16 @@ class ProblemRecord:
     @property
     def is_joint(self) -> bool:
         return any(dataset.name for dataset in self.datasets)
+
+    def whole_fixed(self) -> dict[str, Any]:
+        """`fixed`, unless a file has left one of them without its classes."""
+        for name, value in self.fixed.items():
+            if getattr(value, "lacks_classes", False):
+                raise ValueError(
+                    f"A file does not hold the classes and functions in {name!r}. Open it with "
+                    "jc.load(path, problem=...)."
+                )
+        return self.fixed
 
     def describe(self) -> str:
         if self.statistics is not None:

@@ -86,7 +86,7 @@ class ProblemSpec:
     def record(self) -> ProblemRecord:
         datasets = tuple(dataset.record for dataset in self.datasets)
         observed = self.statistics.values if self.statistics else None
-        return ProblemRecord(self.shapes, (*self.free,), (*self.fixed,), datasets, observed)
+        return ProblemRecord(self.shapes, (*self.free,), self.fixed, datasets, observed)
 
     @property
     def names(self) -> str:

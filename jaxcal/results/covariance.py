@@ -137,9 +137,12 @@ class Covariance:
         """L with L Lᵀ the covariance, on the directions that are not flat. NaN if unknown."""
         if not np.all(np.isfinite(self.variance)):
             return np.full_like(self.loadings, np.nan)
+        return self.loadings @ self.variance_root()
+
+    def variance_root(self) -> Float[np.ndarray, "r r"]:
+        """The symmetric root: where sizes are equal, rounding alone would choose the axes."""
         sizes, axes = np.linalg.eigh(self.variance)
-        # The symmetric root: where sizes are equal, rounding alone would choose the axes.
-        return self.loadings @ (axes * np.sqrt(np.maximum(sizes, 0.0))) @ axes.T
+        return (axes * np.sqrt(np.maximum(sizes, 0.0))) @ axes.T
 
 
 @dataclass(frozen=True, eq=False)

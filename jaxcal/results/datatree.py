@@ -1,6 +1,7 @@
 """A fit as an `xarray.DataTree`, in the groups that ArviZ reads."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -8,13 +9,18 @@ import xarray as xr
 
 from jaxcal.parameters.shapes import Block
 from jaxcal.problem.columns import has_own_labels
-from jaxcal.problem.record import ProblemRecord
+from jaxcal.problem.record import DataRecord, ProblemRecord
 from jaxcal.results.naming import Names
+from jaxcal.results.pointwise import Pointwise
 from jaxcal.results.posterior import Posterior
 
 
 def datatree(
-    method: str, problem: ProblemRecord, summary: pd.DataFrame, posterior: Posterior | None
+    method: str,
+    problem: ProblemRecord,
+    summary: pd.DataFrame,
+    posterior: Posterior | None,
+    pointwise: Sequence[Pointwise] | None,
 ) -> xr.DataTree:
     groups = {
         "/": xr.Dataset(attrs={"inference_library": "jaxcal", "method": method}),
@@ -31,16 +37,44 @@ def datatree(
             groups["sample_stats"] = _by_draw(
                 map(Block, posterior.statistics), posterior.statistics
             )
+    if pointwise:
+        groups |= _pointwise(problem, pointwise, groups["observed_data"])
     return xr.DataTree.from_dict(groups)
 
 
-def _data(problem: ProblemRecord) -> dict[str, xr.Dataset]:
+def _pointwise(
+    problem: ProblemRecord, parts: Sequence[Pointwise], observed: xr.Dataset
+) -> dict[str, xr.Dataset]:
+    """ArviZ takes no NaN among log likelihoods, so with gaps they lie along one axis."""
+    logs, predicted = dict[str, Any](), dict[str, Any]()
+    for dataset, part in zip(problem.datasets, parts, strict=True):
+        name, own = f"y{_ending(dataset)}", part.log_likelihood
+        y, draws = observed[name], part.predicted.shape[:2]
+        predicted[name] = (("chain", "draw", *y.dims), part.predicted.reshape(draws + y.shape))
+        if own is None:
+            continue
+        if np.any(is_missing := np.all(np.isnan(own), axis=(0, 1))):
+            axes = ("chain", "draw", f"observation{_ending(dataset)}")
+            logs[name] = (axes, own[..., ~is_missing])
+        else:
+            own = own[..., 0] if own.shape[-1] == 1 else own
+            logs[name] = (("chain", "draw", *y.dims)[: own.ndim], own)
+    coordinates = {"chain": np.arange(draws[0]), "draw": np.arange(draws[1]), **observed.coords}
+    groups = {"posterior_predictive": predicted, "log_likelihood": logs}
+    return {name: xr.Dataset(own, coordinates) for name, own in groups.items() if own}
+
+
+def _ending(dataset: DataRecord) -> str:
     """In a joint problem, each variable and axis ends with the name of its data set."""
+    return _safe(f"_{dataset.name}") * bool(dataset.name)
+
+
+def _data(problem: ProblemRecord) -> dict[str, xr.Dataset]:
     if problem.statistics is not None:
         return {"observed_data": xr.Dataset({"statistics": ("statistic", problem.statistics)})}
     ys, xs, outputs = {}, {}, {}
     for one in problem.datasets:
-        end, y, x = _safe(f"_{one.name}") * bool(one.name), one.y, one.inputs.x
+        end, y, x = _ending(one), one.y, one.inputs.x
         y = y[:, 0] if y.shape[1] == 1 else y
         ys[f"y{end}"] = ((f"row{end}", f"output{end}")[: y.ndim], y)
         xs[f"x{end}"] = ((f"row{end}", f"input{end}")[: x.ndim], x)

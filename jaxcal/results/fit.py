@@ -3,7 +3,7 @@
 import copy
 import os
 import pickle
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from types import MappingProxyType
 from typing import TYPE_CHECKING, Any
 from warnings import warn
@@ -11,16 +11,20 @@ from warnings import warn
 import numpy as np
 import pandas as pd
 
-from jaxcal.numerics.checks import one_of, probability_level
+from jaxcal.numerics.checks import one_of, probability_level, whole_number
 from jaxcal.numerics.parallel import one_blas_thread
 from jaxcal.problem.problem import chosen_dataset
 from jaxcal.problem.record import ProblemRecord
+from jaxcal.results.band import Band
 from jaxcal.results.criterion_map import CriterionMap
 from jaxcal.results.intervals import Intervals
 from jaxcal.results.naming import Names
+from jaxcal.results.plausible import Drawer, Plausible, PlausibleValues
+from jaxcal.results.pointwise import Pointwise, PointwiseSource
 from jaxcal.results.posterior import Posterior
 from jaxcal.results.prediction import PredictedStatistics, Prediction, Predictor
 from jaxcal.results.profile import Profile
+from jaxcal.results.propagation import Propagator
 from jaxcal.results.region import Region
 from jaxcal.results.report import Report, Row
 from jaxcal.results.walking import Walker
@@ -30,6 +34,7 @@ if TYPE_CHECKING:
     from xarray import DataTree
 
 _PRINTING_SECONDS = 10.0  # the most that a report spends on profiles
+_MOST_SAVED = 2_000_000  # a sampler's draws times its observations
 
 
 class Fit:
@@ -58,7 +63,13 @@ class Fit:
         criterion: CriterionMap | None = None,
         references: Sequence[np.ndarray | None] | None = None,
         walker: Walker | None = None,
+        plausible: Drawer | Plausible | None = None,
+        pointwise: PointwiseSource = None,
     ) -> None:
+        self._plausible, self._pointwise = (
+            PlausibleValues(problem, uncertainty, plausible),
+            pointwise,
+        )
         self._walker, self._added = walker or Walker(), list[tuple[str, bool, bool]]()
         self._method, self._problem, self._criterion = method, problem, criterion
         self._references = references  # the simulators' saved outputs; only a loaded fit has them
@@ -126,6 +137,27 @@ class Fit:
         with one_blas_thread:
             return predictor(predictor.inputs.like(x), probability_level(level))
 
+    def propagate(
+        self, function: Callable[..., Any], level: float = 0.95, *, draws: int = 1000, seed: int = 0
+    ) -> Band:
+        """Any function of the parameters with its interval: a scenario, a hidden state, a peak.
+
+        The function need not be smooth. A sampler's own draws are used. Other fits get draws that
+        respect their bounds, ridges and skew.
+
+        Args:
+            function: `function(p)`, which gives a number, an array or a dict of them. `p` holds the
+                free and the fixed parameters. A random one is `function(key, p)`, and gets a new
+                key for each draw.
+            level: Of the interval.
+            draws: How many values of the parameters to run it at.
+            seed: The same seed gives the same result.
+        """
+        level, plausible = probability_level(level), self._plausible
+        draws, seed = whole_number("draws", draws, 2), whole_number("seed", seed, 0)
+        propagator = Propagator(function, plausible.shapes, self._problem.whole_fixed(), seed)
+        return propagator.band(plausible(draws, level, seed), plausible.estimate, level)
+
     def summary(self, level: float = 0.95) -> pd.DataFrame:
         """A row per number, such as `beta[2]`, with `estimate`, `stderr`, `lower` and `upper`."""
         self._walk(self._names.all, probability_level(level))
@@ -166,17 +198,21 @@ class Fit:
         return figure.draws_figure(self._uncertainty, self._names, kind, title)
 
     def to_datatree(self) -> "DataTree":
-        """An `xarray.DataTree` in ArviZ's layout, with the summary and the data."""
-        from jaxcal.results.datatree import datatree
+        """An `xarray.DataTree` in ArviZ's layout, with the summary and the data.
 
-        posterior = self._uncertainty if isinstance(self._uncertainty, Posterior) else None
-        return datatree(self._method, self._problem, self.summary(), posterior)
+        A sampler's has its draws; and, where the method has them, the groups `log_likelihood` and
+        `posterior_predictive`, for ArviZ's `loo` and predictive checks.
+        """
+        return self._datatree(self._pointwise_draws())
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write a netCDF file for `jaxcal.load`. It holds no code, so not the simulator."""
         from jaxcal.storage.saving import SavedFit, save_fit
 
         self._walk(self._names.all, 0.999)  # without the simulator, no profile can be walked
+        rows = sum(one.y.size for one in self._problem.datasets)
+        is_small = rows * getattr(self._uncertainty, "total", 0) <= _MOST_SAVED
+        pointwise = self._pointwise_draws() if is_small else None
         saved = SavedFit(
             method=self._method,
             problem=self._problem,
@@ -186,8 +222,10 @@ class Fit:
             diagnostics=self.diagnostics,
             criterion=self._criterion,
             references=self._references,
+            plausible=self._plausible.to_save(),
+            pointwise=pointwise,
         )
-        save_fit(path, saved, self.to_datatree())
+        save_fit(path, saved, self._datatree(pointwise))
 
     def _repr_html_(self) -> str:
         return self._report().html()
@@ -243,6 +281,17 @@ class Fit:
             "The fit has moved there, so read its estimates again."
         )
         warn(message, RuntimeWarning, stacklevel=4)
+
+    def _datatree(self, pointwise: Sequence[Pointwise] | None) -> "DataTree":
+        from jaxcal.results.datatree import datatree  # xarray is slow to import
+
+        posterior = self._uncertainty if isinstance(self._uncertainty, Posterior) else None
+        return datatree(self._method, self._problem, self.summary(), posterior, pointwise)
+
+    def _pointwise_draws(self) -> Sequence[Pointwise] | None:
+        if callable(self._pointwise):
+            self._pointwise = self._pointwise()
+        return self._pointwise
 
     def _interval(self, name: str, level: float) -> tuple[float, float]:
         uncertainty = self._uncertainty

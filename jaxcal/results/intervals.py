@@ -39,13 +39,16 @@ class Wald:
         return cls(float(estimate), float(stderr), dof, bounds, space.log[k])
 
     def interval(self, level: float) -> tuple[float, float]:
-        half = np.array([-1, 1]) * t_quantile(level, self.dof) * self.stderr
-        with np.errstate(all="ignore"):
-            ends = (
-                self.estimate * np.exp(half / self.estimate) if self.log else self.estimate + half
-            )
-        low, high = np.clip(ends, *self.bounds)
+        low, high = self.moved(np.array([-1, 1]) * t_quantile(level, self.dof) * self.stderr)
         return float(low), float(high)
+
+    def moved(self, steps: np.ndarray) -> np.ndarray:
+        """The estimate, moved by these steps along its tangent."""
+        centre = self.estimate
+        with np.errstate(all="ignore"):
+            return np.clip(
+                centre * np.exp(steps / centre) if self.log else centre + steps, *self.bounds
+            )
 
 
 @dataclass(frozen=True)

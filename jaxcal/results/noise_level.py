@@ -21,7 +21,7 @@ from jaxcal.results.corrections import smoothed_moments
 _DRAWS = 4000
 
 
-class Band(NamedTuple):
+class NoiseBand(NamedTuple):
     lower: Table
     upper: Table
     noise_sd: Table
@@ -35,9 +35,11 @@ class NoiseFunction:
     function: Callable[..., Any] | None
     p: dict[str, Any]
 
-    def band(self, x: np.ndarray, data: np.ndarray, mean: Table, sd: Table, tails: Array) -> Band:
+    def band(
+        self, x: np.ndarray, data: np.ndarray, mean: Table, sd: Table, tails: Array
+    ) -> NoiseBand:
         """From draws. It is unknown without the function, or at an x that it cannot take."""
-        unknown = Band(*np.full((4, *mean.shape), np.nan))
+        unknown = NoiseBand(*np.full((4, *mean.shape), np.nan))
         if self.function is None:
             message = (
                 "A file does not hold your noise function, so the interval for new data is "
@@ -55,7 +57,7 @@ class NoiseFunction:
             ends = np.nanquantile(drawn, tails.ravel(), axis=0, method="inverted_cdf")
             exact = custom.expectation(self.function, mean, self.p)
             centre = np.where(np.isfinite(exact), exact, np.nanmedian(alone, axis=0))
-            return Band(ends[0], ends[1], np.nanstd(alone, axis=0), centre)
+            return NoiseBand(ends[0], ends[1], np.nanstd(alone, axis=0), centre)
 
     def takes_any_x(self, outputs: int, rows: int) -> bool:
         """It does not if it holds something for each row of the data, such as their trials."""
@@ -96,7 +98,9 @@ class NoiseLevel:
             return sizes_at(x, inputs, self.size)
         return 1 / expected_variance(*smoothed_moments(*self.field, x))
 
-    def band(self, x: np.ndarray, inputs: Inputs, mean: Table, sd: Table, tails: Array) -> Band:
+    def band(
+        self, x: np.ndarray, inputs: Inputs, mean: Table, sd: Table, tails: Array
+    ) -> NoiseBand:
         """For new observations at `x`, whose `mean` has the standard error `sd`."""
         if self.function is not None:
             return self.function.band(x, inputs.x, mean, sd, tails)
@@ -110,7 +114,7 @@ class NoiseLevel:
             known, wanted = (rows.reshape(len(rows), -1) for rows in (inputs.x, x))
             elsewhere = designs.nearest(known, wanted)[0][:, None] > 0
             upper, noise_sd = (np.where(elsewhere, np.nan, part) for part in (upper, noise_sd))
-        return Band(lower, upper, noise_sd, family.expectation(mean, size, scale))
+        return NoiseBand(lower, upper, noise_sd, family.expectation(mean, size, scale))
 
 
 def sizes_at(x: np.ndarray, inputs: Inputs, size: np.ndarray) -> np.ndarray:

@@ -9,7 +9,7 @@ from jaxcal.numerics.arrays import Array
 from jaxcal.observations.family import count_band
 from jaxcal.problem.columns import Inputs
 from jaxcal.results.curves import Curve
-from jaxcal.results.noise_level import Band, NoiseLevel
+from jaxcal.results.noise_level import NoiseBand, NoiseLevel
 
 
 @dataclass(frozen=True, eq=False)
@@ -68,7 +68,7 @@ class Predictor:
         )
         return prediction, mean if self.noise.function is None else band.expectation
 
-    def _of_totals(self, x: np.ndarray, mean: Array, sd: Array, tails: Array) -> Band:
+    def _of_totals(self, x: np.ndarray, mean: Array, sd: Array, tails: Array) -> NoiseBand:
         """A total's noise is that of its increments, at the data's x and then at their spacing."""
         sites = self.inputs.sites.ravel()
         step = np.median(np.diff(sites)) if len(sites) > 1 else 1.0
@@ -92,10 +92,10 @@ class Predictor:
             ends = np.where(_is_positive_and_skewed(each), skewed, ends)
         first = self.noise.band(x, self.inputs, mean, sd, tails)  # such a total is one increment
         later = (*ends, np.sqrt(variance), centre)
-        return Band._make(np.where(x.reshape(-1, 1) < sites[0], first, later))
+        return NoiseBand._make(np.where(x.reshape(-1, 1) < sites[0], first, later))
 
 
-def _is_positive_and_skewed(band: Band) -> np.ndarray:
+def _is_positive_and_skewed(band: NoiseBand) -> np.ndarray:
     """For each output."""
     above = np.nansum(band.upper - band.expectation, axis=0)
     below = np.nansum(band.expectation - band.lower, axis=0)

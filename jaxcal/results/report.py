@@ -8,7 +8,6 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxcal.problem.columns import has_own_labels
 from jaxcal.problem.record import ProblemRecord
 
 _CHECKS = {"ess": ("ESS", ".0f"), "rhat": ("R-hat", ".3f")}
@@ -91,7 +90,7 @@ class Report(NamedTuple):
         outputs = [
             f"Outputs{f' of {one.name}' * bool(one.name)}: {', '.join(one.labels)}"
             for one in self.problem.datasets
-            if len(one.labels) > 1 and has_own_labels(one.labels)
+            if one.is_stratified
         ]
         lines = [textwrap.fill(line, 100, subsequent_indent="  ") for line in outputs]
         return lines + _notes(self.diagnostics) + pending * is_pending

@@ -227,8 +227,8 @@ def _normals(stream: Stream, like: Array) -> tuple[Stream, Array]:
 
 def _within_means(network: Network, moved: Flows, sizes: Sizes) -> Flows:
     """Scale down what would overdraw a compartment. A negative flow draws on its target."""
-    ends = (_column(one, sizes) for one in (network.sources, network.targets))
-    drawn_from = jnp.where(moved[:, None] > 0, *ends)
+    sources, targets = (_column(one, sizes) for one in (network.sources, network.targets))
+    drawn_from = jnp.where(moved[:, None] > 0, sources, targets)
     demand = jnp.sum(drawn_from * jnp.abs(moved)[:, None], axis=0)
     share = jnp.where(demand > sizes, sizes / jnp.where(demand > sizes, demand, 1.0), 1.0)
     return moved * jnp.min(jnp.where(drawn_from > 0, share, 1.0), axis=1)

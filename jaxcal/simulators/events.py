@@ -74,7 +74,7 @@ class Schedule(NamedTuple):
         changes = [trace(partial(_after, one), np.zeros(()), (state, p)) for _, one in pairs]
         return cls([_from_start(at.ravel(), t0) for at, _ in pairs], changes)
 
-    def occasions(self) -> tuple[Float[Array, " all"], np.ndarray]:
+    def occasions(self) -> tuple[Float[Array, " all"], Array]:
         """All the times, and the place in `changes` of what happens at each."""
         kinds = np.repeat(np.arange(len(self.times)), [len(at) for at in self.times])
         return namespace(self.times).concatenate([np.zeros(0), *self.times]), kinds

@@ -71,7 +71,8 @@ def _sealed_solve(
             if not events.times:
                 return solve(settings.t0, start, times)
             solve = partial(_however_brief, solve, lambda t, state: term(t, state, args))
-            return _through_events(solve, after, *events.occasions(), settings.t0, start, times)
+            at, kinds = events.occasions()
+            return _through_events(solve, after, at, kinds, settings.t0, start, times)
 
     order, p = jnp.argsort(times), _without_idle_derivatives(p, [field, *events.changes])
     arguments = (jnp.maximum(times[order], settings.t0), flat, jumps, events, (field, p))

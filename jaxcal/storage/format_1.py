@@ -105,6 +105,8 @@ class _Upgrade:
             diagnostics=self.value(old["diagnostics"])["entries"],
             criterion=self.part(old["criterion"]),
             reference_outputs=[self.part(old.get("witness"))] * has_data,
+            plausible=None,
+            pointwise=None,
         )
 
     def runs(self, old: dict[str, Node]) -> dict[str, Any]:
@@ -124,13 +126,13 @@ class _Upgrade:
         datasets = []
         if "_y" in old:
             fields = "inputs=_inputs y=_y labels=_output_labels domain=_domain noise=_noise_name"
-            new = {"name": "", "censored": None, "groups": None}
+            new = {"name": "", "censored": None, "groups": None, "stratified": False}
             datasets = [_record("dataset", **new, **self.carried(fields, old))]
         return _record(
             "problem",
             quantities=_layout(names),
             free=free,
-            fixed=[name for name, _ in parameters if name not in free],
+            fixed={name: self.value(one) for name, one in parameters if name not in free},
             datasets=datasets,
             statistics=self.part(old.get("_statistics")),
         )

@@ -59,6 +59,8 @@ def with_problem(saved: SavedFit, spec: ProblemSpec) -> SavedFit:
         one.name: Code(one.simulator, one.noise.function, templates | spec.fixed | one.fixed)
         for one in spec.datasets
     }
+    fixed = Code(trees=spec.fixed).each_whole(saved.problem.fixed)
+    saved = saved._replace(problem=replace(saved.problem, fixed=fixed))
     return _with_code(saved, [codes[one.name] for one in saved.problem.datasets], templates)
 
 

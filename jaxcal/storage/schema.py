@@ -43,6 +43,8 @@ from jaxcal.results.criterion_map import CriterionMap
 from jaxcal.results.curves import DrawnCurve, PointCurve
 from jaxcal.results.intervals import Intervals, ScaleInterval, Wald
 from jaxcal.results.noise_level import NoiseFunction, NoiseLevel
+from jaxcal.results.plausible import Plausible
+from jaxcal.results.pointwise import Pointwise
 from jaxcal.results.posterior import Posterior
 from jaxcal.results.prediction import PredictedStatistics, Predictor
 from jaxcal.results.profile import ProfilePaths
@@ -75,6 +77,8 @@ class SavedFit(NamedTuple):
     diagnostics: Mapping[str, Any]
     criterion: CriterionMap | None
     references: Sequence[np.ndarray | None] | None
+    plausible: Plausible | None
+    pointwise: Sequence[Pointwise] | None
 
 
 class SavedRuns(NamedTuple):
@@ -105,7 +109,7 @@ _PROBLEM = {
         ProblemRecord,
         quantities=("shapes", "layout"),
         free=_TEXTS,
-        fixed=_TEXTS,
+        fixed=Keyed(TEXT, _TREE),
         datasets=Each("dataset"),
         statistics=[NONE, NUMBERS(1)],
     ),
@@ -136,6 +140,7 @@ _PROBLEM = {
         noise=("noise_name", TEXT),
         censored=[NONE, INTEGERS(2)],
         groups=[NONE, INTEGERS(1)],
+        stratified=("is_stratified", FLAG),
     ),
     "inputs": Record(
         Inputs,
@@ -185,6 +190,8 @@ _UNCERTAINTY = {
         sampler_statistics=("statistics", _DRAWS),
         hyperparameters=("hidden", _DRAWS),
     ),
+    "plausible": Record(Plausible, draws=NUMBERS(2), extremes=NUMBERS(2), levels=NUMBERS(1)),
+    "pointwise": Record(Pointwise, log_likelihood=[NONE, NUMBERS(4)], predicted=NUMBERS(4)),
     "criterion": Record(
         CriterionMap,
         label=TEXT,
@@ -401,6 +408,8 @@ SCHEMA: Schema = {
         diagnostics=Keyed("value", "value"),
         criterion=[NONE, "criterion"],
         reference_outputs=("references", Each([NONE, NUMBERS(2)])),
+        plausible=[NONE, "plausible"],
+        pointwise=[NONE, Each("pointwise")],
     ),
     "runs": Record(
         SavedRuns,

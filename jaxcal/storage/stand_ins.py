@@ -1,7 +1,7 @@
 """What stands in for the user's own code and classes, which a file cannot hold."""
 
 from dataclasses import dataclass
-from typing import Any, NoReturn
+from typing import Any, ClassVar, NoReturn
 
 import equinox as eqx
 import jax
@@ -24,6 +24,7 @@ class Absent:
 class TreeNumbers:
     """The numbers in a pytree, by path, without the classes and functions around them."""
 
+    lacks_classes: ClassVar[bool] = True
     numbers: dict[str, Any]
 
     def into(self, tree: Any) -> Any:

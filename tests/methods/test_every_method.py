@@ -115,6 +115,9 @@ def test_a_sound_fit_or_a_clear_refusal(method, case, compilations):
     if fit.samples is not None:
         assert {len(draws) for draws in fit.samples.values()} == {method.draws}
         assert fit.diagnostics["ess"].keys() == TRUTH.keys()
+    if case in ("tiny units", "random"):
+        band, ends = fit.propagate(DERIVED["ratio"]), fit.interval("ratio")
+        assert (band.lower, band.upper) == pytest.approx(ends, abs=0.15 * np.ptp(ends))
     if case == "tiny units":
         assert fit.diagnostics["missing"] == 1
         prediction = assert_reloads(fit, scaled_line, SITES).predict(SITES, 0.999)

@@ -174,6 +174,21 @@ def dilutions():
     )
 
 
+def weekly_strata():
+    arrivals = jc.Compartments([(None, "A", arrival_rate)], no_arrivals, strata=["young", "old"])
+    weeks = pd.period_range("2021-01-04", periods=4, freq="W")
+    y = [[68, 141], [75, 133], [66, 149], [71, 137]]
+    return jc.Problem(arrivals.ode("->A", period=7), weeks, y, {"a": (1, 99)}, noise="poisson")
+
+
+def arrival_rate(t, s, p):
+    return p["a"] * np.array([1.0, 2.0])
+
+
+def no_arrivals(p):
+    return {"A": 0}
+
+
 class Case(NamedTuple):
     make: Callable[[], Any]
     code: Callable[[], dict[str, Any]]  # the arguments of `load` that let it predict
@@ -201,6 +216,7 @@ CASES = {
     "arrays": fitted(arrays, by_likelihood),
     "effects": fitted(effects, by_likelihood, at=(0, 3)),
     "joint": fitted(joint, by_likelihood, datasets=("level", "totals", "own")),
+    "strata": fitted(weekly_strata, by_likelihood),
     "trees": fitted(trees, by_likelihood),
     "mode": fitted(with_priors, lambda one: jc.calibrate(one, jc.MaximumPosterior())),
     "array_draws": fitted(with_priors, lambda one: jc.calibrate(one, jc.Bayes(None, **CHAINS))),
@@ -242,7 +258,22 @@ def record(loaded):
     found = release_fits.record(loaded)
     for key in every_value():
         found.get("diagnostics", {}).pop(key, None)
+    if isinstance(loaded, jc.Fit):
+        found["band"] = attempt(lambda: band_of_first_number(loaded))
+        found["pointwise"] = pointwise_means(loaded.to_datatree())
     return found
+
+
+def band_of_first_number(loaded):
+    name = next(iter(loaded.estimate))
+    with warnings.catch_warnings(action="ignore"):
+        band = loaded.propagate(lambda p: np.ravel(jax.tree.leaves(p[name])[0])[0], draws=50)
+    return fields(band, "estimate lower upper")
+
+
+def pointwise_means(tree):
+    groups = [name for name in ("log_likelihood", "posterior_predictive") if name in tree.children]
+    return {name: float(tree[name]["y"].mean()) for name in groups}
 
 
 def predictions(loaded, name):

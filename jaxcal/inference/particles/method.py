@@ -1,6 +1,7 @@
 """The path that every particle method shares: populations, a predictive check, and the `Fit`."""
 
 from collections.abc import Iterator
+from functools import partial
 from typing import Any, ClassVar
 
 import numpy as np
@@ -14,6 +15,7 @@ from jaxcal.inference.particles.experiment import Experiment, WithNoise, experim
 from jaxcal.inference.particles.population import Population, resample
 from jaxcal.inference.sampling.chains import thinned
 from jaxcal.inference.sampling.pilot import with_emulator_error
+from jaxcal.inference.sampling.pointwise import pointwise
 from jaxcal.inference.score import misfit_shares
 from jaxcal.numerics.checks import whole_number
 from jaxcal.parameters.space import Space
@@ -95,7 +97,7 @@ class ParticleMethod(Method):
             *checks.predictive_warnings(lab, last, predicted),
             *lab.warnings(),
         ]
-        predicted, shares = predicted[~np.isnan(predicted[:, 0])], {}
+        predicted, shares, source = predicted[~np.isnan(predicted[:, 0])], {}, None
         predictors: Any = PredictedStatistics(lab.labels, lab.observed, predicted)
         if isinstance(lab, WithNoise):
             points = problem.space.point(values[..., :count])
@@ -112,6 +114,9 @@ class ParticleMethod(Method):
                 misfit_shares(problem.datasets, lab.misfits(predicted)) if len(predicted) else {}
             )
             warnings += lab.data_warnings(predicted)
+            if not problem.is_external:  # it would cost a run for each draw
+                draws = (lab.problem.space.coordinates, values.copy(), 0, self._needs_likelihood)
+                source = partial(pointwise, lab.likelihood, *draws)
             if any(isinstance(simulator, Emulator) for simulator in problem.simulators):
                 pilot = Pilot()._analyse(problem, 0)
                 values[..., :count] = problem.space.reported(
@@ -126,6 +131,7 @@ class ParticleMethod(Method):
             uncertainty=Posterior(chains, self.draws, {}, hidden),
             predictors=predictors,
             warnings=warnings,
+            pointwise=source,
             diagnostics={
                 "converged": is_whole and last.converged and ess >= checks.LEAST_ESS,
                 "stopped_by": last.stopped_by if is_whole else "an interrupt",

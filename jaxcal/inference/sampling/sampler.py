@@ -19,6 +19,7 @@ from jaxcal.numerics.checks import listed
 from jaxcal.problem.spec import ProblemSpec
 from jaxcal.results.fit import Fit
 from jaxcal.results.noise_level import NoiseLevel
+from jaxcal.results.pointwise import PointwiseSource
 from jaxcal.results.posterior import Posterior
 from jaxcal.results.prediction import Predictor
 
@@ -38,6 +39,7 @@ class Drawn:
     diagnostics: dict[str, Any] = field(default_factory=dict)
     statistics: dict[str, np.ndarray] = field(default_factory=dict)
     hidden: dict[str, np.ndarray] = field(default_factory=dict)
+    pointwise: PointwiseSource = None
 
 
 class Sampler(MeanMethod):
@@ -93,6 +95,7 @@ class Sampler(MeanMethod):
             predictors=drawn.predictors,
             warnings=[*pilot.simulator_warnings(), *warnings, *rivals, *of_pilot, *drawn.warnings],
             diagnostics=diagnostics,
+            pointwise=drawn.pointwise,
         )
 
 

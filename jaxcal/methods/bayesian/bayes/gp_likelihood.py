@@ -89,6 +89,13 @@ class GPLikelihood(eqx.Module):
         posterior = DiscrepancyPosterior.of(self._sites, self.replicates, *self._parts(*draw))
         return posterior.moments(x)
 
+    def at_sites(self, values: Array) -> tuple[Array, Array, Array]:
+        """Reality's `(sites, q)` posterior mean and its covariance, and the noise's variances."""
+        count = len(self.model.space.names)
+        parts = self._parts(self.model.space.point(values[:count]), values[count:])
+        posterior = DiscrepancyPosterior.of(self._sites, self.replicates, *parts)
+        return parts[0] + posterior.moments(self._sites)[0], posterior(self._sites), parts[2]
+
     @property
     def _sites(self) -> Array:
         return self.x[: len(self.replicates.count)]

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 from typing import Any, ClassVar
 
 import equinox as eqx
@@ -26,9 +27,11 @@ from jaxcal.inference.sampling.chains import (
     thinned,
 )
 from jaxcal.inference.sampling.normal_noise import with_normal_noise
+from jaxcal.inference.sampling.pointwise import pointwise
 from jaxcal.inference.sampling.sampler import Drawn, Sampler, noise_prior_warnings
 from jaxcal.inference.smoothing.dependence import ignored_dependence
 from jaxcal.methods.bayesian.bayes.gp_likelihood import INSTEAD, Conditioned, GPLikelihood
+from jaxcal.methods.bayesian.bayes.left_out import with_discrepancy
 from jaxcal.methods.bayesian.bayes.modes import (
     Potential,
     find_modes,
@@ -45,6 +48,7 @@ from jaxcal.numerics.parallel import compile_ahead
 from jaxcal.numerics.streams import key_data
 from jaxcal.problem.spec import ProblemSpec
 from jaxcal.results.curves import DrawnCurve
+from jaxcal.results.pointwise import PointwiseSource
 from jaxcal.results.prediction import Predictor
 
 _MOST_DENSE = 20  # unknowns whose correlations a short warm-up can learn better than the pilot fit
@@ -140,6 +144,7 @@ class Bayes(Sampler):
             diagnostics={"simulations": int(np.sum(statistics["n_steps"]))},
             statistics=statistics,
             hidden={name: draws for name, draws in extras.items() if name not in sds},
+            pointwise=_pointwise(sampled, target, values, seed) if working is problem else None,
         )
 
     def _kind(self, problem: ProblemSpec) -> str | None:
@@ -250,6 +255,16 @@ def _advance(potential: Potential, tuning: tuple[int, float], state: Any) -> tup
         return state, (state.z, statistics)
 
     return jax.lax.scan(one, state, length=CHUNK)
+
+
+def _pointwise(
+    sampled: ProblemSpec, target: Target, values: np.ndarray, seed: int
+) -> PointwiseSource:
+    likelihood, (dataset, *_) = target.likelihood, sampled.datasets
+    if isinstance(likelihood, GPLikelihood):
+        data, site = dataset.noise.data, dataset.inputs.site
+        return partial(with_discrepancy, likelihood, data, site, values, seed)
+    return partial(pointwise, likelihood, sampled.space.coordinates, values, seed)
 
 
 def _predictors(sampled: ProblemSpec, target: Target, values: np.ndarray) -> list[Predictor]:

@@ -1,0 +1,1 @@
+"""Drawing the parameters that a frequentist fit finds plausible, from its objective."""

@@ -1,0 +1,69 @@
+"""Choosing how to draw: from the normal law where that holds, and else from the objective."""
+
+from collections.abc import Sequence
+
+import numpy as np
+from scipy import special
+
+from jaxcal.inference.analysis import Analysis
+from jaxcal.inference.optimum import MisfitOptimum
+from jaxcal.inference.plausible import ladders, walkers
+from jaxcal.numerics.progress import progress_bar
+from jaxcal.results.intervals import Intervals, t_quantile
+from jaxcal.results.plausible import Plausible, normal_steps, widened
+from jaxcal.results.profile import Profiler, Stop
+
+
+def draw_plausible(
+    analysis: Analysis,
+    intervals: Intervals,
+    progress: bool | None,
+    count: int,
+    level: float,
+    seed: int,
+) -> Plausible:
+    optimum, problem = analysis.optimum, analysis.criterion.problem
+    names, is_irregular = optimum.space.names, analysis.diagnostics.irregular
+    walds = [intervals.walds[name] for name in names]
+    covariance = widened(analysis.covariance, np.eye(len(names)), walds, level)
+    normal = optimum.point + normal_steps(covariance, count, seed)
+    if optimum.space.weights:  # its function is linearised
+        return Plausible.of(problem.coordinates.values(analysis.criterion.model.own(normal)))
+    is_cheap = isinstance(optimum, MisfitOptimum) and not problem.is_external
+    followed = [name for name in names if name in intervals.profiled and (is_irregular or is_cheap)]
+    paths, levels = _profiles(intervals, followed, level, progress)
+    if is_cheap:
+        target = walkers.Target(analysis, covariance)
+        points = walkers.draw(target, normal, paths if is_irregular else [], seed, progress)
+    elif problem.space.effects or intervals.profiled & set(names):
+        points = ladders.draw(analysis, walds, count, seed, progress)
+    else:
+        points = np.clip(normal, *optimum.box)
+    stops = [optimum.with_modes(point) for path in paths for point in path]
+    both = (points, np.reshape(stops, (-1, points.shape[1])))
+    values = (problem.space.reported(one)[:, : len(problem.coordinates.names)] for one in both)
+    return Plausible(*values, levels)  # type: ignore[call-arg]
+
+
+def _profiles(
+    intervals: Intervals, names: Sequence[str], level: float, progress: bool | None
+) -> tuple[list[np.ndarray], np.ndarray]:
+    """The points on each one's profile; and for all of them, the level that takes them in."""
+    paths, levels = [], [np.zeros(0)]
+    with progress_bar(progress, len(names), "profiles") as bar:
+        for name in names:
+            profiler, dof = intervals.profilers[name], intervals.walds[name].dof
+            points, errors = _stops(profiler, t_quantile(level, dof))
+            paths.append(points)
+            levels.append(2 * special.stdtr(dof, errors) - 1)
+            bar.update()
+    return paths, np.concatenate(levels)
+
+
+def _stops(profiler: Profiler, quantile: float) -> tuple[np.ndarray, np.ndarray]:
+    """With their distances from the best, in standard errors."""
+    stops: list[Stop] = list(profiler.optima)
+    profiler.walk(quantile, stops.append)
+    rises = np.array([stop.loss for stop in stops]) - profiler.optima[0].loss
+    errors = np.sqrt(2 * np.maximum(rises, 0.0) / profiler.loss_unit)
+    return np.array([stop.point for stop in stops])[errors < np.inf], errors[errors < np.inf]

@@ -1,0 +1,58 @@
+"""Each observation's log likelihood, and a synthetic data set, for every posterior draw."""
+
+import jax
+import numpy as np
+from jaxtyping import Float
+
+from jaxcal.numerics.arrays import Array, in_blocks, to_host
+from jaxcal.numerics.compiling import compiled
+from jaxcal.observations import custom
+from jaxcal.parameters.space import Coordinates
+from jaxcal.problem.likelihood import DataLikelihood, Likelihood
+from jaxcal.results.pointwise import Pointwise
+
+BLOCK = 100
+
+
+def pointwise(
+    likelihood: Likelihood,
+    space: Coordinates,
+    values: Float[np.ndarray, "chains draws p"],
+    seed: int,
+    is_exact: bool = True,
+) -> tuple[Pointwise, ...]:
+    """Unless the draws are of the exact posterior, likelihoods would mislead, and are None."""
+    flat, rng, found = np.concatenate(values), np.random.default_rng([seed, 3]), []
+    each = in_blocks(lambda rows: to_host(_evaluated(likelihood, space, rows)), flat, BLOCK)
+    for part, (outputs, logs) in zip(likelihood.parts, each, strict=True):
+        drawn = map(part.noise.as_given, part.draw(rng, outputs.astype(float), flat))
+        logs = _by_unit(part, logs.astype(float), flat[0]) if is_exact else None
+        pair = (logs, np.array(list(drawn)))
+        found.append(
+            Pointwise(*jax.tree.map(lambda a: a.reshape(values.shape[:2] + a.shape[1:]), pair))
+        )
+    return tuple(found)
+
+
+@compiled
+def _evaluated(
+    likelihood: Likelihood, space: Coordinates, rows: Array
+) -> list[tuple[Array, Array]]:
+    def one(values: Array) -> list[tuple[Array, Array]]:
+        pairs = zip(likelihood.parts, likelihood.model(space.point(values)), strict=True)
+        return [(outputs, part(outputs, values)) for part, outputs in pairs]
+
+    return jax.lax.map(one, rows)
+
+
+def _by_unit(part: DataLikelihood, logs: np.ndarray, values: np.ndarray) -> np.ndarray | None:
+    """Only what is independent of the rest can be left out by itself."""
+    noise, observed = part.noise, part.noise.data.observed
+    ties = int(noise.covariance is not None)
+    if noise.function is not None:
+        ties = custom.tied_axes(
+            noise.function, observed.shape, part.fixed | part.shapes.split(values)
+        )
+    if ties == 1:
+        logs, observed = logs.sum(axis=-1, keepdims=True), observed.any(axis=1, keepdims=True)
+    return None if ties == 2 else np.where(observed, logs, np.nan)

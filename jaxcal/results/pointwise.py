@@ -1,0 +1,25 @@
+"""What a sampler says of each observation: its log likelihood, and data to compare it with."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+from jaxtyping import Float
+
+
+@dataclass(frozen=True, eq=False)
+class Pointwise:
+    """For one data set, in each posterior draw.
+
+    Attributes:
+        log_likelihood: Of each observation given all the others; NaN where it is missing. It has
+            one column if a row's outputs have a joint density, and is None if all the rows have.
+        predicted: Synthetic data in the form of y.
+    """
+
+    log_likelihood: Float[np.ndarray, "chains draws n columns"] | None
+    predicted: Float[np.ndarray, "chains draws n q"]
+
+
+# They take a run of the simulator for each draw, so they are found only when they are needed.
+PointwiseSource = Callable[[], tuple[Pointwise, ...]] | tuple[Pointwise, ...] | None
