@@ -127,6 +127,12 @@ def _table_options(command: Callable[..., None]) -> Callable[..., None]:
     "--observe", multiple=True, help="A compartment, or a flow such as 'S->I'.  [default: I]"
 )
 @click.option(
+    "--period",
+    type=click.FloatRange(0, min_open=True),
+    metavar="DAYS",
+    help="How long each count of a flow covers.  [default: 1]",
+)
+@click.option(
     "--noise", type=click.Choice(statement.NOISES, False), default="gaussian", show_default=True
 )
 @click.option(
@@ -137,7 +143,7 @@ def _table_options(command: Callable[..., None]) -> Callable[..., None]:
     "--origin",
     type=click.DateTime(["%Y-%m-%d"]),
     metavar="YYYY-MM-DD",
-    help="Day 0, if --x holds dates.  [default: the day before the first]",
+    help="Day 0, if --x holds dates.  [default: one period before the first]",
 )
 @click.option(
     "--seed", type=click.IntRange(0), default=0, help="The same seed gives the same result."

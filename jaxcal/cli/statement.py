@@ -58,6 +58,7 @@ class Request:
         model: str,
         param: Sequence[str],
         observe: Sequence[str],
+        period: float | None,
         noise: str,
         method: str,
         by: str | None,
@@ -76,7 +77,7 @@ class Request:
             raise click.UsageError("--origin is for an --x that holds dates. Leave it out.")
         has_rates = model.lower() in ("sir", "seir") and parameters.keys() >= {"beta", "gamma"}
         derived = {"R0": _reproduction_number} if has_rates and "R0" not in parameters else {}
-        simulator, chosen = _simulator(model, observe), _method(method, noise)
+        simulator, chosen = _simulator(model, observe, period), _method(method, noise)
         return cls(groups, by, simulator, parameters, derived, noise, chosen, seed, origin)
 
     def calibrate(self) -> tuple[dict[str, Any], dict[str, Exception]]:
@@ -180,16 +181,17 @@ def _parameters(given: Sequence[str]) -> dict[str, Any]:
     return parameters
 
 
-def _simulator(model: str, observe: Sequence[str]) -> Any:
+def _simulator(model: str, observe: Sequence[str], period: float | None) -> Any:
     found = (
         getattr(jc.models, model.lower())()
         if model.lower() in ("sir", "seir")
         else _from_file(model)
     )
     if isinstance(found, jc.Compartments):
-        return found.ode(list(observe) or "I")
-    if observe:
-        raise click.UsageError("--observe is for compartment models. Leave it out.")
+        return found.ode(list(observe) or "I", period=period)
+    if observe or period:
+        flag = "--observe" if observe else "--period"
+        raise click.UsageError(f"{flag} is for compartment models. Leave it out.")
     return found
 
 

@@ -7,7 +7,7 @@ import numpy as np
 from jaxcal.inference.optimum import Optimum
 from jaxcal.results.covariance import Sandwich
 
-_WEAK = 1e-2  # the eigenvalue below which an axis is looked into
+WEAK = 1e-2  # the eigenvalue below which an axis is looked into
 _REJECTED = 1.96  # in standard errors
 _FURTHEST = (1, 2, 4)  # multiples of two standard errors, within which a valley must close
 
@@ -36,7 +36,7 @@ class Ridges:
             is_known = not np.isnan(covariance.variance).any()
             self.groups = [(*names[lost], *space.weights)] * bool(np.any(lost) and is_known)
             return
-        for k in np.flatnonzero(curvature.eigenvalues < _WEAK).tolist():
+        for k in np.flatnonzero(curvature.eigenvalues < WEAK).tolist():
             share = np.abs(curvature.axes[:, k]) * ~idle
             involved = (share > 0.1 * share.max()) & (share.max() > 0.1)
             if np.sum(involved) > 1 and (curvature.flat[k] or self._is_ridge(k, involved)):

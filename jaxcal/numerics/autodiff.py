@@ -189,6 +189,13 @@ def without_derivative(function: Callable[[Any], Any], reason: str) -> Callable[
     return wrapped
 
 
+def is_perturbed(array: Array) -> Array:
+    """1 if a derivative flows through the array, and else 0. Under `jit` only a rule can tell."""
+    flag = eqx.filter_custom_jvp(lambda array: jnp.zeros(()))
+    flag.def_jvp(lambda primals, tangents: (jnp.ones(()), jnp.zeros(())))
+    return frozen(flag(array)) if is_traced(array) else 0.0
+
+
 def frozen(tree: Any) -> Any:
     """`tree` with no derivative flowing through its arrays."""
     return jax.tree.map(lambda a: jax.lax.stop_gradient(a) if is_traced(a) else a, tree)

@@ -58,9 +58,20 @@ def _last_pass(jaxpr: Jaxpr) -> Jaxpr | None:
             return _replacement(equation, within)
         # Its error check is not traced until it is compiled.
         body = _in_place_of(equation, lambda *inputs: primitive.impl(*inputs, **settings))
+        body = _without_guards(body) or body
         return _last_pass(body) or body
 
     return _changed(jaxpr, _last_pass, replacement)
+
+
+def _without_guards(jaxpr: Jaxpr) -> Jaxpr | None:
+    """lineax guards its primitive's body against `vmap`, which is safe once that is inlined."""
+
+    def replacement(equation: JaxprEqn, within: Jaxpr) -> Jaxpr | None:
+        is_guard = equation.primitive.name == "nontraceable"
+        return _in_place_of(equation, lambda *inputs: inputs) if is_guard else None
+
+    return _changed(jaxpr, _without_guards, replacement)
 
 
 def _changed(

@@ -32,7 +32,8 @@ class Problem(BaseProblem):
         derived: Named functions of `p`, each a number or an array, which get estimates and
             intervals like parameters.
         output_weights: The weight of each output's squared error. The default is 1 for all.
-        origin: The date that is day 0. The default is the day before the first date in `x`.
+        origin: The date that is day 0. The default is the day before the first date in `x`; or,
+            if the simulator counts over a longer period, that long before it.
         groups: A label for each row. The rows of one subject, plant or run share error, and the
             parameters are those of the population.
         serial: Whether errors are correlated along a single input. `"auto"` allows for that as far

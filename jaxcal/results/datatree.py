@@ -38,19 +38,20 @@ def datatree(
                 map(Block, posterior.statistics), posterior.statistics
             )
     if pointwise:
-        groups |= _pointwise(problem, pointwise, groups["observed_data"])
+        groups |= _pointwise(problem, pointwise, groups["observed_data"], groups["posterior"])
     return xr.DataTree.from_dict(groups)
 
 
 def _pointwise(
-    problem: ProblemRecord, parts: Sequence[Pointwise], observed: xr.Dataset
+    problem: ProblemRecord, parts: Sequence[Pointwise], observed: xr.Dataset, posterior: xr.Dataset
 ) -> dict[str, xr.Dataset]:
     """ArviZ takes no NaN among log likelihoods, so with gaps they lie along one axis."""
     logs, predicted = dict[str, Any](), dict[str, Any]()
     for dataset, part in zip(problem.datasets, parts, strict=True):
         name, own = f"y{_ending(dataset)}", part.log_likelihood
-        y, draws = observed[name], part.predicted.shape[:2]
-        predicted[name] = (("chain", "draw", *y.dims), part.predicted.reshape(draws + y.shape))
+        y, drawn = observed[name], part.predicted
+        if drawn is not None:
+            predicted[name] = (("chain", "draw", *y.dims), drawn.reshape(drawn.shape[:2] + y.shape))
         if own is None:
             continue
         if np.any(is_missing := np.all(np.isnan(own), axis=(0, 1))):
@@ -59,7 +60,7 @@ def _pointwise(
         else:
             own = own[..., 0] if own.shape[-1] == 1 else own
             logs[name] = (("chain", "draw", *y.dims)[: own.ndim], own)
-    coordinates = {"chain": np.arange(draws[0]), "draw": np.arange(draws[1]), **observed.coords}
+    coordinates = {"chain": posterior["chain"], "draw": posterior["draw"], **observed.coords}
     groups = {"posterior_predictive": predicted, "log_likelihood": logs}
     return {name: xr.Dataset(own, coordinates) for name, own in groups.items() if own}
 

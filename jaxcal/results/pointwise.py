@@ -14,11 +14,11 @@ class Pointwise:
     Attributes:
         log_likelihood: Of each observation given all the others; NaN where it is missing. It has
             one column if a row's outputs have a joint density, and is None if all the rows have.
-        predicted: Synthetic data in the form of y.
+        predicted: Synthetic data in the form of y; None if the noise cannot be drawn from.
     """
 
     log_likelihood: Float[np.ndarray, "chains draws n columns"] | None
-    predicted: Float[np.ndarray, "chains draws n q"]
+    predicted: Float[np.ndarray, "chains draws n q"] | None
 
 
 # They take a run of the simulator for each draw, so they are found only when they are needed.

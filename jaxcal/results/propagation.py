@@ -55,7 +55,7 @@ class Propagator:
         draws, spanned = (jax.tree.map(lambda a, k=k: a[k], results) for k in np.s_[:count, count:])
         centre = jax.tree.map(lambda a: a[0], spanned) if is_point else None
         if is_point and any(block.leaves for block in self.shapes.blocks):
-            draws = self._linearised(plausible.draws, estimate, draws, centre)
+            draws = self._linearised(plausible.draws, estimate, draws)
         _warn_of_failures(draws)
         with warnings.catch_warnings(action="ignore"):  # of an element that is always NaN
             centre = centre if is_point else jax.tree.map(lambda a: np.nanmean(a, axis=0), draws)
@@ -70,11 +70,15 @@ class Propagator:
     def __call__(self, values: Values) -> Any:
         """The results, with a first axis for the rows of `values`."""
         seeds = np.random.default_rng([self.seed, 1]).integers(2**31, size=len(values))
+        shapes = list[Any]()
 
         def of_block(rows: np.ndarray) -> Any:
             bar.update(len(rows))
             if self.traced is None:
-                return stacked([self._call(self.fixed, seeds[k], values[k]) for k in rows])
+                result = self._call(self.fixed, seeds[rows[0]], values[rows[0]])
+                shapes.append(jax.tree.map(np.shape, result))
+                _refuse_other_shape(shapes[0], shapes[-1])
+                return stacked([result])
             return to_host(_for_each(self.traced, self.fixed, seeds[rows], values[rows]))
 
         with progress_bar(None, len(values), "draws") as bar:
@@ -98,18 +102,20 @@ class Propagator:
         same = jaxprs.describe(first.constants) == jaxprs.describe(second.constants)
         return first if same and first.code == second.code and not first.code.calls_back else None
 
-    def _linearised(self, values: Values, estimate: Any, draws: Any, centre: Any) -> Any:
+    def _linearised(self, values: Values, estimate: Any, draws: Any) -> Any:
         """A network's plausible weights lie on a curved surface, which normal draws leave.
 
         Along its tangent they mean the same. A result that moves in jumps has no tangent.
         """
-        share = min(epsilon() ** (1 / 3) / (np.abs(values - estimate).max() + 1e-300), 0.1)
+        is_weight = self.shapes.mask(one.name for one in self.shapes.blocks if one.leaves)
+        held, steps = np.where(is_weight, estimate, values), is_weight * (values - estimate)
+        share = min(epsilon() ** (1 / 3) / (np.abs(steps).max() + 1e-300), 0.1)
 
-        def extended(near: np.ndarray, whole: np.ndarray, middle: np.ndarray) -> np.ndarray:
+        def extended(near: np.ndarray, middle: np.ndarray, whole: np.ndarray) -> np.ndarray:
             moves = np.mean(near != middle, axis=0) > 0.5
             return np.where(moves, middle + (near - middle) / share, whole)
 
-        return jax.tree.map(extended, self(estimate + share * (values - estimate)), draws, centre)
+        return jax.tree.map(extended, self(held + share * steps), self(held), draws)
 
 
 @compiled
@@ -147,6 +153,14 @@ def _arrays(result: Any) -> Any:
     array = namespace(result).asarray(result)
     refuse_complex("The function's result", array)
     return array.astype(float)
+
+
+def _refuse_other_shape(first: Any, other: Any) -> None:
+    if first != other:
+        raise ValueError(
+            f"The function gave shape {first} for one draw and {other} for another. Make it always "
+            "give the same, with NaN for a value that does not exist."
+        )
 
 
 def _end(draws: np.ndarray, spanned: np.ndarray, side: int, level: float) -> np.ndarray:

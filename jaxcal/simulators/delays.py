@@ -9,6 +9,7 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from jaxcal.numerics.arrays import Array, floats, is_traced, namespace
+from jaxcal.numerics.autodiff import is_perturbed
 
 Delay = tuple[float, ...] | Callable[..., Any] | None
 Paths = Callable[[Float[Array, " times"]], dict[str, Array]]
@@ -57,7 +58,9 @@ class _Lags(NamedTuple):
         xp = namespace(times)
         order = xp.lexsort((times, times % 1))
         times = times[order]
-        gaps = xp.where(xp.diff(times % 1) == 0, xp.minimum(xp.diff(times), lags), lags)
+        # Times that move with a parameter may each move at a rate of their own.
+        shares = (xp.diff(times % 1) == 0) & (is_perturbed(times) == 0)
+        gaps = xp.where(shares, xp.minimum(xp.diff(times), lags), lags)
         ends = xp.cumsum(xp.append(lags, xp.round(gaps)).astype(int)) - 1
         return cls(times, ends, ends[xp.argsort(order)][:, None] - np.arange(lags))
 

@@ -49,7 +49,8 @@ class Period(eqx.Module):
         apart = f"{gaps.min():g}" + f" to {gaps.max():g}" * bool(np.ptp(gaps))
         text = (
             f"The dates are {apart} days apart, but each count covers only {self.length:g}, which "
-            "biases the fit unless that is meant. Give the simulator its period=."
+            "biases the fit unless that is meant. Give the simulator its period=, or the "
+            "command its --period."
         )
         complain(Complaint("origin", text), not self.is_stated and np.median(gaps) >= 2)
         text = (

@@ -30,6 +30,7 @@ class Settings(NamedTuple):
 
 
 Term = Callable[[Array, Array, tuple], Array]  # the rate of change of the flattened state
+Rate = Callable[[Array, Array], Array]
 Solve = Callable[[Array, Array, Array], tuple[Array, Array]]  # of a first time, a state and times
 
 
@@ -70,7 +71,7 @@ def _sealed_solve(
             solve = partial(_integrate, settings, is_reversible, term, args, jumps, size)
             if not events.times:
                 return solve(settings.t0, start, times)
-            solve = partial(_however_brief, solve, lambda t, state: term(t, state, args))
+            solve = partial(_between_events, solve, lambda t, state: term(t, state, args), jumps)
             at, kinds = events.occasions()
             return _through_events(solve, after, at, kinds, settings.t0, start, times)
 
@@ -166,19 +167,27 @@ def _through_events(
     return jnp.where(status == SOLVED, path, jnp.nan), status
 
 
-def _however_brief(
-    solve: Solve, rate: Callable[[Array, Array], Array], first: Array, start: Array, times: Array
+def _between_events(
+    solve: Solve, rate: Rate, jumps: Array, first: Array, start: Array, times: Array
 ) -> tuple[Array, Array]:
-    """A solver takes no step across a span of no length, and so misses its ends' derivatives.
+    """`solve`, with the derivatives that it misses where two times coincide.
 
-    One step of Heun's method has them, up to the second.
+    Across a span of no length a solver takes no step, so one of Heun's method stands in. A jump at
+    the start of a span is never crossed, so the effect of its moving later is added.
     """
 
     def heun(t: Array) -> Array:
         return start + (t - first) * (slope + rate(t, start + (t - first) * slope)) / 2
 
-    slope, is_brief = rate(first, start), times[-1] - first <= 100 * epsilon() * jnp.abs(first)
-    states, status = solve(first, start, jnp.where(is_brief, first, times))
+    instant = 100 * epsilon() * jnp.abs(first)
+    slope, is_brief, moved = rate(first, start), times[-1] - first <= instant, start
+    if len(jumps):
+        wait = jnp.sum(
+            jnp.where(jumps == first, jumps - first, 0.0)
+        )  # zero, but for its derivative
+        before, after = (rate(first + side * (instant + 1e-30), start) for side in (-1, 1))
+        moved += wait * jnp.nan_to_num(autodiff.frozen(before - after), posinf=0.0, neginf=0.0)
+    states, status = solve(first, moved, jnp.where(is_brief, first, times))
     return jax.lax.cond(is_brief, jax.vmap(heun), lambda _: states, times), status
 
 

@@ -191,7 +191,7 @@ _UNCERTAINTY = {
         hyperparameters=("hidden", _DRAWS),
     ),
     "plausible": Record(Plausible, draws=NUMBERS(2), extremes=NUMBERS(2), levels=NUMBERS(1)),
-    "pointwise": Record(Pointwise, log_likelihood=[NONE, NUMBERS(4)], predicted=NUMBERS(4)),
+    "pointwise": Record(Pointwise, log_likelihood=[NONE, NUMBERS(4)], predicted=[NONE, NUMBERS(4)]),
     "criterion": Record(
         CriterionMap,
         label=TEXT,

@@ -125,6 +125,18 @@ def test_labels_that_look_like_numbers_stay_apart(command):
     assert list(json.loads(result.stdout)) == labels
 
 
+def test_weekly_counts_take_a_period(command, tmp_path):
+    truth = {"beta": 0.4, "gamma": 0.2, "N": 1e5, "I_init": 50}
+    cases = jc.models.sir().ode("S->I", period=7)(7.0 * np.arange(1, 13), truth)
+    dates = pd.date_range("2021-01-10", periods=12, freq="7D")
+    pd.DataFrame({"date": dates, "cases": curves.noisy(cases, 20)}).to_csv("weeks.csv", index=False)
+    given = "--x date --y cases --model sir --observe S->I --period 7 --method ls --json"
+    given += " --param beta=0.1:1 --param gamma=0.2 --param N=1e5 --param I_init=50"
+    printed = json.loads(command("fit", "weeks.csv", *given.split()).stdout)
+    assert printed["origin"] == "2021-01-03"
+    assert printed["estimate"]["beta"] == pytest.approx(0.4, rel=0.01)
+
+
 def test_groups_with_dates_can_share_an_origin(command):
     days = np.array([1, 2, 3, 4, 11, 12, 13, 14])
     table = {"dose": pd.Timestamp("2020-03-01") + pd.to_timedelta(days, "D"), "Response": 1 + days}

@@ -78,6 +78,45 @@ def test_a_curved_ridge_is_followed_and_is_saved():
         assert np.mean(band.draws["a"] > 5) > 0.1 < np.mean(band.draws["a"] < 0.4)
 
 
+def test_an_endless_ridge_keeps_what_is_known():
+    endless = dict.fromkeys("ab", jc.Parameter(start=1.0))
+    problem = jc.Problem(
+        lambda x, p: (p["a"] + p["b"]) * x,
+        X,
+        noisy(2 * X),
+        endless,
+        derived={"sum": lambda p: p["a"] + p["b"]},
+    )
+    fit = jc.calibrate(problem, ML)
+    assert_near(ends(fit.propagate(lambda p: p["a"] + p["b"])), fit.interval("sum"), 0.15)
+    assert fit.propagate(lambda p: p["a"]).upper > 1e5
+
+
+def test_a_costly_ridge_keeps_what_is_known():
+    box, method = {"a": (0.2, 5), "b": (0.2, 5)}, jc.MaximumLikelihood(starts=2)
+    fit = jc.calibrate(jc.Problem(jc.external(product), X, noisy(2 * X), box), method)
+    alone = jc.calibrate(jc.Problem(product, X, noisy(2 * X), {"a": (0.1, 10), "b": 1}), ML)
+    assert_near(ends(fit.propagate(lambda p: p["a"] * p["b"])), alone.interval("a"), 0.15)
+    assert np.ptp(fit.propagate(lambda p: p["a"]).draws) > 4
+
+
+def test_beside_a_pytree_bounds_still_hold():
+    tree = jc.Parameter(start={"a": np.zeros(1)})
+    simulator = lambda x, p: p["tree"]["a"] + p["b"] * x  # noqa: E731
+    fit = jc.calibrate(
+        jc.Problem(simulator, X, noisy(1 - 0.03 * X), {"tree": tree, "b": (0, 9), "idle": (0, 1)}),
+        ML,
+    )
+    band = fit.propagate(lambda p: jnp.array([p["b"], p["idle"], simulator(1.05, p)[0]]))
+    assert_near(ends(band)[:, 1], [0, 1])
+    assert band.lower[0] == 0 < band.upper[0]
+    assert_near(
+        ends(band)[:, 2],
+        stats.norm.interval(0.95, band.estimate[2], fit.predict([1.05]).sd[0]),
+        0.1,
+    )
+
+
 def test_a_curved_likelihood_matches_its_posterior_on_a_grid():
     x = np.linspace(1, 3, 12)
     y, noise = noisy(5 * np.exp(-x), 0.3), jc.noise.Gaussian(0.3)
@@ -135,6 +174,7 @@ def test_failures_and_mistakes_are_explained(straight):
         (line, r"lambda p: simulator\(x, p\)"),
         (lambda p: p["A"], "asks for 'A'"),
         (lambda p: None, "must return a number"),
+        (lambda p: np.zeros(1 + int(p["a"] > straight.estimate["a"])), "for one draw and"),
         (3.0, "takes a function of p"),
     ]:
         with pytest.raises((TypeError, ValueError), match=message):

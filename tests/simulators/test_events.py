@@ -56,6 +56,26 @@ def test_events_at_one_time_happen_in_order_and_an_x_there_sees_them():
     np.testing.assert_allclose(decay([0, 1, 0.5], {}), expected, rtol=1e-6)
 
 
+def test_a_jump_at_the_time_of_a_dose_keeps_its_derivative():
+    dose = jc.Event(1.5, lambda t, n, p: n + 1)
+    decay = jc.ODE(
+        lambda t, n, p: -jnp.where(t < p["T"], 0.1, 1.0) * n,
+        lambda p: 1.0,
+        jumps=["T"],
+        events=[dose],
+    )
+    value, slope = jax.jvp(lambda at: decay([3.0], {"T": at}), (1.5,), (1.0,))
+    np.testing.assert_allclose(slope, 0.9 * value, rtol=1e-5)
+
+
+def test_a_stiff_solve_with_an_event_can_be_batched():
+    dose = jc.Event(2, lambda t, n, p: n + 1)
+    decay = jc.ODE(lambda t, n, p: -p["k"] * n, lambda p: 1.0, t0=1, events=[dose], solver="stiff")
+    rates = np.array([0.5, 1.0])
+    found = jax.vmap(lambda k: decay([3.0], {"k": k})[0])(rates)
+    np.testing.assert_allclose(found, np.exp(-2 * rates) + np.exp(-rates), rtol=1e-5)
+
+
 def vaccinated(day):
     shot = jc.Event(day, lambda t, s, p: {"S": 0.7 * s["S"], "V": s["V"] + 0.3 * s["S"]})
     return jc.Compartments(

@@ -38,6 +38,14 @@ def test_a_delay_is_a_convolution_at_any_times(times):
         np.testing.assert_allclose(found, expected, rtol=1e-6, atol=1e-6)
 
 
+def test_times_that_depend_on_a_parameter_keep_their_own_derivatives():
+    x, p = np.array([8.0, 9.0, 11.0]), {"a": 2.0, "w": WEIGHTS}
+    found, expected = (
+        jax.jacfwd(jax.jit(lambda v, f=f: f(v * x, p)))(1.0) for f in (DELAYED, reported)
+    )
+    np.testing.assert_allclose(found, expected, rtol=1e-6)
+
+
 def test_fixed_weights_at_known_times_and_in_a_random_path():
     x, p = np.array([9.0, 2.0, 4.5]), {"a": 2.0, "w": WEIGHTS}
     ode = ARRIVALS.ode("->A", period=3, delay=WEIGHTS)

@@ -52,6 +52,8 @@ def draw(
             if axis.is_flat:  # the data say nothing of it, so all places are alike
                 roots = tuple(rung.point @ axis.normal for rung in rungs)
                 wanted = roots[0] + shares * (roots[-1] - roots[0])
+                # Between two rungs, a chord would leave a curved ridge.
+                wanted = np.array(roots)[np.abs(wanted[:, None] - roots).argmin(axis=1)]
             for rung, own in zip(rungs, np.eye(len(rungs)), strict=True):
                 total += np.interp(wanted, roots, own)[:, None] * (drawn_at(rung) - first)
             bar.update()

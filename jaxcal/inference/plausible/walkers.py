@@ -19,6 +19,7 @@ from jaxcal.results.covariance import Covariance
 
 Points = Float[np.ndarray, "count p"]
 _WALKERS, _MOST_SWEEPS = 200, 400
+_FURTHEST = 1e6  # along an endless ridge, walkers would go on until rounding hid what is known
 _NEGLIGIBLE = 0.2  # the sd of the log ratio of the two densities, below which the normal law holds
 
 
@@ -41,7 +42,9 @@ class Target:
 
     def __call__(self, points: Points) -> Float[np.ndarray, " count"]:
         """It is infinite outside the bounds, and where the simulator fails."""
-        low, high = self.optimum.box
+        centre = self.optimum.point
+        reach = _FURTHEST * np.maximum(np.abs(centre), 1.0)
+        low, high = np.clip(self.optimum.box, centre - reach, centre + reach)
         inside, rises = (
             np.all((points >= low) & (points <= high), axis=1),
             np.full(len(points), np.inf),
@@ -90,7 +93,7 @@ def draw(
     if profiles:
         points = np.concatenate(profiles)
         weights = np.exp(-np.maximum(target(points), 0) / 2) * np.concatenate(
-            [*map(_gaps, profiles)]
+            [*map(gaps, profiles)]
         )
     else:
         points = np.vstack([normal, target.optimum.point])
@@ -99,7 +102,7 @@ def draw(
     return _walked(target, starts, len(normal), rng, progress)
 
 
-def _gaps(points: Points) -> np.ndarray:
+def gaps(points: Points) -> np.ndarray:
     """The length of a profile that each of its points stands for."""
     return np.nan_to_num(KDTree(points).query(points, 3)[0][:, 2], posinf=0.0) + 1e-12
 

@@ -1,5 +1,7 @@
 """Each observation's log likelihood, and a synthetic data set, for every posterior draw."""
 
+from contextlib import suppress
+
 import jax
 import numpy as np
 from jaxtyping import Float
@@ -25,9 +27,12 @@ def pointwise(
     flat, rng, found = np.concatenate(values), np.random.default_rng([seed, 3]), []
     each = in_blocks(lambda rows: to_host(_evaluated(likelihood, space, rows)), flat, BLOCK)
     for part, (outputs, logs) in zip(likelihood.parts, each, strict=True):
-        drawn = map(part.noise.as_given, part.draw(rng, outputs.astype(float), flat))
+        predicted = None
+        with suppress(NotImplementedError):  # a user's own distribution may have no draws
+            drawn = part.draw(rng, outputs.astype(float), flat)
+            predicted = np.array([part.noise.as_given(one) for one in drawn])
         logs = _by_unit(part, logs.astype(float), flat[0]) if is_exact else None
-        pair = (logs, np.array(list(drawn)))
+        pair = (logs, predicted)
         found.append(
             Pointwise(*jax.tree.map(lambda a: a.reshape(values.shape[:2] + a.shape[1:]), pair))
         )
