@@ -16,7 +16,9 @@ def daily_cases():
     table = jc.datasets.covid19().set_index("date")
     return {
         country: (
-            table.loc[table["country"] == country, "confirmed"].diff()[rows["date"]],
+            table.loc[table["country"] == country, "confirmed"].diff()[rows["date"]][
+                : size(None, 70)
+            ],
             rows["population"].iloc[0],
         )
         for country, rows in covid_data.countries().items()
