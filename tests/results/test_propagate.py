@@ -188,7 +188,13 @@ def test_a_band_plots_itself(straight):
     straight.propagate(lambda p: line(X, p) / 2).plot(dates, label="halved", ax=axes).canvas.draw()
     assert [text.get_text() for text in axes.get_legend().get_texts()] == ["$one", "two$", "halved"]
     np.testing.assert_allclose(axes.lines[1].get_ydata(), band.estimate[:, 1])
-    assert len(straight.propagate(lambda p: {"a": p["a"], "line": line(X, p)}).plot().axes) == 2
+    mixed = straight.propagate(lambda p: {"a": p["a"], "lines": line(X[:, None], p) * p["c"]})
+    number, lines = mixed.plot(label=["one", "two"]).axes
+    assert number.get_legend() is None
+    assert [text.get_text() for text in lines.get_legend().get_texts()] == ["one", "two"]
+    assert all(panel.get_legend() is None for panel in mixed.plot().axes)
+    with pytest.raises(ValueError, match="one name, or 2 of them"):
+        mixed.plot(label=["one", "two", "three"])
     with pytest.raises(ValueError, match="x has 3 values"):
         band.plot([1, 2, 3])
     plt.close("all")
