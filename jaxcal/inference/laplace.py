@@ -138,7 +138,7 @@ def _newton(loss: JointLoss, outer: Outer, guess: Effects) -> tuple[Effects, Arr
     def step(state: _Newton) -> _Newton:
         return _newton_step(state, loss.near(outer, state.trial))
 
-    most = _MOST_STEPS + (guess != 0).any() * (_MOST_WARM_STEPS - _MOST_STEPS)
+    most = namespace(guess).where((guess != 0).any(), _MOST_WARM_STEPS, _MOST_STEPS)
     zero, size = np.zeros((), float_type()), len(outer) + loss.effects
     blank = Quadratic(
         np.full_like(zero, np.inf), np.full(size, zero), np.eye(size, dtype=zero.dtype)

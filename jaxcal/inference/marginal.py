@@ -150,11 +150,10 @@ class MarginalOptimum(Optimum):
             )
 
     def whole_point(self, point: Point) -> Point:
-        return np.asarray(laplace.whole_point(self.objective.joint, point, self.z)[0], float)
+        return self._whole(point, self.z)[0]
 
     def with_modes(self, point: Point) -> Point:
-        z = np.asarray(self.objective.mode(np.asarray(point, float))[0])
-        return np.asarray(laplace.whole_point(self.objective.joint, point, z)[0], float)
+        return self._whole(point, np.asarray(self.objective.mode(np.asarray(point, float))[0]))[0]
 
     def first_rung(self) -> Rung:
         return self._rung(
@@ -182,8 +181,8 @@ class MarginalOptimum(Optimum):
     def _rung(
         self, at: Point, loss: Any, z: Array, hessian: Array, warm_start: Array, move: Any = 0.0
     ) -> Rung:
-        whole = np.asarray(laplace.whole_point(self.objective.joint, at, z)[0], float)
-        follows, scatter = self._loadings(at, z, hessian)
+        whole, jacobian = self._whole(at, z)
+        follows, scatter = _loadings(jacobian, hessian, len(at))
         scaled, slopes = self._effect_scale(whole)
         moved = scaled + slopes * (follows @ (move + 0 * at))
         return Rung(at + move, float(loss), moved, slopes[:, None] * scatter, warm_start)
@@ -232,7 +231,7 @@ class MarginalOptimum(Optimum):
 
     def whole(self, covariance: Sandwich) -> tuple[Quantities, Covariance]:
         """An effect varies with θ, and about its mode given θ (Kass and Steffey 1989)."""
-        moves, given = self._loadings(self.point, self.z, self.joint_hessian)
+        moves, given = self._loadings(self.point)
         unit = np.sqrt(np.sum((moves * covariance.unit) ** 2, axis=1) + np.sum(given**2, axis=1))
         unit = np.where(unit > 0, unit, 1.0)
         flat = moves * covariance.unit @ covariance.flat / unit[:, None]
@@ -243,11 +242,13 @@ class MarginalOptimum(Optimum):
     def standard_loadings(self) -> tuple[np.ndarray, np.ndarray]:
         return _standard_loadings(self.joint_hessian, len(self.point))
 
-    def _loadings(self, point: Point, z: Array, hessian: Array) -> tuple[np.ndarray, np.ndarray]:
-        """As `_standard_loadings`, for the whole point."""
-        jacobian = np.asarray(laplace.whole_point(self.objective.joint, point, z)[1], float)
-        (path, root), k = _standard_loadings(hessian, len(point)), len(point)
-        return jacobian[:, :k] + jacobian[:, k:] @ path, jacobian[:, k:] @ root
+    def _loadings(self, point: Point) -> tuple[np.ndarray, np.ndarray]:
+        return _loadings(self._whole(point, self.z)[1], self.joint_hessian, len(point))
+
+    def _whole(self, point: Point, z: Array) -> tuple[Point, np.ndarray]:
+        """The whole point, and its Jacobian in θ and z."""
+        whole, jacobian, *_ = laplace.whole_point(self.objective.joint, point, z)
+        return np.asarray(whole, float), np.asarray(jacobian, float)
 
     def _local(self, point: Point) -> Any:
         return to_host(self.objective.local(np.asarray(point, float)))
@@ -256,9 +257,7 @@ class MarginalOptimum(Optimum):
         """Those that stay the same when the effects move far."""
         problem, centre = self.whole_problem, self.with_effects
         reach = problem.space.is_effect * (
-            np.abs(centre)
-            + 3 * np.linalg.norm(self._loadings(point, self.z, self.joint_hessian)[1], axis=1)
-            + 1e-3
+            np.abs(centre) + 3 * np.linalg.norm(self._loadings(point)[1], axis=1) + 1e-3
         )
         moves = reach * np.random.default_rng(0).standard_normal((8, len(centre)))
         first, *others = (problem.p(at) for at in (centre, *(centre + moves)))
@@ -272,6 +271,12 @@ class MarginalOptimum(Optimum):
 def _standard_loadings(hessian: np.ndarray, k: int) -> tuple[np.ndarray, np.ndarray]:
     """∂ẑ / ∂θ, and a square root of the covariance of z given θ."""
     return laplace.path_of_mode(hessian, k), linalg.inverse_root(linalg.cholesky(hessian[k:, k:])).T
+
+
+def _loadings(jacobian: np.ndarray, hessian: np.ndarray, k: int) -> tuple[np.ndarray, np.ndarray]:
+    """As `_standard_loadings`, for the whole point with this Jacobian."""
+    path, root = _standard_loadings(hessian, k)
+    return jacobian[:, :k] + jacobian[:, k:] @ path, jacobian[:, k:] @ root
 
 
 class _Unbounded(NamedTuple):

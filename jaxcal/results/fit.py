@@ -66,10 +66,8 @@ class Fit:
         plausible: Drawer | Plausible | None = None,
         pointwise: PointwiseSource = None,
     ) -> None:
-        self._plausible, self._pointwise = (
-            PlausibleValues(problem, uncertainty, plausible),
-            pointwise,
-        )
+        self._plausible = PlausibleValues(problem, uncertainty, plausible)
+        self._pointwise = pointwise
         self._walker, self._added = walker or Walker(), list[tuple[str, bool, bool]]()
         self._method, self._problem, self._criterion = method, problem, criterion
         self._references = references  # the simulators' saved outputs; only a loaded fit has them

@@ -182,9 +182,8 @@ def _between_events(
     instant = 100 * epsilon() * jnp.abs(first)
     slope, is_brief, moved = rate(first, start), times[-1] - first <= instant, start
     if len(jumps):
-        wait = jnp.sum(
-            jnp.where(jumps == first, jumps - first, 0.0)
-        )  # zero, but for its derivative
+        # This is zero, but for its derivative.
+        wait = jnp.sum(jnp.where(jumps == first, jumps - first, 0.0))
         before, after = (rate(first + side * (instant + 1e-30), start) for side in (-1, 1))
         moved += wait * jnp.nan_to_num(autodiff.frozen(before - after), posinf=0.0, neginf=0.0)
     states, status = solve(first, moved, jnp.where(is_brief, first, times))

@@ -20,7 +20,7 @@ def draw(
     centres, weights = np.concatenate(profiles), np.exp(-(errors**2) / 2)
     is_across = ~hessian.flat
     if analysis.diagnostics.ridges:
-        weights *= np.concatenate([*map(gaps, profiles)])
+        weights *= gaps(profiles)
         is_across &= hessian.eigenvalues > WEAK
     else:  # each profile begins with the optima
         weights[1 + len(analysis.diagnostics.others) :] = 0

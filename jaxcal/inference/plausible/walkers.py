@@ -45,10 +45,8 @@ class Target:
         centre = self.optimum.point
         reach = _FURTHEST * np.maximum(np.abs(centre), 1.0)
         low, high = np.clip(self.optimum.box, centre - reach, centre + reach)
-        inside, rises = (
-            np.all((points >= low) & (points <= high), axis=1),
-            np.full(len(points), np.inf),
-        )
+        inside = np.all((points >= low) & (points <= high), axis=1)
+        rises = np.full(len(points), np.inf)
         if np.any(inside):
             rises[inside] = self._losses(points[inside]) - self.least
         steps = self._curved_steps(points)
@@ -92,9 +90,7 @@ def draw(
             return np.clip(normal, *target.optimum.box)
     if profiles:
         points = np.concatenate(profiles)
-        weights = np.exp(-np.maximum(target(points), 0) / 2) * np.concatenate(
-            [*map(gaps, profiles)]
-        )
+        weights = np.exp(-np.maximum(target(points), 0) / 2) * gaps(profiles)
     else:
         points = np.vstack([normal, target.optimum.point])
         weights = np.append(squares < special.chdtri(normal.shape[1], 1e-3), 1.0)
@@ -102,9 +98,10 @@ def draw(
     return _walked(target, starts, len(normal), rng, progress)
 
 
-def gaps(points: Points) -> np.ndarray:
-    """The length of a profile that each of its points stands for."""
-    return np.nan_to_num(KDTree(points).query(points, 3)[0][:, 2], posinf=0.0) + 1e-12
+def gaps(profiles: list[Points]) -> np.ndarray:
+    """The length of its own profile that each point stands for."""
+    distances = [KDTree(points).query(points, 3)[0][:, 2] for points in profiles]
+    return np.nan_to_num(np.concatenate(distances), posinf=0.0) + 1e-12
 
 
 def _walked(

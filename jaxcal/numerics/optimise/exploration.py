@@ -285,10 +285,8 @@ class _Explorer(NamedTuple):
 
     def descend(self, starts: Array, count: Array, state: Any) -> Ends:
         starts = starts.astype(float_type())
-        limits, ends = (
-            (self.territory.box, self.territory.max_steps),
-            _unvisited(starts, self.objective),
-        )
+        limits = (self.territory.box, self.territory.max_steps)
+        ends = _unvisited(starts, self.objective)
         for span in self._spans(count, 1, state):
             ends = _descend_rows(self.objective, self.descent, *limits, starts, ends, *span)
             ends = to_host(ends) if self.xp is np else ends
