@@ -194,6 +194,9 @@ class _Controller(diffrax.PIDController):
     """It gives up once its steps are too short to move the clock, and are not growing.
 
     That is where a solution blows up or turns NaN, and diffrax would spend all its steps there.
+
+    A step's length has no derivative. One that a jump cut short would hand its own on to the next,
+    and each later jump would magnify it.
     """
 
     def adapt_step_size(self, t0: Any, t1: Any, *rest: Any) -> Any:  # type: ignore[override]
@@ -201,6 +204,7 @@ class _Controller(diffrax.PIDController):
         is_short = ~(t1 - t0 > max(4 * epsilon(), 1e-14) * jnp.abs(t0))
         is_stuck = is_short & ~(kept & (end - start > 2 * (t1 - t0)))
         result = diffrax.RESULTS.where(is_stuck, diffrax.RESULTS.dt_min_reached, result)
+        end = autodiff.frozen(end) + (start - autodiff.frozen(start))
         return kept, start, end, *others, result
 
 

@@ -68,6 +68,34 @@ def test_a_jump_at_the_time_of_a_dose_keeps_its_derivative():
     np.testing.assert_allclose(slope, 0.9 * value, rtol=1e-5)
 
 
+@pytest.mark.parametrize("moving", ["dose", "jump"])
+def test_a_moving_time_keeps_its_derivatives_through_many_later_jumps(moving):
+    knots, x = np.linspace(0, 10, 20), np.linspace(2, 9, 8)
+    rates = np.exp(np.linspace(-0.5, 0.2, 20))
+
+    def hazard(t):
+        return jnp.clip(jnp.asarray(t)[..., None] - knots, 0, knots[1]) @ rates
+
+    def field(t, n, p):
+        rate = jnp.asarray(rates)[jnp.searchsorted(knots, t, side="right") - 1]
+        return -rate * n * (t > p["T"] if moving == "jump" else 1)
+
+    if moving == "dose":
+        options = {"jumps": knots, "events": [jc.Event(lambda p: p["T"], lambda t, n, p: n + 1)]}
+    else:
+        options = {"jumps": [*knots, "T"]}
+    decay = jc.ODE(field, lambda p: float(moving == "jump"), **options)
+
+    def slope(at):
+        return jax.jvp(lambda at: decay(x, {"T": at}), (at,), (1.0,))[1]
+
+    found = jax.jit(lambda at: jax.jvp(slope, (at,), (1.0,)))
+    for at in (0.7, 1.5, 1.57):
+        rate = rates[int(at / knots[1])]
+        expected = np.outer([rate, rate**2], np.exp(hazard(at) - hazard(x)))
+        np.testing.assert_allclose(found(at), expected, atol=1e-5)
+
+
 def test_a_stiff_solve_with_an_event_can_be_batched():
     dose = jc.Event(2, lambda t, n, p: n + 1)
     decay = jc.ODE(lambda t, n, p: -p["k"] * n, lambda p: 1.0, t0=1, events=[dose], solver="stiff")
