@@ -72,12 +72,12 @@ def doses():
     yield {name: error(modes[name]) for name in some(modes)}
 
 
-def sir_with(log_rate):
+def sir_with(log_rate, jumps=()):
     def field(t, s, p):
         infections = 0.3 * jnp.exp(log_rate(t, p["w"])) * s[0] * s[1]
         return jnp.array([-infections, infections - 0.1 * s[1]])
 
-    return jc.ODE(field, lambda p: jnp.array([1, 1e-3]), observe=lambda s, p: s[1])
+    return jc.ODE(field, lambda p: jnp.array([1, 1e-3]), observe=lambda s, p: s[1], jumps=jumps)
 
 
 def neural(t, s, p):
@@ -89,7 +89,7 @@ def adjoint():
     knots, random = np.linspace(0, 100, 1000), np.random.default_rng(0).normal(size=1000)
     cases = {
         "SIR, with 1,000 knots in its rate": (
-            sir_with(lambda t, w: jnp.interp(t, knots, w)),
+            sir_with(lambda t, w: jnp.interp(t, knots, w), knots),
             np.sin(knots / 10) / 3,
         ),
         "SIR, with 1,000 basis functions": (
