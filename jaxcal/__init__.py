@@ -28,6 +28,9 @@ _HOMES = {
     "L2": "methods.frequentist.l2.method",
     "LeastSquares": "methods.frequentist.least_squares",
     "MaximumLikelihood": "methods.frequentist.maximum_likelihood",
+    "IteratedFiltering": "methods.filtering.iterated.method",
+    "Markov": "simulators.markov",
+    "ParticleMCMC": "methods.filtering.mcmc",
     "Method": "inference.method",
     "ODE": "simulators.ode",
     "Parameter": "parameters.parameter",
@@ -55,6 +58,7 @@ _HOMES = {
     "load": "loading",
     "log_density": "densities",
     "numpyro_model": "densities",
+    "particle_filter": "filtering.particle_filter",
     "read_table": "tables.reading",
     "replicate_study": "studies.replicates",
     "run_design": "emulators.design",
@@ -78,6 +82,7 @@ if _typing.TYPE_CHECKING:
     from jaxcal.emulators.design import run_design as run_design
     from jaxcal.emulators.emulator import Emulator as Emulator
     from jaxcal.emulators.runs import Runs as Runs
+    from jaxcal.filtering.particle_filter import particle_filter as particle_filter
     from jaxcal.inference.method import Method as Method
     from jaxcal.inference.reporting import fit_from_estimate as fit_from_estimate
     from jaxcal.inference.reporting import fit_from_samples as fit_from_samples
@@ -89,6 +94,8 @@ if _typing.TYPE_CHECKING:
     from jaxcal.methods.bayesian.projected_calibration import (
         ProjectedCalibration as ProjectedCalibration,
     )
+    from jaxcal.methods.filtering.iterated.method import IteratedFiltering as IteratedFiltering
+    from jaxcal.methods.filtering.mcmc import ParticleMCMC as ParticleMCMC
     from jaxcal.methods.frequentist.discrepancy_gp.method import DiscrepancyGP as DiscrepancyGP
     from jaxcal.methods.frequentist.l2.method import L2 as L2
     from jaxcal.methods.frequentist.least_squares import LeastSquares as LeastSquares
@@ -117,6 +124,7 @@ if _typing.TYPE_CHECKING:
     from jaxcal.simulators.compartments import Compartments as Compartments
     from jaxcal.simulators.events import Event as Event
     from jaxcal.simulators.external.wrapper import external as external
+    from jaxcal.simulators.markov import Markov as Markov
     from jaxcal.simulators.ode import ODE as ODE
     from jaxcal.studies.comparison import calibrate_many as calibrate_many
     from jaxcal.studies.comparison import compare as compare

@@ -9,6 +9,7 @@ import jax
 from jaxcal.inference.failures import explain_timing
 from jaxcal.inference.method import Method
 from jaxcal.inference.refusals import can_be_smoothed, has_standard_noise, kinked_laws
+from jaxcal.inference.small_counts import small_count_warnings
 from jaxcal.methods.frequentist.l2.distance import has_changing_trials
 from jaxcal.methods.frequentist.l2.method import L2
 from jaxcal.methods.frequentist.maximum_likelihood import MaximumLikelihood
@@ -19,6 +20,7 @@ from jaxcal.numerics.parallel import one_blas_thread
 from jaxcal.problem.problem import Problem
 from jaxcal.problem.spec import ProblemSpec, spec_of
 from jaxcal.problem.stochastic import StochasticProblem
+from jaxcal.problem.transitions import is_process
 from jaxcal.results.fit import Fit
 
 _SMALL_MATRIX = 500
@@ -37,7 +39,8 @@ def calibrate(
         problem: What to calibrate.
         method: How. The default is `L2()` wherever that applies, and otherwise
             `MaximumLikelihood()`, or `Bayes(None)` if that cannot integrate the random effects
-            out. For a `StochasticProblem`, it is `SequentialABC()`.
+            out. For a `StochasticProblem`, it is `ParticleMCMC()` if a particle filter applies,
+            and otherwise `SequentialABC()`.
         seed: The same seed gives the same result.
         progress: Whether a long run shows a progress bar; by default, only on a terminal or in a
             notebook. It also applies to the fit's profiles.
@@ -56,6 +59,8 @@ def calibrate(
             "jc.fit_from_samples or jc.fit_from_estimate."
         )
     explain_timing(fit, spec)
+    for warning in small_count_warnings(fit, spec):
+        fit._add_warning(warning)
     return fit
 
 
@@ -100,6 +105,10 @@ def read_method(method: Any, problem: ProblemSpec | None = None) -> Method:
 def _default_method(problem: ProblemSpec | None) -> Method:
     if problem is None:
         return L2()
+    if problem.reports and is_process(problem.reports.simulator):
+        from jaxcal.methods.filtering.mcmc import ParticleMCMC  # it imports blackjax
+
+        return ParticleMCMC()
     if problem.statistics:
         from jaxcal.methods.likelihood_free.sequential import SequentialABC  # it imports numpyro
 

@@ -10,6 +10,7 @@ import pandas as pd
 from jaxcal.emulators.runs import Runs
 from jaxcal.problem.spec import spec_of
 from jaxcal.results.fit import Fit
+from jaxcal.results.hidden_states import HiddenStates
 from jaxcal.storage import files, own_code
 from jaxcal.storage.records import Reader, RecordError
 from jaxcal.storage.schema import SCHEMA, SavedFit, SavedRuns
@@ -25,7 +26,8 @@ def load(
 
     A file holds no code, so `predict` and `plot()` need either `simulator` or `problem`. All else
     works without them. Each simulator is run once, with a warning if it does not give the fitted
-    values. An external one is not checked.
+    values. An external one is not checked. A fit by a particle filter needs its process only to
+    forecast.
 
     Args:
         path: The file.
@@ -58,7 +60,8 @@ def _read(path: str | os.PathLike[str]) -> SavedFit | SavedRuns:
     except RecordError as error:
         raise files.damaged(path, str(error)) from None
     if isinstance(saved, SavedFit):
-        count = len(saved.predictors) if isinstance(saved.predictors, tuple) else 0
+        is_hidden = isinstance(saved.predictors, HiddenStates)
+        count = len(saved.predictors) if isinstance(saved.predictors, tuple) else int(is_hidden)
         if not count == len(saved.references or ()) == len(saved.problem.datasets):
             raise files.damaged(path, "its predictors are not one for each data set")
     return saved

@@ -4,11 +4,11 @@ import re
 import runpy
 import sys
 import warnings
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from datetime import datetime
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import click
 
@@ -32,7 +32,10 @@ METHODS = {
     "rejection": "RejectionABC",
     "pls": "PartialLeastSquaresABC",
     "ql": "QuasiLikelihood",
+    "if2": "IteratedFiltering",
+    "pmcmc": "ParticleMCMC",
 }
+_FILTERING = ("if2", "pmcmc")
 _MOST_GROUPS = 1000
 
 
@@ -77,7 +80,8 @@ class Request:
             raise click.UsageError("--origin is for an --x that holds dates. Leave it out.")
         has_rates = model.lower() in ("sir", "seir") and parameters.keys() >= {"beta", "gamma"}
         derived = {"R0": _reproduction_number} if has_rates and "R0" not in parameters else {}
-        simulator, chosen = _simulator(model, observe, period), _method(method, noise)
+        read = _process if method in _FILTERING else _simulator
+        simulator, chosen = read(_model(model), observe, period), _method(method, noise)
         return cls(groups, by, simulator, parameters, derived, noise, chosen, seed, origin)
 
     def calibrate(self) -> tuple[dict[str, Any], dict[str, Exception]]:
@@ -92,10 +96,9 @@ class Request:
 
     def _calibrate(self) -> tuple[dict[str, Any], dict[str, Exception]]:
         problems, errors = {}, dict[str, Exception]()
-        options: Any = {"noise": self.noise, "derived": self.derived, "origin": self.origin}
         for label, (x, y) in self.groups.items():
             try:
-                problems[label] = jc.Problem(self.simulator, x, y, self.parameters, **options)
+                problems[label] = self._problem(x, y)
             except ValueError as error:
                 errors[label] = error
         if not problems:
@@ -110,6 +113,23 @@ class Request:
         return {str(k): fit for k, fit in fits.items()}, errors | {
             str(k): e for k, e in fits.errors.items()
         }
+
+    def _problem(self, x: Any, y: Any) -> Any:
+        options: Any = {"noise": self.noise, "derived": self.derived}
+        if not isinstance(self.simulator, _Process):
+            return jc.Problem(self.simulator, x, y, self.parameters, origin=self.origin, **options)
+        from jaxcal.problem.columns import Inputs  # it imports JAX
+        from jaxcal.problem.outputs import days_counted
+
+        inputs = Inputs.read(x, self.origin, days_counted(self.simulator.at([1])))
+        process = self.simulator.at(inputs.x)
+        return jc.StochasticProblem(process, y, self.parameters, origin=inputs.origin, **options)
+
+
+class _Process(NamedTuple):
+    """A random process, before the data have given its times."""
+
+    at: Callable[[Any], Any]
 
 
 def _column(table: Any, wanted: str) -> str:
@@ -181,18 +201,37 @@ def _parameters(given: Sequence[str]) -> dict[str, Any]:
     return parameters
 
 
-def _simulator(model: str, observe: Sequence[str], period: float | None) -> Any:
-    found = (
-        getattr(jc.models, model.lower())()
-        if model.lower() in ("sir", "seir")
-        else _from_file(model)
+def _model(name: str) -> Any:
+    return (
+        getattr(jc.models, name.lower())() if name.lower() in ("sir", "seir") else _from_file(name)
     )
-    if isinstance(found, jc.Compartments):
-        return found.ode(list(observe) or "I", period=period)
+
+
+def _simulator(model: Any, observe: Sequence[str], period: float | None) -> Any:
+    if isinstance(model, jc.Compartments):
+        return model.ode(list(observe) or "I", period=period)
+    if isinstance(model, jc.Markov):
+        raise click.UsageError("A Markov process needs --method if2 or --method pmcmc.")
+    _refuse_compartment_options(observe, period)
+    return model
+
+
+def _process(model: Any, observe: Sequence[str], period: float | None) -> _Process:
+    if isinstance(model, jc.Compartments):
+        return _Process(lambda times: model.stochastic(times, list(observe) or "I", period=period))
+    if not isinstance(model, jc.Markov):
+        raise click.UsageError(
+            "A particle filter needs a random process: for --model, give sir, seir, or a "
+            "jc.Compartments or a jc.Markov in your file."
+        )
+    _refuse_compartment_options(observe, period)
+    return _Process(lambda times: jc.Markov(model.initial, model.step, times, model.observe))
+
+
+def _refuse_compartment_options(observe: Sequence[str], period: float | None) -> None:
     if observe or period:
         flag = "--observe" if observe else "--period"
         raise click.UsageError(f"{flag} is for compartment models. Leave it out.")
-    return found
 
 
 def _from_file(model: str) -> Any:

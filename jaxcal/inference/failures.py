@@ -1,5 +1,6 @@
 """Why a simulator failed, or was given times that do not suit it."""
 
+from collections.abc import Sequence
 from contextlib import suppress
 from functools import partial
 
@@ -11,7 +12,6 @@ from jaxcal.problem.joint_model import JointModel
 from jaxcal.problem.model import Model
 from jaxcal.problem.spec import ProblemSpec
 from jaxcal.results.fit import Fit
-from jaxcal.results.prediction import PredictedStatistics
 from jaxcal.simulators.complaints import Complaint, listening, why_it_fails
 from jaxcal.simulators.times import LATE_START
 
@@ -51,7 +51,7 @@ def timing_complaints(problem: ProblemSpec, models: list[Model]) -> list[Complai
 
 def explain_timing(fit: Fit, problem: ProblemSpec) -> None:
     """Put a mistake in `t0` or `origin` first among a fit's warnings."""
-    if isinstance(fit._predictors, PredictedStatistics) or not problem.datasets:
+    if not isinstance(fit._predictors, Sequence) or not problem.datasets:
         return
     for kind, text in timing_complaints(problem, [one.curve.model for one in fit._predictors]):
         # A long run-in may be meant, as before a steady state; but not one from the year 0.

@@ -11,26 +11,36 @@ from jaxcal.numerics.arrays import Array, to_host
 from jaxcal.numerics.checks import listed
 from jaxcal.numerics.compiling import compiled
 from jaxcal.problem.dataset import DataSpec
+from jaxcal.problem.spec import ProblemSpec
+from jaxcal.results.covariance import Covariance
 from jaxcal.results.noise_level import NoiseLevel
 
 
 def ignored_prior_warnings(analysis: Analysis) -> list[str]:
     optimum, warnings = analysis.optimum, []
-    if not analysis.criterion.uses_priors and (prior := optimum.problem.prior()).distributions:
-        found = to_host(prior_derivatives(prior, optimum.point))
-        sds = analysis.covariance.sd(np.eye(len(optimum.point)))
-        is_so = _matters(found.gradient(), np.diag(found.gram(found.second)), sds)
-        if names := [n for n, own in optimum.space.shapes.slices.items() if np.any(is_so[own])]:
-            warnings.append(
-                f"The prior of {listed(names)} would change this fit, but this method uses only "
-                "its support. To apply it, use jc.MaximumPosterior() or jc.Bayes(None)."
-            )
+    if not analysis.criterion.uses_priors:
+        instead = "jc.MaximumPosterior() or jc.Bayes(None)"
+        warnings += prior_warnings(optimum.problem, optimum.point, analysis.covariance, instead)
     if any(map(_noise_prior_matters, optimum.problem.datasets, analysis.noise)):
         warnings.append(
             "The prior on the noise would change this fit, but this method estimates the noise "
             "without it. To apply it, use jc.Bayes(None)."
         )
     return warnings
+
+
+def prior_warnings(
+    problem: ProblemSpec, point: np.ndarray, covariance: Covariance, instead: str
+) -> list[str]:
+    if not (prior := problem.prior()).distributions:
+        return []
+    found, sds = to_host(prior_derivatives(prior, point)), covariance.sd(np.eye(len(point)))
+    is_so = _matters(found.gradient(), np.diag(found.gram(found.second)), sds)
+    names = [name for name, own in problem.space.shapes.slices.items() if np.any(is_so[own])]
+    return [
+        f"The prior of {listed(names)} would change this fit, but this method uses only its "
+        f"support. To apply it, use {instead}."
+    ] * bool(names)
 
 
 def _matters(gradient: Array, curvature: Array, sd: Array) -> np.ndarray:

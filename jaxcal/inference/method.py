@@ -44,7 +44,7 @@ class MeanMethod(Method):
             raise TypeError(
                 f"{type(self).__name__} needs a jc.Problem, with a simulator of the mean and a "
                 "noise model. For a StochasticProblem, use jc.SequentialABC() or "
-                "jc.QuasiLikelihood()."
+                "jc.QuasiLikelihood(); or, if it has noise=, jc.ParticleMCMC()."
             )
         work = partial(self._fit, spec, seed, False if spec.is_external else progress)
         for simulator in spec.simulators:

@@ -15,11 +15,13 @@ from jaxcal.problem.spec import ProblemSpec
 LIKELIHOODS = "jc.MaximumLikelihood() or jc.Bayes(None)"  # which take every problem with a density
 
 
-def refuse_whole_numbers(who: object, problem: ProblemSpec) -> None:
+def refuse_whole_numbers(
+    who: object, problem: ProblemSpec, why: str = "follows derivatives"
+) -> None:
     for name, parameter in problem.free.items():
         if is_whole(parameter):
             raise ValueError(
-                f"{name!r} takes whole numbers, but {type(who).__name__} follows derivatives. "
+                f"{name!r} takes whole numbers, but {type(who).__name__} {why}. "
                 "Give it bounds (low, high), fix it at each value in turn, or use jc.IMIS()."
             )
 

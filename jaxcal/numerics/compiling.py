@@ -15,6 +15,12 @@ from jaxcal.numerics.settings import in_full_precision, platform
 
 _Function = TypeVar("_Function", bound=Callable[..., Any])
 _QUICK = {"xla_cpu_use_fusion_emitters": False, "xla_backend_optimization_level": 1}
+# Each of a filter's many loops over its particles is too short to share among cores.
+_FOR_PARTICLES = {
+    "xla_backend_optimization_level": 1,
+    "xla_cpu_prefer_vector_width": 512,
+    "xla_disable_hlo_passes": "cpu-parallel-task-assigner",
+}
 
 
 class Plain(eqx.Module):
@@ -42,12 +48,21 @@ def compiled(function: _Function) -> _Function:
 
     Inside a user's own jit, the options are the user's to choose.
     """
+    return _compiled(function, quick_options)
+
+
+def compiled_for_particles(function: _Function) -> _Function:
+    """As `compiled`, with options that take longer to compile, but use vector instructions."""
+    return _compiled(function, lambda: _usable(*_FOR_PARTICLES.items()))
+
+
+def _compiled(function: _Function, options: Callable[[], dict[str, Any]]) -> _Function:
     nested = eqx.filter_jit(in_full_precision(function))
 
     @functools.cache
     def on(kind: str) -> Any:
         jit: Any = eqx.filter_jit  # its signature omits the options that it hands to jax.jit
-        return jit(nested, compiler_options=quick_options() if kind == "cpu" else None)
+        return jit(nested, compiler_options=options() if kind == "cpu" else None)
 
     @functools.wraps(function)
     def call(*args: Any) -> Any:
@@ -72,11 +87,15 @@ def _outside_any_trace() -> Any:
         return get_opaque_trace_state()
 
 
-@functools.cache
 def quick_options() -> dict[str, Any]:
+    return _usable(*_QUICK.items())
+
+
+@functools.cache
+def _usable(*options: tuple[str, Any]) -> dict[str, Any]:
     """Those that this version of XLA knows, and that the user has not set in XLA_FLAGS."""
     flags = os.environ.get("XLA_FLAGS", "")
-    return {k: v for k, v in _QUICK.items() if k not in flags and is_known_option(k, v)}
+    return {k: v for k, v in options if k not in flags and is_known_option(k, v)}
 
 
 def is_known_option(name: str, value: Any) -> bool:

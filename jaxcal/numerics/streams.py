@@ -1,14 +1,17 @@
 """Uniform random numbers for loops that need a few at a time, and how to batch such loops."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 
 from jaxcal.numerics.arrays import Array, epsilon
 from jaxcal.numerics.settings import platform
+
+_GOLDEN = 0x9E3779B9  # 2³² over the golden ratio
 
 
 class Stream(NamedTuple):
@@ -23,8 +26,21 @@ class Stream(NamedTuple):
     d: Array
 
     @classmethod
-    def of(cls, key: Array, shape: tuple[int, ...] = ()) -> "Stream":
-        return cls(*jax.random.bits(key, (4, *shape), np.uint32))
+    def of(cls, key: Array) -> "Stream":
+        return cls(*jax.random.bits(key, (4,), np.uint32))
+
+    @classmethod
+    def numbered(cls, seed: Sequence[Array], number: Array) -> "Stream":
+        """For one of many short streams, to which JAX's generator would add more than they cost.
+
+        A key's words and the number go through a bijection in which every bit affects all.
+        """
+        words = [seed[0], seed[1], number, jnp.zeros_like(number)]
+        for further in seed[2:]:
+            words[3] = _scrambled(words[3]) + further
+        for turn in range(1, 8):
+            words[turn % 4] += _scrambled(words[(turn - 1) % 4] + np.uint32(turn * _GOLDEN % 2**32))
+        return cls(*words)
 
     def bits(self) -> tuple["Stream", Array]:
         a, b, c, d = self
@@ -39,6 +55,13 @@ class Stream(NamedTuple):
         return stream, ((bits >> (32 - width)).astype(float) + 0.5) * 2.0**-width
 
 
+def _scrambled(word: Array) -> Array:
+    """The last step of Appleby's hash, MurmurHash3."""
+    for shift, factor in ((16, 0x85EBCA6B), (13, 0xC2B2AE35)):
+        word = (word ^ (word >> shift)) * np.uint32(factor)
+    return word ^ (word >> 16)
+
+
 def _rotate(word: Array, by: int) -> Array:
     return (word << by) | (word >> (32 - by))
 
@@ -51,6 +74,13 @@ def one_by_one(function: Callable[..., Any]) -> Callable[..., Any]:
     if platform() != "cpu":
         return function
     return jax.custom_batching.sequential_vmap(function)
+
+
+def one_by_one_unless_differentiated(function: Callable[..., Any]) -> Callable[..., Any]:
+    """JAX cannot batch the derivative of a batching rule, so derivatives go round it."""
+    call = eqx.filter_custom_jvp(one_by_one(function))
+    call.def_jvp(lambda primals, tangents: eqx.filter_jvp(function, primals, tangents))
+    return call
 
 
 def key_data(rng: np.random.Generator) -> np.ndarray:

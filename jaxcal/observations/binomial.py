@@ -92,6 +92,9 @@ class BinomialFamily(Family):
         super().check(y, size, whole)
         refuse_rows("y", y, y > size, "A binomial count cannot exceed its trials.")
 
+    def excludes(self, y: Array, mean: Array, size: Array) -> Array:
+        return super().excludes(y, mean, size) | (mean >= size) & (y < size)
+
     def is_impossible(self, mean: np.ndarray, size: np.ndarray, slack: float) -> np.ndarray:
         return (mean < -slack) | (mean > size.max(axis=0) + slack)
 

@@ -106,5 +106,13 @@ class _Censored(Wrapper):
         inside = self.base.log_density(means, setting, p)
         return jnp.where(side < 0, below, jnp.where(side > 0, above, inside))
 
+    def strict_log_density(self, means: Table, setting: Setting, p: dict[str, Any]) -> Table:
+        is_excluded = jnp.isneginf(self.base.strict_log_density(means, setting, p))
+        is_excluded &= (self.censored == 0) | (self.censored > 0) & (means <= 0)
+        return jnp.where(is_excluded, -np.inf, self.log_density(means, setting, p))
+
+    def tables(self) -> list[Table]:
+        return [*super().tables(), self.lower, self.upper]
+
     def draw(self, rng: np.random.Generator, means: np.ndarray, settings: Any, p: Batch) -> Any:
         return np.clip(self.base.draw(rng, means, settings, p), self.lower, self.upper)

@@ -93,6 +93,12 @@ class _Custom(ObservationModel):
     def log_density(self, means: Table, setting: Setting, p: dict[str, Any]) -> Table:
         return jnp.where(self.data.observed, self._call(self.density, means, p), 0.0)
 
+    def strict_log_density(self, means: Table, setting: Setting, p: dict[str, Any]) -> Table:
+        """A density that goes on falling below the floor is zero at zero."""
+        floored = self.log_density(means, setting, p)
+        below = self.log_density(jnp.full(means.shape, self.floor**2), setting, p)
+        return jnp.where(self._is_zero(means) & (below < floored - 5), -np.inf, floored)
+
     def log_tails(self, means: Table, setting: Setting, p: dict[str, Any], most: int) -> Any:
         if self.tails is None:
             return self._summed_tails(means, setting, p, most)
@@ -100,9 +106,11 @@ class _Custom(ObservationModel):
 
     def _call(self, function: Any, means: Table, p: dict[str, Any]) -> Any:
         """A log density's derivative is 0 / 0 at a mean of zero, as at the start of an epidemic."""
-        is_zero = (means <= 0) & (means > -self.floor)
-        means = means + frozen(jnp.where(is_zero, self.floor - means, 0.0))
+        means = means + frozen(jnp.where(self._is_zero(means), self.floor - means, 0.0))
         return function(self._filled(self.data.y), (self._filled(means), p))
+
+    def _is_zero(self, means: Table) -> Array:
+        return (means <= 0) & (means > -self.floor)
 
     def draw(self, rng: np.random.Generator, means: np.ndarray, settings: Any, p: Batch) -> Any:
         return draw(self.function, rng, means, p)

@@ -80,6 +80,10 @@ class Family(Plain):
         """Which means lie outside the family's range by more than a solver's error, `slack`."""
         return self.counts & (mean < -slack)
 
+    def excludes(self, y: Array, mean: Array, size: Array) -> Array:
+        """Whether y cannot occur at this mean."""
+        return (self.least_mean >= 0) & (mean <= 0) & (y > 0)
+
     def mean(self, eta: Array, size: Array) -> Array:
         """What the simulator predicts: the mean, or the median of a log-normal."""
         return namespace(eta).exp(eta)

@@ -74,6 +74,25 @@ class ObservationModel(Plain):
         means = jnp.where(observed, means, y)
         return jnp.where(observed, self.family.log_density(y, means, size, setting), 0.0)
 
+    def strict_log_density(self, means: Table, setting: Setting, p: dict[str, Any]) -> Table:
+        """−∞ where `log_density` is finite only by a floor, as for a case in a dead epidemic."""
+        y, observed, size = self.data
+        is_excluded = observed & self.family.excludes(y, means, size)
+        return jnp.where(is_excluded, -np.inf, self.log_density(means, setting, p))
+
+    def tables(self) -> list[Table]:
+        """All that it holds for each row."""
+        return [*self.data]
+
+    def with_tables(self, tables: list[Table]) -> "ObservationModel":
+        return eqx.tree_at(lambda model: model.tables(), self, tables)
+
+    def rows(self, rows: np.ndarray) -> "ObservationModel":
+        return self.with_tables([table[rows] for table in self.tables()])
+
+    def uncensored(self) -> "ObservationModel":
+        return self
+
     def log_tails(self, means: Table, setting: Setting, p: dict[str, Any], most: int) -> Any:
         """log P(Y ≤ y) and log P(Y ≥ y). Counts are summed, and are exact up to `most`."""
         if self.family.counts:
@@ -150,6 +169,15 @@ class Wrapper(ObservationModel):
 
     def log_density(self, means: Table, setting: Setting, p: dict[str, Any]) -> Table:
         return self.base.log_density(means, setting, p)
+
+    def strict_log_density(self, means: Table, setting: Setting, p: dict[str, Any]) -> Table:
+        return self.base.strict_log_density(means, setting, p)
+
+    def tables(self) -> list[Table]:
+        return [*self.data, *self.base.tables()]
+
+    def uncensored(self) -> ObservationModel:
+        return self.base.uncensored()
 
     def draw(self, rng: np.random.Generator, means: np.ndarray, settings: Any, p: Batch) -> Any:
         return self.base.draw(rng, means, settings, p)

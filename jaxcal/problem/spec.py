@@ -37,6 +37,7 @@ class ProblemSpec:
 
     Attributes:
         parameters: As the user gave them. `free` and `fixed` are their two kinds.
+        reports: The data and the noise of a `StochasticProblem` that states its noise.
         extra: Further unknowns that a method has added, such as the noise's sd. They come last in
             `space`, and the user's code does not see them.
     """
@@ -47,12 +48,13 @@ class ProblemSpec:
         derived: Mapping[str, Callable[..., Any]] | None,
         datasets: tuple[DataSpec, ...] = (),
         statistics: Statistics | None = None,
+        reports: DataSpec | None = None,
     ) -> None:
         self.parameters = read_parameters(parameters)
         self.free, self.fixed = free_of(self.parameters), fixed_of(self.parameters)
         self.derived, self.extra = read_derived(derived, self.parameters), dict[str, Parameter]()
         self.datasets = tuple(dataset.with_strata(self._first_p) for dataset in datasets)
-        self.statistics = statistics
+        self.statistics, self.reports = statistics, reports and reports.with_strata(self._first_p)
         if statistics is not None:
             statistics.name_strata(self._first_p)
         for dataset in datasets:
@@ -197,9 +199,15 @@ class ProblemSpec:
         other.datasets = tuple(datasets)
         return other
 
+    def with_reports(self, reports: DataSpec) -> "ProblemSpec":
+        other = copy.copy(self)
+        other.reports = reports
+        return other
+
     def with_parameters(self, changed: Mapping[str, Any], **attributes: Any) -> "ProblemSpec":
         """With these in place of the parameters of the same names."""
-        other = ProblemSpec(self.parameters | dict(changed), {}, self.datasets, self.statistics)
+        data = (self.datasets, self.statistics, self.reports)
+        other = ProblemSpec(self.parameters | dict(changed), {}, *data)
         vars(other).update({"derived": self.derived, "extra": self.extra} | attributes)
         return other
 
@@ -220,12 +228,13 @@ class ProblemSpec:
         """With the unknown settings of the wanted data sets' noise among the extra unknowns."""
         unknowns, datasets = dict[str, Parameter](), []
         read = settings.to_sample if sampled else settings.to_maximise
-        for dataset in self.datasets:
+        for dataset in [self.reports] if self.reports else self.datasets:
             own = read(dataset.given_noise, dataset.noise) if wanted(dataset) else []
             first = len(self.space.names) + len(unknowns)
             unknowns |= dict(zip(dataset.numbered(dataset.noise.family.setting), own, strict=False))
             datasets.append(replace(dataset, setting=(first, first + len(own))) if own else dataset)
-        return self.with_extra(unknowns).with_datasets(datasets)
+        other = self.with_extra(unknowns)
+        return other.with_reports(*datasets) if self.reports else other.with_datasets(datasets)
 
 
 class BaseProblem:

@@ -7,12 +7,13 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from jaxcal.plots import draws, residuals, style, surfaces
+from jaxcal.plots import draws, filtering, residuals, style, surfaces
 from jaxcal.plots import fit as draw
 from jaxcal.problem.record import DataRecord
 from jaxcal.results.corrections import FittedDiscrepancy
 from jaxcal.results.criterion_map import CriterionMap
 from jaxcal.results.curves import PointCurve
+from jaxcal.results.hidden_states import HiddenStates
 from jaxcal.results.naming import Names
 from jaxcal.results.posterior import Posterior
 from jaxcal.results.prediction import PredictedStatistics, Prediction, Predictor
@@ -150,6 +151,21 @@ def draws_figure(posterior: Posterior, names: Names, kind: str, title: str) -> F
         return draws.traces({name: posterior.chains[name] for name in elements}, title)
     varying = [name for name in elements if np.ptp(posterior.samples[name]) > 0]
     return draws.pairs({name: posterior.samples[name] for name in varying or elements}, title)
+
+
+def filter_figure(dataset: DataRecord, hidden: HiddenStates, title: str) -> Figure:
+    """A panel per output, and one for the effective sample size."""
+    count, x = len(dataset.labels) + 1, dataset.inputs.x.ravel()
+    figure, panels = style.panels(count, 1 if count == 2 else 2 if count <= 4 else 3, title)
+    order, (*curves, ess) = np.argsort(x), hidden.track
+    sides = np.zeros(dataset.y.shape) if dataset.censored is None else dataset.censored
+    for k, (axes, name) in enumerate(zip(panels, dataset.labels, strict=False)):
+        filtering.track(axes, x[order], *(curve[order, k] for curve in curves))
+        draw.observations(axes, x, dataset.y[:, k], sides[:, k])
+        style.label(axes, dataset.inputs.labels[0], name)
+    filtering.effective_sizes(panels[-1], x[order], ess[order], hidden.particles)
+    style.label(panels[-1], dataset.inputs.labels[0], "effective sample size")
+    return style.with_legend(figure)
 
 
 def statistics_figure(predicted: PredictedStatistics, title: str) -> Figure:

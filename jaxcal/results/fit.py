@@ -17,6 +17,7 @@ from jaxcal.problem.problem import chosen_dataset
 from jaxcal.problem.record import ProblemRecord
 from jaxcal.results.band import Band
 from jaxcal.results.criterion_map import CriterionMap
+from jaxcal.results.hidden_states import HiddenStates
 from jaxcal.results.intervals import Intervals
 from jaxcal.results.naming import Names
 from jaxcal.results.plausible import Drawer, Plausible, PlausibleValues
@@ -57,7 +58,7 @@ class Fit:
         method: str,
         problem: ProblemRecord,
         uncertainty: Intervals | Posterior,
-        predictors: Sequence[Predictor] | PredictedStatistics,
+        predictors: Sequence[Predictor] | PredictedStatistics | HiddenStates,
         warnings: list[str],
         diagnostics: Mapping[str, Any],
         criterion: CriterionMap | None = None,
@@ -125,7 +126,13 @@ class Fit:
         """Predictions at `x`, which may hold dates, with a `level` interval for new data.
 
         For a joint problem, `dataset` names the one whose simulator and noise to use.
+
+        For a hidden process, x holds times. Those after the data are forecasts, which continue from
+        the last filtered state.
         """
+        if isinstance(self._predictors, HiddenStates):
+            times = self._problem.datasets[self._place_of(dataset)].inputs.like(x).ravel()
+            return self._predictors.predict(self._problem, times, probability_level(level))
         if isinstance(self._predictors, PredictedStatistics):
             raise TypeError(
                 "A StochasticProblem has no x to predict at. Run the simulator at fit.samples, or "
@@ -134,6 +141,19 @@ class Fit:
         predictor = self._predictors[self._place_of(dataset)]
         with one_blas_thread:
             return predictor(predictor.inputs.like(x), probability_level(level))
+
+    def states(self, level: float = 0.95) -> Band:
+        """The hidden states of a fit by a particle filter, given all the data.
+
+        The band allows for the parameters' uncertainty. Its parts have the state's own form, with a
+        row for each row of the data; its `draws` are whole paths.
+        """
+        if not isinstance(self._predictors, HiddenStates):
+            raise TypeError(
+                "Only jc.IteratedFiltering() and jc.ParticleMCMC() draw hidden states. For those "
+                "of an ODE, use fit.propagate."
+            )
+        return self._predictors.band(probability_level(level))
 
     def propagate(
         self, function: Callable[..., Any], level: float = 0.95, *, draws: int = 1000, seed: int = 0
@@ -170,14 +190,17 @@ class Fit:
             kind: `"fit"`, the default: the data, the calibrated simulator and the 95% band for new
                 data; or a `StochasticProblem`'s observed and simulated statistics. `"residuals"`:
                 those against x, their autocorrelation and their quantiles. For a sampler, also
-                `"trace"` and `"pairs"`. For `QuasiLikelihood`, the default is `"criterion"`.
+                `"trace"` and `"pairs"`. For `QuasiLikelihood`, the default is `"criterion"`. For a
+                particle filter, `"fit"` has the filtered mean and the effective sample size, and
+                `"states"` the hidden states.
             dataset: Of a joint problem, the one to show. By default all are shown.
         """
         from jaxcal.results import figure  # matplotlib is slow to import
 
         title = self._method + (" (doubtful: see its warnings)" if self.warnings else "")
         kinds = ["criterion"] * (self._criterion is not None) + ["fit", "trace", "pairs"]
-        kinds += ["residuals"] * bool(self._problem.datasets)
+        is_hidden = isinstance(self._predictors, HiddenStates)
+        kinds += ["states" if is_hidden else "residuals"] * bool(self._problem.datasets)
         kind = one_of("kind", kind or ("fit" if dataset else kinds[0]), kinds)
         if dataset is not None and (kind not in ("fit", "residuals") or not self._problem.datasets):
             raise ValueError(
@@ -185,7 +208,13 @@ class Fit:
             )
         if kind == "criterion" and self._criterion is not None:
             return figure.criterion_figure(self._criterion, title)
+        if kind == "states":
+            inputs = self._problem.datasets[0].inputs
+            return self.states().plot(pd.Index(inputs.x.ravel(), name=inputs.labels[0]))
         if kind in ("fit", "residuals"):
+            if isinstance(self._predictors, HiddenStates):
+                dataset_shown = self._problem.datasets[self._place_of(dataset)]
+                return figure.filter_figure(dataset_shown, self._predictors, title)
             if isinstance(self._predictors, PredictedStatistics):
                 return figure.statistics_figure(self._predictors, title)
             pairs = list(zip(self._problem.datasets, self._predictors, strict=True))

@@ -134,7 +134,14 @@ def _notes(diagnostics: Mapping[str, Any]) -> list[str]:
         notes.append(f"Domain on the log scale of: {_numbers(diagnostics['log_inputs'], 's')}")
     likelihood, aic = diagnostics.get("log_likelihood"), diagnostics.get("aic")
     if isinstance(likelihood, float) and isinstance(aic, float):
-        notes.append(f"Log-likelihood: {likelihood:.2f}; AIC: {aic:.2f}")
+        error = diagnostics.get("log_likelihood_stderr")
+        noisy = "" if error is None else f" (Monte Carlo error {error:.2f})"
+        notes.append(f"Log-likelihood: {likelihood:.2f}{noisy}; AIC: {aic:.2f}")
+    if "log_likelihood_sd" in diagnostics:
+        notes.append(
+            f"Particles: {diagnostics['filter_particles']:,}; sd of one filter's log-likelihood: "
+            f"{diagnostics['log_likelihood_sd']:.2f}"
+        )
     if "heteroscedasticity_p" in diagnostics:
         notes.append(f"Test of constant noise: p = {diagnostics['heteroscedasticity_p']:.3f}")
     if "divergences" in diagnostics:

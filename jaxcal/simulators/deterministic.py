@@ -4,6 +4,8 @@ from collections.abc import Callable, Mapping
 from typing import Any
 
 import equinox as eqx
+import jax
+import jax.numpy as jnp
 import numpy as np
 
 from jaxcal.numerics.arrays import Array, as_floats
@@ -11,7 +13,10 @@ from jaxcal.problem.outputs import Output
 from jaxcal.simulators.flows import System
 from jaxcal.simulators.observer import Observer
 from jaxcal.simulators.ode import ODE
+from jaxcal.simulators.stochastic import RANDOM_PATH, Stochastic
 from jaxcal.simulators.times import read_times
+
+_FEWEST_INDIVIDUALS = 10
 
 
 class _Equations(eqx.Module):
@@ -51,9 +56,18 @@ class Deterministic(eqx.Module):
 
     def __call__(self, x: Any, p: Mapping[str, Any]) -> Array:
         times, p = read_times(x, 0.0), as_floats(p, keeps_indices=True)
+        if RANDOM_PATH in p:
+            return self._random_path(times, p)
         start = self.ode.initial(p)
         order = [name for name in start if name not in self.observer.counted]
         return self.observer(lambda wanted: self.ode._states(wanted, start, p), order, p, times)
+
+    def _random_path(self, times: Array, p: dict[str, Any]) -> Array:
+        """NaN if the sizes are too small to be numbers of individuals."""
+        key = jax.random.key(p[RANDOM_PATH].astype(np.int32))
+        path = Stochastic(self.system, self.observer, times, "binomial", None, None)(key, p)
+        total = sum(size.sum() for size in self.system.start(p).values())
+        return jnp.where(total >= _FEWEST_INDIVIDUALS, path, np.nan)
 
     @property
     def days_counted(self) -> int:

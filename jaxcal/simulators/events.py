@@ -69,10 +69,14 @@ class Schedule(NamedTuple):
 
     @classmethod
     def of(cls, events: Sequence[Event], t0: float, state: Any, p: dict[str, Any]) -> "Schedule":
-        times = [floats(one.times(p) if callable(one.times) else one.times) for one in events]
-        pairs = [(at, one) for at, one in zip(times, events, strict=True) if at.size]
+        pairs = _timed(events, t0, p)
         changes = [trace(partial(_after, one), np.zeros(()), (state, p)) for _, one in pairs]
-        return cls([_from_start(at.ravel(), t0) for at, _ in pairs], changes)
+        return cls([at for at, _ in pairs], changes)
+
+    @classmethod
+    def of_times(cls, events: Sequence[Event], t0: float, p: dict[str, Any]) -> "Schedule":
+        """One without the changes."""
+        return cls([at for at, _ in _timed(events, t0, p)], [])
 
     def occasions(self) -> tuple[Float[Array, " all"], Array]:
         """All the times, and the place in `changes` of what happens at each."""
@@ -83,6 +87,13 @@ class Schedule(NamedTuple):
         """The state after an event of this kind. The kind −1 changes nothing."""
         branches = [partial(one.with_forward_mode, t, (state, p)) for one in self.changes]
         return jax.lax.switch(kind + 1, [lambda: state, *branches])
+
+
+def _timed(events: Sequence[Event], t0: float, p: dict[str, Any]) -> list[tuple[Array, Event]]:
+    """Those that happen at all, each with its times."""
+    times = [floats(one.times(p) if callable(one.times) else one.times) for one in events]
+    pairs = zip(times, events, strict=True)
+    return [(_from_start(at.ravel(), t0), one) for at, one in pairs if at.size]
 
 
 def _from_start(times: Array, t0: float) -> Array:

@@ -64,19 +64,25 @@ class Observer(eqx.Module):
 
         def at_one_time(state: dict[str, Array]) -> Array:
             sizes = Sizes(state)
-            if callable(self.observe):
-                observed = self.observe(sizes, p)
-            else:
-                observed = [sizes[name] for name in self.observe or order]
+            outputs = self.of_sizes(order, is_random, sizes, p)
             if sizes.flow_was_read and is_data_x(times):
                 self.period.complain_of_dates(times)
-            outputs = as_outputs(observed)
-            if not is_random:
-                return outputs
-            # A user's function of the sizes could turn a failed path's NaN into a number.
-            return jnp.where(jnp.isnan(next(iter(state.values())).sum()), math.nan, outputs)
+            return outputs
 
         return jax.vmap(at_one_time)(seen)
+
+    def of_sizes(
+        self, order: Iterable[str], is_random: bool, sizes: Sizes, p: dict[str, Array]
+    ) -> Array:
+        """The outputs at one time. The flows among `sizes` are counts over the period."""
+        if callable(self.observe):
+            outputs = as_outputs(self.observe(sizes, p))
+        else:
+            outputs = as_outputs([sizes[name] for name in self.observe or order])
+        if not is_random:
+            return outputs
+        # A user's function of the sizes could turn a failed path's NaN into a number.
+        return jnp.where(jnp.isnan(next(iter(sizes.values())).sum()), math.nan, outputs)
 
     def outputs(self, system: System, p: Callable[[], dict[str, Any]]) -> list[Output]:
         """For named strata. A function is taken to give one output for each."""

@@ -3,6 +3,7 @@
 from collections.abc import Callable, Mapping
 from typing import Any
 
+import jax.numpy as jnp
 import numpy as np
 from jax.flatten_util import ravel_pytree
 
@@ -64,3 +65,20 @@ def jump_times(jumps: tuple[Jump, ...], p: Mapping[str, Array]) -> Array:
     times = [at(p) if callable(at) else p[at] if isinstance(at, str) else at for at in jumps]
     xp = namespace(times)
     return xp.concatenate([np.zeros(0), *(xp.ravel(floats(one)) for one in times)])
+
+
+def read_process_times(times: Any) -> Array:
+    """When a random process is seen."""
+    if is_traced(times):
+        return jnp.asarray(times, float).reshape(-1)
+    array = np.atleast_1d(times)
+    if array.dtype.kind not in "iuf" or not array.size or array.shape[1:] not in ((), (1,)):
+        raise ValueError(
+            f"times must be a list of numbers, counted from the start at 0; got {times!r}."
+        )
+    if not np.all((array >= 0) & np.isfinite(array)):
+        raise ValueError(
+            f"The model starts at time 0, but times run from {np.min(array):g} to "
+            f"{np.max(array):g}. Shift them."
+        )
+    return array.astype(float).ravel()

@@ -3,7 +3,7 @@
 Every number stays as it was saved.
 """
 
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any, NoReturn
@@ -16,8 +16,10 @@ from jaxcal.problem.model import Model
 from jaxcal.problem.problem import chosen_dataset
 from jaxcal.problem.record import DataRecord
 from jaxcal.problem.spec import ProblemSpec
+from jaxcal.problem.transitions import is_process
+from jaxcal.results.hidden_states import HiddenStates
 from jaxcal.results.noise_level import NoiseFunction
-from jaxcal.results.prediction import PredictedStatistics, Predictor
+from jaxcal.results.prediction import Predictor
 from jaxcal.results.reference_outputs import mismatch
 from jaxcal.storage.schema import SavedFit
 from jaxcal.storage.stand_ins import TreeNumbers, numbers_in
@@ -43,6 +45,8 @@ class Code:
 def with_simulators(saved: SavedFit, given: Any) -> SavedFit:
     """`given` is a simulator for all the data sets, a dict of them by data set, or None."""
     names = [one.name for one in saved.problem.datasets]
+    if isinstance(saved.predictors, HiddenStates):
+        return _with_code(_with_process(saved, saved.predictors, given), [], {})
     if not isinstance(given, Mapping):
         simulator = None if given is None else read_simulator(given)
         return _with_code(saved, [Code(simulator)] * len(names), {})
@@ -61,12 +65,27 @@ def with_problem(saved: SavedFit, spec: ProblemSpec) -> SavedFit:
     }
     fixed = Code(trees=spec.fixed).each_whole(saved.problem.fixed)
     saved = saved._replace(problem=replace(saved.problem, fixed=fixed))
+    if isinstance(hidden := saved.predictors, HiddenStates) and spec.reports:
+        data = saved.problem.datasets[0]
+        noise = hidden.noise or replace(spec.reports, inputs=data.inputs, y=data.y).noise
+        saved = _with_process(saved, replace(hidden, noise=noise), spec.reports.simulator)
+        return _with_code(saved, [], templates)
     return _with_code(saved, [codes[one.name] for one in saved.problem.datasets], templates)
+
+
+def _with_process(saved: SavedFit, hidden: HiddenStates, process: Any) -> SavedFit:
+    times = saved.problem.datasets[0].inputs.x
+    if process is not None and not (is_process(process) and np.array_equal(process.times, times)):
+        raise ValueError(
+            "This is not the process that was fitted, which was a jc.Markov or a compartment "
+            f"model's .stochastic, with {len(times)} times up to {times.max():g}. Give that one."
+        )
+    return saved._replace(predictors=replace(hidden, process=process))
 
 
 def mismatches(saved: SavedFit) -> Iterator[str]:
     """A warning for each simulator that does not give the outputs that were saved."""
-    if isinstance(saved.predictors, PredictedStatistics):
+    if not isinstance(saved.predictors, Sequence):
         return
     triples = zip(saved.problem.datasets, saved.predictors, saved.references or (), strict=True)
     for dataset, predictor, reference in triples:
@@ -77,7 +96,7 @@ def mismatches(saved: SavedFit) -> Iterator[str]:
 
 def _with_code(saved: SavedFit, codes: list[Code], templates: dict[str, Any]) -> SavedFit:
     predictors, blocks = saved.predictors, {one.name: one for one in saved.problem.shapes.blocks}
-    if not isinstance(predictors, PredictedStatistics):
+    if isinstance(predictors, Sequence):
         triples = zip(predictors, saved.problem.datasets, codes, strict=True)
         predictors = [_predictor(*triple) for triple in triples]
         # A model keeps a pytree's constants even when it is loaded without their classes.
@@ -141,7 +160,12 @@ def _refuse_another_problem(saved: SavedFit, spec: ProblemSpec) -> None:
     problem, predictors = saved.problem, saved.predictors
     fitted = _outline([problem.shapes[name] for name in problem.free], problem.fixed)
     given = _outline(spec.coordinates.shapes.blocks, spec.fixed)
-    if not isinstance(predictors, PredictedStatistics):
+    if isinstance(predictors, HiddenStates):
+        fitted["a process with noise"] = f"{problem.datasets[0].noise_name} noise"
+        given |= (
+            {"a process with noise": f"{spec.reports.noise_name} noise"} if spec.reports else {}
+        )
+    if isinstance(predictors, Sequence):
         for record, one in zip(problem.datasets, predictors, strict=True):
             fitted |= _data_outline(record, one.curve.model.fixed, one.noise.function)
     for dataset in spec.datasets:

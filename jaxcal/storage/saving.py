@@ -5,6 +5,7 @@ from dataclasses import replace
 from typing import Any
 
 from jaxcal.results.curves import DrawnCurve
+from jaxcal.results.hidden_states import HiddenStates
 from jaxcal.results.prediction import PredictedStatistics, Predictor
 from jaxcal.results.reference_outputs import reference_outputs
 from jaxcal.storage import files
@@ -15,11 +16,15 @@ from jaxcal.storage.stand_ins import Absent
 
 def save_fit(path: str | os.PathLike[str], fit: SavedFit, groups: Any) -> None:
     """`groups` is the `xarray.DataTree` that other programs will read."""
-    if isinstance(fit.predictors, PredictedStatistics):
+    given = fit.predictors
+    if isinstance(given, PredictedStatistics):
         fit = fit._replace(references=())
+    elif isinstance(given, HiddenStates):
+        noise = given.noise if given.noise and given.noise.function is None else None
+        fit = fit._replace(predictors=replace(given, noise=noise), references=[None])
     else:
-        references = fit.references or [reference_outputs(one) for one in fit.predictors]
-        predictors = [_without_own_prior(one) for one in fit.predictors]
+        references = fit.references or [reference_outputs(one) for one in given]
+        predictors = [_without_own_prior(one) for one in given]
         fit = fit._replace(predictors=predictors, references=references)
     _save(path, "fit", fit, groups)
 

@@ -20,8 +20,10 @@ from jaxcal.numerics.optimise.descent import Box
 from jaxcal.numerics.spacing import Warp
 from jaxcal.observations.binomial import BinomialFamily
 from jaxcal.observations.custom import UnknownFamily
+from jaxcal.observations.family import Observations
 from jaxcal.observations.gaussian import NormalFamily
 from jaxcal.observations.lognormal import LogNormalFamily
+from jaxcal.observations.model import ObservationModel
 from jaxcal.observations.negative_binomial import NegativeBinomialFamily
 from jaxcal.observations.poisson import PoissonFamily
 from jaxcal.observations.student_t import StudentFamily
@@ -41,6 +43,7 @@ from jaxcal.results.corrections import (
 from jaxcal.results.covariance import Covariance, Sandwich
 from jaxcal.results.criterion_map import CriterionMap
 from jaxcal.results.curves import DrawnCurve, PointCurve
+from jaxcal.results.hidden_states import HiddenStates, Track
 from jaxcal.results.intervals import Intervals, ScaleInterval, Wald
 from jaxcal.results.noise_level import NoiseFunction, NoiseLevel
 from jaxcal.results.plausible import Plausible
@@ -51,6 +54,7 @@ from jaxcal.results.profile import ProfilePaths
 from jaxcal.storage.fields import (
     COUNT,
     FLAG,
+    INTEGER,
     INTEGERS,
     NONE,
     NUMBER,
@@ -72,7 +76,7 @@ class SavedFit(NamedTuple):
     method: str
     problem: ProblemRecord
     uncertainty: Intervals | Posterior
-    predictors: Sequence[Predictor] | PredictedStatistics
+    predictors: Sequence[Predictor] | PredictedStatistics | HiddenStates
     warnings: list[str]
     diagnostics: Mapping[str, Any]
     criterion: CriterionMap | None
@@ -263,6 +267,49 @@ _PREDICTION = {
     ),
 }
 
+_OBSERVED = {
+    "family": "family",
+    "data": "observations",
+    "estimated": FLAG,
+    "covariance": [NONE, NUMBERS(2)],
+}
+_NOISE_MODELS = {
+    "independent_noise": Record(ObservationModel, **_OBSERVED),
+    "correlated_noise": Record("jaxcal.observations.gaussian._Correlated", **_OBSERVED),
+    "censored_noise": Record(
+        "jaxcal.observations.censored._Censored",
+        **_OBSERVED,
+        base="noise_model",
+        lower=NUMBERS(2),
+        upper=NUMBERS(2),
+        largest_limit=("most", INTEGER),
+    ),
+    "cumulative_noise": Record(
+        "jaxcal.observations.cumulative._Cumulative",
+        **_OBSERVED,
+        base="noise_model",
+        previous=INTEGERS(2),
+        order=INTEGERS(1),
+    ),
+}
+
+_FILTERING = {
+    "hidden_states": Record(
+        HiddenStates,
+        states=_TREE,
+        outputs=NUMBERS(3),
+        reports=NUMBERS(3),
+        track="track",
+        parameters=("values", NUMBERS(2)),
+        noise_settings=("place", [NONE, Each(COUNT)]),
+        particles=COUNT,
+        noise=[NONE, "noise_model"],
+    ).without("process"),
+    "track": Record(Track, mean=NUMBERS(2), lower=NUMBERS(2), upper=NUMBERS(2), ess=NUMBERS(1)),
+    "observations": Record(Observations, y=NUMBERS(2), observed=NUMBERS(2), size=NUMBERS(2)),
+    **_NOISE_MODELS,
+}
+
 _FAMILIES = {
     "normal": Record(NormalFamily),
     "lognormal": Record(LogNormalFamily),
@@ -403,7 +450,7 @@ SCHEMA: Schema = {
         method=TEXT,
         problem="problem",
         uncertainty=["confidence", "posterior"],
-        predictors=[Each("predictor"), "simulated_statistics"],
+        predictors=[Each("predictor"), "simulated_statistics", "hidden_states"],
         warnings=Each(TEXT, list),
         diagnostics=Keyed("value", "value"),
         criterion=[NONE, "criterion"],
@@ -422,12 +469,14 @@ SCHEMA: Schema = {
     **_PROBLEM,
     **_UNCERTAINTY,
     **_PREDICTION,
+    **_FILTERING,
     **_FAMILIES,
     **_KERNELS,
     **_PROCESSES,
     **_SAMPLED_DISCREPANCIES,
     **VALUES,
-    # These three are no records, but names for a choice among them.
+    # These are no records, but names for a choice among them.
+    "noise_model": [*_NOISE_MODELS],
     "family": [*_FAMILIES],
     "kernel": [*_KERNELS, "absent"],
     "value": [PLAIN_VALUE, "blank", "kernel"],

@@ -57,7 +57,7 @@ def test_the_default_device_is_used_and_decides_the_branches(monkeypatch):
 def test_an_option_that_xla_has_dropped_takes_no_other_with_it(monkeypatch):
     known = {"xla_embed_ir_in_executable": False}
     monkeypatch.setattr(compiling, "_QUICK", {"xla_cpu_is_long_gone": False} | known)
-    assert compiling.quick_options.__wrapped__() == known
+    assert compiling.quick_options() == known
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="only Linux limits memory maps")

@@ -162,6 +162,25 @@ def plain():
     return release_fits.straight(BOX)
 
 
+def hidden(noise, outputs=1):
+    """A state that drifts up, seen at the times 1 to 6."""
+
+    def step(key, state, start, end, p):
+        return {"level": state["level"] + p["a"] * jax.random.exponential(key)}
+
+    def observe(state, p):
+        return state["level"] * jnp.ones(outputs)
+
+    process = jc.Markov(lambda key, p: {"level": 5.0}, step, np.arange(1, 7), observe)
+    y = np.tile([[7], [9], [14], [np.nan], [17], [22]], outputs)
+    return jc.StochasticProblem(process, y, {"a": (0.1, 20)}, noise=noise)
+
+
+def filtered(method, *arguments):
+    case = fitted(lambda: hidden(*arguments), lambda one: jc.calibrate(one, method))
+    return case._replace(at=(2, 4))
+
+
 def running_totals():
     y = np.cumsum(rng().poisson(20 + 15 * np.sin(2 * X)))
     return jc.Problem(total, 3 * X, y, POSITIVE, noise=jc.noise.Cumulative("poisson"))
@@ -225,6 +244,11 @@ CASES = {
     "projection_log_input": fitted(
         dilutions, lambda one: jc.calibrate(one, jc.PosteriorProjection(**CHAINS))
     ),
+    "iterated_filtering": filtered(
+        jc.IteratedFiltering(50, starts=2),
+        jc.noise.Cumulative(jc.noise.Censored("negative_binomial", lower=0)),
+    ),
+    "particle_mcmc": filtered(jc.ParticleMCMC(**CHAINS), jc.noise.Gaussian(cov=np.eye(2) + 1), 2),
     "values": fitted(
         plain, lambda one: release_fits.from_estimate(one, (1, 2), diagnostics=every_value())
     ),
@@ -261,6 +285,8 @@ def record(loaded):
     if isinstance(loaded, jc.Fit):
         found["band"] = attempt(lambda: band_of_first_number(loaded))
         found["pointwise"] = pointwise_means(loaded.to_datatree())
+        if "filter_ess" in loaded.diagnostics:
+            found["states"] = np.array([loaded.states().lower["level"], loaded.states().upper["level"]]).tolist()
     return found
 
 

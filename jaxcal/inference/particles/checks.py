@@ -63,7 +63,7 @@ def predictive_warnings(lab: Experiment, last: Population, predicted: np.ndarray
         ]
     if len(predicted) < _FEWEST_CHECKS:
         return []
-    if last.distance is None and lab.problem.statistics:
+    if last.distance is None and lab.problem.statistics and not lab.problem.reports:
         return _poor_likelihood(lab, lab.problem.statistics)
     if beyond := _beyond_reach(lab, predicted):
         return [_cannot_produce(lab, listed([*beyond[:4], *["others"] * (len(beyond) > 4)]))]

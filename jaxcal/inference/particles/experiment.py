@@ -13,6 +13,7 @@ from jaxcal.inference.particles.sampling_prior import SamplingPrior
 from jaxcal.inference.residuals import pattern_warnings
 from jaxcal.numerics.arrays import Array, in_blocks
 from jaxcal.numerics.compiling import compiled
+from jaxcal.numerics.tracing import trace
 from jaxcal.parameters.reading import describe
 from jaxcal.problem.calls import shaped
 from jaxcal.problem.likelihood import Likelihood
@@ -20,7 +21,7 @@ from jaxcal.problem.spec import ProblemSpec
 from jaxcal.problem.statistics import Statistics
 from jaxcal.simulators.batches import Batches, batches
 
-_FEWEST_USABLE = 20
+_FEWEST_USABLE, _BLOCK = 20, 256
 _MOST_NUMBERS = 2**21  # of statistics held at once
 
 
@@ -132,6 +133,56 @@ class _Stochastic(Experiment):
         return self.runners[0].run(None, self.problem.fixed, values, self.given.score)[:, 0]
 
 
+class _Reported(Experiment):
+    """A `StochasticProblem` with noise, which is added to each path. Its level may be sampled."""
+
+    def __init__(
+        self, problem: ProblemSpec, runners: Sequence[Batches], budget: int, seed: int
+    ) -> None:
+        super().__init__(problem.with_noise_settings(sampled=True), runners, budget)
+        given, reports = self.problem.statistics, self.problem.reports
+        assert given is not None and reports is not None
+        self.summarise, self.observed, self.labels = given.summarise, given.values, given.labels
+        self.likelihood, self.rng = (
+            self.problem.data_likelihood(reports),
+            np.random.default_rng([seed, 1]),
+        )
+        self.shaper, self.shape = (
+            partial(shaped, x=reports.x, outputs=reports.outputs),
+            given.observed.shape,
+        )
+        self.traced = (
+            None
+            if problem.is_external
+            else trace(self.summarise, given.observed, derivatives=False)
+        )
+
+    def _outputs(self, values: np.ndarray) -> np.ndarray:
+        found = self.runners[0].run(None, self.problem.fixed, values, self.shaper)
+        return found if found.ndim == 3 else found[:, None] * self.likelihood.noise.data.y
+
+    def _statistics(self, values: np.ndarray) -> np.ndarray:
+        drawn = self.likelihood.draw(self.rng, self._outputs(values), values)
+        data = np.reshape([self.likelihood.noise.as_given(one) for one in drawn], (-1, *self.shape))
+        if (traced := self.traced) is None:
+            return np.array([self.summarise(one) for one in data])
+        return in_blocks(lambda rows: np.asarray(_for_each(traced, rows), float), data, _BLOCK)
+
+    def _log_likelihoods(self, values: np.ndarray) -> np.ndarray:
+        outputs = self._outputs(values)
+
+        def block(rows: np.ndarray) -> np.ndarray:
+            logs = _for_each(self.likelihood, outputs[rows], values[rows])
+            return np.sum(np.asarray(logs, float), axis=(1, 2))
+
+        return in_blocks(block, np.arange(len(values)), _BLOCK)
+
+
+@compiled
+def _for_each(function: Callable[..., Array], *arguments: Array) -> Array:
+    return jax.vmap(function)(*arguments)
+
+
 class WithNoise(Experiment):
     """A `Problem`: the statistics are its observations, and an unknown noise level is sampled."""
 
@@ -226,5 +277,7 @@ def experiment(
             runners.append(stack.enter_context(own))
         if given is None:
             yield WithNoise(problem, runners, budget, seed)
+        elif problem.reports is not None:
+            yield _Reported(problem, runners, budget, seed)
         else:
             yield _Stochastic(problem, given, runners, budget)

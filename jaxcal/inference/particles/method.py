@@ -52,10 +52,14 @@ class ParticleMethod(Method):
 
     def run(self, problem: Problem | StochasticProblem, *, seed: int, progress: bool | None) -> Fit:
         spec = spec_of(problem)
-        if self._needs_likelihood and spec.statistics and not spec.statistics.score:
+        if (
+            self._needs_likelihood
+            and spec.statistics
+            and not (spec.statistics.score or spec.reports)
+        ):
             raise ValueError(
                 f"{type(self).__name__} weighs simulations by a likelihood. Give the problem "
-                "log_likelihood=, or use jc.SequentialABC()."
+                "noise= or log_likelihood=, or use jc.SequentialABC()."
             )
         rng, reserve = np.random.default_rng(seed), min(_MOST_CHECKS, self.max_simulations // 10)
         with experiment(spec, self._title, self.max_simulations, seed, progress) as lab:

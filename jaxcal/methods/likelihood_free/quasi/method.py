@@ -93,6 +93,7 @@ class QuasiLikelihood(Method):
             "QuasiLikelihood", spec, "jc.SequentialABC(), or jc.MaximumLikelihood()"
         )
         spec = spec.with_datasets(list(map(_with_known_noise, spec.datasets)))
+        spec = spec.with_reports(_with_known_noise(spec.reports)) if spec.reports else spec
         spec = spec.with_parameters(_on_the_log_scale(spec))
         with experiment(spec, self._title, self.max_simulations, seed, progress) as lab:
             refuse_too_few(len(lab.observed), spec.space.names, [])
@@ -125,6 +126,7 @@ def _with_known_noise(dataset: DataSpec) -> DataSpec:
     if dataset.noise.estimated and not dataset.noise.family.is_quasi:
         raise ValueError(
             "QuasiLikelihood simulates the noise, so it needs its level, as in "
-            "noise=jc.noise.Gaussian(sd=0.2). To estimate the level, use jc.MaximumLikelihood()."
+            "noise=jc.noise.Gaussian(sd=0.2). To estimate the level, use jc.MaximumLikelihood(), "
+            "or jc.IteratedFiltering() for a random process."
         )
     return replace(dataset, has_dispersion=False)

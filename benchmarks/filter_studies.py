@@ -1,0 +1,195 @@
+"""Particle filters: their answers, their coverage, and their speed beside pypomp."""
+
+from functools import partial
+
+import hidden_models
+import jax
+import numpy as np
+from hidden_models import CONSETT, OUTBREAK, outbreak, outbreak_data
+from measuring import IS_QUICK, duration, python, seconds, side_by_side, size, some, timed
+from scipy import special
+
+import jaxcal as jc
+from jaxcal.filtering.state_space import HiddenProcess
+from jaxcal.inference.filtering import swarm
+from jaxcal.inference.filtering.likelihood import filters_of
+from jaxcal.inference.filtering.scale import Scale
+from jaxcal.problem.spec import spec_of
+
+TRUTH = {"beta": OUTBREAK["beta"], "R0": OUTBREAK["beta"] / OUTBREAK["gamma"]}
+METHODS = {
+    "IteratedFiltering": size({}, {"particles": 10, "starts": 1, "iterations": 5}),
+    "ParticleMCMC": size({}, {"particles": 10, "draws": 8, "chains": 1, "warmup": 20}),
+}
+
+
+def method(name):
+    return getattr(jc, name)(**METHODS[name])
+
+
+def log_likelihood(problem, p):
+    """From 20 filters, with its standard error."""
+    keys, count = jax.random.split(jax.random.key(1), size(20, 2)), size(5000, 10)
+    logs = np.array([jc.particle_filter(problem, p, key, count).log_likelihood for key in keys])
+    mean = special.logsumexp(logs) - np.log(len(logs))
+    return f"{mean:.2f} ± {np.std(np.exp(logs - mean), ddof=1) / np.sqrt(len(logs)):.2f}"
+
+
+def consett():
+    problem = hidden_models.consett()
+    yield {"parameters": "published", **CONSETT, "log-likelihood": log_likelihood(problem, CONSETT)}
+    for seed in range(size(3, 0)):
+        fit = jc.calibrate(problem, jc.IteratedFiltering(), seed=seed)
+        yield {
+            "parameters": f"`IteratedFiltering`, seed {seed}",
+            **{
+                n: "{:.3g} ({:.3g}, {:.3g})".format(fit.estimate[n], *fit.interval(n))
+                for n in CONSETT
+            },
+            "log-likelihood": log_likelihood(problem, fit.estimate),
+            "weakly identified": ", ".join(w.split()[0] for w in fit.warnings if "weakly" in w),
+        }
+
+
+def _covers(fit):
+    return [
+        fit.interval(name)[0] <= value <= fit.interval(name)[1] for name, value in TRUTH.items()
+    ]
+
+
+def _coverage(label, engine, fits):
+    covers, warned = np.array([*map(_covers, fits)]), np.array([bool(f.warnings) for f in fits])
+    least = [min(fit.diagnostics["ess"].values()) for fit in fits if fit.samples]
+    return {
+        "method": label,
+        "model": engine,
+        "outbreaks": len(fits),
+        **{
+            f"covers {name}": f"{own.mean():.2f}" for name, own in zip(TRUTH, covers.T, strict=True)
+        },
+        "warns": f"{warned.mean():.2f}",
+        "misses with no warning": f"{np.mean(~covers.all(axis=1) & ~warned):.2f}",
+        "least ESS": f"{min(least):.0f}" if least else "",
+    }
+
+
+def _outbreaks(name, count, engine="binomial"):
+    """In quick mode, one of a few days."""
+    fits, times = [], []
+    for seed in range(size(count, 1)):
+        problem = outbreak(outbreak_data(seed)[: size(None, 5)], engine)
+        fit, time = timed(partial(jc.calibrate, problem, method(name), seed=seed))
+        fits.append(fit)
+        times.append(time)
+    return _coverage(f"`{name}`", engine, fits) | {
+        "time, median and most": f"{duration(np.median(times))}, {duration(max(times))}"
+    }
+
+
+def maximum_likelihood():
+    yield _outbreaks("IteratedFiltering", 60)
+
+
+def posterior():
+    yield _outbreaks("ParticleMCMC", 20)
+
+
+def as_an_ode():
+    """Also on data that do come from the ODE, where a warning is a false alarm."""
+    exact = [outbreak(outbreak_data(seed), "ode") for seed in range(size(200, 1))]
+    mean = exact[0].simulator(exact[0].x, OUTBREAK | {"N": 1000, "I_init": 5})
+    smooth = [
+        one.with_data(y=np.random.default_rng(k).poisson(mean)) for k, one in enumerate(exact)
+    ]
+    for name in some(["MaximumLikelihood", "L2"]):
+        for engine, problems in (("ODE", exact), ("ODE, of data from the ODE", smooth)):
+            yield _coverage(
+                f"`{name}`", engine, [jc.calibrate(p, getattr(jc, name)()) for p in problems]
+            )
+
+
+def filtering(particles, problem=None, p=CONSETT):
+    problem = problem or hidden_models.consett()
+    return lambda: float(
+        jc.particle_filter(problem, p, jax.random.key(0), particles).log_likelihood
+    )
+
+
+def iterated(particles, starts, iterations):
+    """IF2 alone, without the profiles that a fit goes on to."""
+    spec = spec_of(hidden_models.consett())
+    scale = Scale(spec.space)
+    start = scale.position(spec.space.shapes.join(CONSETT))
+
+    def run():
+        with filters_of(HiddenProcess.of(spec, "IF2").state_space(), scale, False) as filters:
+            filters.particles = particles
+            swarm.prepare(filters)
+            climb = partial(swarm.climb, filters, iterations=iterations)
+            filters.each(climb, np.random.default_rng(0), [start] * starts)
+
+    return run
+
+
+def _in_a_process(module, job):
+    """The seconds of a whole process that runs the job once, and then those of a warm run."""
+    whole = seconds(
+        partial(python, f"import {module}; {module}.{job}()", JAX_ENABLE_X64=_X64[module])
+    )
+    warm = f"import {module}, measuring; run = {module}.{job}; run(); "
+    warm += "print(*measuring.side_by_side([run], 5))"
+    return whole, float(python(warm, JAX_ENABLE_X64=_X64[module]))
+
+
+_X64 = {"filter_studies": "1", "consett_pypomp": "0"}  # each as it is by default
+
+
+def beside_pypomp():
+    jobs = {
+        "one filter, 5,000 particles": "filtering(5000)",
+        "IF2, 4 starts, 20 iterations, 1,000 particles": "iterated(1000, 4, 20)",
+    }
+    for label, job in () if IS_QUICK else jobs.items():
+        rounds = [[_in_a_process(module, job) for module in _X64] for _ in range(2)]
+        (whole, warm), (peer_whole, peer_warm) = np.mean(rounds, axis=0)
+        yield {
+            "job": label,
+            "warm": duration(warm),
+            "pypomp, warm": duration(peer_warm),
+            "times as fast": f"{peer_warm / warm:.2f}",
+            "whole process": duration(whole),
+            "pypomp's": duration(peer_whole),
+            "times as fast, whole": f"{peer_whole / whole:.2f}",
+        }
+
+
+def scaling():
+    def of_length(count):
+        process, p = (
+            hidden_models.autoregression(np.arange(count) + 1.0),
+            {"phi": 0.8, "sigma": 1.0},
+        )
+        y = process(jax.random.key(0), p) + np.random.default_rng(0).normal(size=count)
+        bounds = {"phi": (0, 1), "sigma": (0, 5)}
+        return filtering(
+            size(5000, 10),
+            jc.StochasticProblem(process, y, bounds, noise=jc.noise.Gaussian(sd=1)),
+            p,
+        )
+
+    for label, job, small in some(
+        [
+            ("particles, Consett", filtering, size(2000, 10)),
+            ("times, an autoregression", of_length, 200),
+        ]
+    ):
+        runs = [job(small), job(10 * small)]
+        for run in runs:
+            run()
+        short, long = side_by_side(runs, 7)
+        yield {
+            "ten times the": label,
+            "from": f"{small:,}",
+            "time": duration(short),
+            "ratio": f"{long / short:.1f}",
+        }

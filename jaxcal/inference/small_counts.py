@@ -1,0 +1,155 @@
+"""Whether an ODE's intervals ignore too much of a small epidemic's own randomness.
+
+Random paths of the same compartment model are drawn at the estimate. The fit, linearised, says how
+far each would have moved the estimate.
+"""
+
+from collections.abc import Sequence
+from functools import partial
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+from jaxtyping import Float
+
+from jaxcal.numerics.arrays import Array, to_host
+from jaxcal.numerics.checks import listed
+from jaxcal.numerics.compiling import compiled
+from jaxcal.numerics.jaxprs import SEALED
+from jaxcal.numerics.tracing import Traced, trace
+from jaxcal.problem.dataset import DataSpec
+from jaxcal.problem.model import Model
+from jaxcal.problem.spec import ProblemSpec
+from jaxcal.results.fit import Fit
+from jaxcal.results.prediction import Predictor
+from jaxcal.simulators.stochastic import RANDOM_PATH
+
+_SMALL_COUNT, _MOST_PARAMETERS = 1000, 20
+_PATHS, _NEAREST = 256, 64
+_MOST_INFLATION = 1.5  # of a variance; a 95% interval then covers 89%
+
+
+class _Values(NamedTuple):
+    """Observed values in noise sds, along the last axis. Residuals are about the ODE.
+
+    Attributes:
+        least_sd: Of the noise, were all other scatter the process's own.
+        size: What each path's sum is compared with, to tell if it has died out.
+    """
+
+    residuals: Float[np.ndarray, " n"]
+    jacobian: Float[np.ndarray, "p n"]
+    of_paths: Float[np.ndarray, "paths n"]
+    least_sd: Float[np.ndarray, " n"]
+    size: Float[np.ndarray, " n"]
+
+
+def small_count_warnings(fit: Fit, problem: ProblemSpec) -> list[str]:
+    """A model with many parameters or random effects can follow a random path by itself."""
+    space, predictors = problem.space, fit._predictors
+    is_flexible = space.effects or space.weights or len(space.names) > _MOST_PARAMETERS
+    if (
+        is_flexible
+        or problem.is_external
+        or not (problem.datasets and isinstance(predictors, Sequence))
+    ):
+        return []
+    values = np.array([fit._moments[name] for name in space.names])
+    point, pairs = space.point(values[:, 0]), list(zip(problem.datasets, predictors, strict=True))
+    paths = [_random_paths(dataset, one.curve.model, point) for dataset, one in pairs]
+    if all(own is None for own in paths):
+        return []
+    each = [_in_sds(*pair, point, own) for pair, own in zip(pairs, paths, strict=True)]
+    found = _Values(*(np.concatenate(parts, axis=-1) for parts in zip(*each, strict=True)))
+    inflation = _inflation(found, values[:, 1] / space.derivative(values[:, 0]))
+    return [
+        f"With counts this small, the process's own randomness matters, and an ODE leaves it out: "
+        f"the intervals of {listed(np.array(space.names)[inflation > _MOST_INFLATION])} may be "
+        f"{np.sqrt(inflation.max()):.2g} times too narrow. Give the model's .stochastic(times) to "
+        "jc.StochasticProblem with noise=, and use jc.IteratedFiltering() or jc.ParticleMCMC()."
+    ] * bool(np.any(inflation > _MOST_INFLATION))
+
+
+def _random_paths(
+    dataset: DataSpec, model: Model, point: np.ndarray
+) -> Float[np.ndarray, "paths n q"] | None:
+    """None unless the data are small counts, and the simulator has a compartment model's ODE."""
+    y = dataset.noise.data.y[dataset.noise.data.observed]
+    is_small = np.all((y % 1 == 0) & (y >= 0) & (y <= _SMALL_COUNT))
+    if not is_small or model.code is None or SEALED not in model.code.operations:
+        return None
+    try:
+        p = model.p(point) | {RANDOM_PATH: np.zeros(())}
+        path = trace(model.run, dataset.x, p, derivatives=False)
+    except Exception:  # the user's function takes no further entry in p
+        return None
+    if "random_seed" not in path.code.operations:  # JAX's name for making a key
+        return None
+    return to_host(_each_seed(path, dataset.x, p)).astype(float)
+
+
+@compiled
+def _each_seed(path: Traced, x: Array, p: dict[str, Any]) -> Array:
+    return jax.lax.map(lambda seed: path(x, p | {RANDOM_PATH: seed}), np.arange(float(_PATHS)))
+
+
+def _in_sds(
+    dataset: DataSpec, predictor: Predictor, point: np.ndarray, paths: np.ndarray | None
+) -> _Values:
+    curve, noise, (y, seen, _) = predictor.curve, predictor.noise, dataset.noise.data
+    mean, jacobian = curve.model.evaluate(dataset.x, point, getattr(curve, "traced_rows", len(y)))
+    paths = np.broadcast_to(mean if paths is None else paths, (_PATHS, *mean.shape))
+    mean, jacobian, paths = map(dataset.noise.compared, (mean, jacobian, np.moveaxis(paths, 0, -1)))
+    with np.errstate(all="ignore"):
+        band = noise.band(dataset.x, dataset.inputs, mean, 0 * mean, np.full((2, 1, 1), 0.5))
+        # A user's noise may put y on another scale, as when the simulator gives a share.
+        centre = mean if noise.function is None else band.expectation
+        slope = np.nan_to_num(centre / mean, posinf=0.0)
+    sd = np.sqrt(
+        band.noise_sd**2 + 0.25
+    )  # where next to nothing is expected, one case is no outlier
+    is_counted = noise.family.counts or noise.function is not None or not noise.estimated
+    least = (
+        np.minimum(np.sqrt(np.abs(centre)), band.noise_sd)
+        if noise.estimated or noise.function
+        else band.noise_sd
+    )
+    changes = (slope[..., None] * part for part in (jacobian, paths - mean[..., None]))
+    parts = (y - centre, *changes, least * is_counted, centre)
+    return _Values(*(part[seen].T / sd[seen] for part in parts))
+
+
+def _inflation(found: _Values, stderr: np.ndarray) -> Float[np.ndarray, " p"]:
+    """The variance of each estimate with the process's randomness, over the one that was reported.
+
+    It is 1 if the data are too close to the ODE to have come from a random path.
+    """
+    paths, none = found.of_paths, np.ones(len(stderr))
+    paths = paths[np.sum(paths + found.size, axis=1) > 0.2 * np.sum(found.size)]
+    if len(paths) < 16 or not all(
+        np.all(np.isfinite(a)) for a in (found.jacobian, found.residuals)
+    ):
+        return none
+    response = np.linalg.pinv(found.jacobian, 1e-8)
+    shifts = paths @ response
+    # Far from the estimate, the linearised fit would leave residuals that a real one does not.
+    near = paths[np.argsort(np.sum((shifts @ found.jacobian) ** 2, axis=1))[:_NEAREST]]
+    near = np.repeat(near, 8, axis=0)
+    near += found.least_sd * np.random.default_rng(0).standard_normal(near.shape)
+    squares = partial(_residual_squares, found.jacobian, response)
+    if squares(found.residuals) < np.quantile(squares(near), 0.025):
+        return none
+    of_noise, of_process = (
+        np.sum(response**2, axis=0),
+        (np.subtract(*np.quantile(shifts, [0.84, 0.16], axis=0)) / 2) ** 2,
+    )
+    # A far smaller standard error than the noise allows comes from a prior or a bound.
+    is_from_data = stderr**2 > 0.2 * of_noise
+    with np.errstate(all="ignore"):
+        return np.where(
+            is_from_data, (of_noise + of_process) / np.maximum(stderr**2, of_noise), none
+        )
+
+
+def _residual_squares(jacobian: np.ndarray, response: np.ndarray, gaps: np.ndarray) -> np.ndarray:
+    return np.sum((gaps - gaps @ response @ jacobian) ** 2, axis=-1)

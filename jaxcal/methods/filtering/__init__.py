@@ -1,0 +1,1 @@
+"""Methods for a hidden Markov process with noisy reports."""
