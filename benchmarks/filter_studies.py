@@ -73,30 +73,39 @@ def _coverage(label, engine, fits):
     }
 
 
-def _outbreaks(name, count, engine="binomial"):
-    """In quick mode, one of a few days."""
-    fits, times = [], []
-    for seed in range(size(count, 1)):
-        problem = outbreak(outbreak_data(seed)[: size(None, 5)], engine)
-        fit, time = timed(partial(jc.calibrate, problem, method(name), seed=seed))
-        fits.append(fit)
-        times.append(time)
-    return _coverage(f"`{name}`", engine, fits) | {
-        "time, median and most": f"{duration(np.median(times))}, {duration(max(times))}"
-    }
+def fit_outbreak(name, engine, seed=0):
+    """In quick mode, a few days of it."""
+    problem = outbreak(outbreak_data(seed)[: size(None, 3)], engine)
+    return jc.calibrate(problem, method(name), seed=seed)
+
+
+def _outbreaks(name, engine, count):
+    fits = [fit_outbreak(name, engine, seed) for seed in range(size(count, 1))]
+    return _coverage(f"`{name}`", engine, fits)
 
 
 def maximum_likelihood():
-    yield _outbreaks("IteratedFiltering", 60)
+    yield _outbreaks("IteratedFiltering", "binomial", 60)
 
 
 def posterior():
-    yield _outbreaks("ParticleMCMC", 20)
+    yield _outbreaks("ParticleMCMC", "gillespie", 20)
+
+
+def whole_fits():
+    for name in () if IS_QUICK else METHODS:
+        row = {"method": f"`{name}`"}
+        for engine in ("binomial", "gillespie"):
+            code = f"import filter_studies as f; fit = f.fit_outbreak({name!r}, {engine!r}); "
+            code += "print(min(fit.diagnostics.get('ess', {'': 0}).values()))"
+            ess, time = timed(partial(python, code))
+            row[engine] = duration(time) + f", {float(ess):.0f} effective draws" * bool(float(ess))
+        yield row
 
 
 def as_an_ode():
     """Also on data that do come from the ODE, where a warning is a false alarm."""
-    exact = [outbreak(outbreak_data(seed), "ode") for seed in range(size(200, 1))]
+    exact = [outbreak(outbreak_data(seed), "ode") for seed in range(size(100, 1))]
     mean = exact[0].simulator(exact[0].x, OUTBREAK | {"N": 1000, "I_init": 5})
     smooth = [
         one.with_data(y=np.random.default_rng(k).poisson(mean)) for k, one in enumerate(exact)
@@ -115,6 +124,12 @@ def filtering(particles, problem=None, p=CONSETT):
     )
 
 
+def under_jit(particles):
+    problem = hidden_models.consett()
+    run = jax.jit(lambda key: jc.particle_filter(problem, CONSETT, key, particles).log_likelihood)
+    return lambda: float(run(jax.random.key(0)))
+
+
 def iterated(particles, starts, iterations):
     """IF2 alone, without the profiles that a fit goes on to."""
     spec = spec_of(hidden_models.consett())
@@ -131,27 +146,24 @@ def iterated(particles, starts, iterations):
     return run
 
 
-def _in_a_process(module, job):
+def _in_a_process(module, job, x64):
     """The seconds of a whole process that runs the job once, and then those of a warm run."""
-    whole = seconds(
-        partial(python, f"import {module}; {module}.{job}()", JAX_ENABLE_X64=_X64[module])
-    )
+    whole = seconds(partial(python, f"import {module}; {module}.{job}()", JAX_ENABLE_X64=x64))
     warm = f"import {module}, measuring; run = {module}.{job}; run(); "
     warm += "print(*measuring.side_by_side([run], 5))"
-    return whole, float(python(warm, JAX_ENABLE_X64=_X64[module]))
-
-
-_X64 = {"filter_studies": "1", "consett_pypomp": "0"}  # each as it is by default
+    return whole, float(python(warm, JAX_ENABLE_X64=x64))
 
 
 def beside_pypomp():
     jobs = {
         "one filter, 5,000 particles": "filtering(5000)",
+        "the same, inside your own `jit`": "under_jit(5000)",
         "IF2, 4 starts, 20 iterations, 1,000 particles": "iterated(1000, 4, 20)",
     }
     for label, job in () if IS_QUICK else jobs.items():
-        rounds = [[_in_a_process(module, job) for module in _X64] for _ in range(2)]
-        (whole, warm), (peer_whole, peer_warm) = np.mean(rounds, axis=0)
+        whole, warm = _in_a_process("filter_studies", job, x64="1")
+        peer = job.replace("under_jit", "filtering")
+        peer_whole, peer_warm = _in_a_process("consett_pypomp", peer, x64="0")
         yield {
             "job": label,
             "warm": duration(warm),

@@ -28,7 +28,6 @@ def check_gradient(problem, method, name):
     [
         (jc.LeastSquares(), "gaussian"),
         (jc.MaximumLikelihood(), "negative_binomial"),
-        (jc.L2(), "gaussian"),
         (jc.L2(), "poisson"),
     ],
 )

@@ -174,7 +174,7 @@ class HiddenProcess(NamedTuple):
         """Traced afresh. Its times are the data's and any `later` ones, in ascending order."""
         times = np.concatenate([self.times, later])
         order, p = np.argsort(times, kind="stable"), self.fixed | self.shapes.split(self.example)
-        transitions, wanted = self.process.transitions(times[order], p), self.noise.data.y.shape[1]
+        transitions, wanted = self.process._transitions(times[order], p), self.noise.data.y.shape[1]
         if (outputs := transitions.outputs.code.shapes.size) != wanted:
             raise ValueError(
                 f"The process has {outputs} output(s) at each time, but observed has {wanted}. "

@@ -55,12 +55,12 @@ class Process(Protocol):
 
     times: Array
 
-    def transitions(self, times: np.ndarray, p: dict[str, Any]) -> Transitions:
+    def _transitions(self, times: np.ndarray, p: dict[str, Any]) -> Transitions:
         """For these ascending times, and parameters shaped like `p`."""
 
-    def times_between(self, wanted: np.ndarray) -> np.ndarray:
+    def _times_between(self, wanted: np.ndarray) -> np.ndarray:
         """Others that it must stop at, to be seen at the `wanted` times as well as at its own."""
 
 
 def is_process(simulator: Any) -> bool:
-    return hasattr(simulator, "transitions")
+    return hasattr(simulator, "_transitions")

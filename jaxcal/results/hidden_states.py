@@ -66,7 +66,7 @@ class HiddenStates:
             raise ValueError(f"The process starts at time 0, but x goes back to {x.min():g}.")
         if len(new := np.unique(x[_rows(times, x) < 0])):
             hidden = self._hidden(problem)
-            later = np.concatenate([new, hidden.process.times_between(new)])
+            later = np.concatenate([new, hidden.process._times_between(new)])
             smoother = Smoother(hidden, self.particles, later)
             paths, reports = smoother.draw(self.values, np.random.default_rng(0), None)
             times, outputs = smoother.times, paths.outputs

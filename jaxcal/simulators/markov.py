@@ -49,9 +49,9 @@ class Markov(Callee):
     def __call__(self, key: Array, p: Mapping[str, Any]) -> Array:
         key, p, xp = read_key(key), as_floats(p, keeps_indices=True), namespace(self.times)
         order = xp.argsort(self.times)
-        return _path(self.transitions(self.times[order], p), key, xp.argsort(order), p)
+        return _path(self._transitions(self.times[order], p), key, xp.argsort(order), p)
 
-    def transitions(self, times: np.ndarray, p: dict[str, Any]) -> "_Steps":
+    def _transitions(self, times: np.ndarray, p: dict[str, Any]) -> "_Steps":
         key, t, written = jax.eval_shape(jax.random.key, 0), np.zeros(()), list[Any]()
         with explained("The process", p):
             initial = trace(partial(self._initial, written, None), key, p)
@@ -62,7 +62,7 @@ class Markov(Callee):
             outputs = trace(partial(self._outputs, written), (initial.code.shapes, p))
         return _Steps(outputs, namespace(times).append(0.0, times), initial, step)
 
-    def times_between(self, wanted: np.ndarray) -> np.ndarray:
+    def _times_between(self, wanted: np.ndarray) -> np.ndarray:
         """`step` may take no notice of its length, so a forecast keeps the data's own spacing."""
         own = np.unique(self.times)
         if len(early := np.setdiff1d(wanted[wanted < own[-1]], own)):

@@ -79,12 +79,12 @@ class Stochastic(Callee):
     def named_outputs(self, p: Callable[[], dict[str, Any]]) -> list[Output]:
         return self.observer.outputs(self.system, p)
 
-    def transitions(self, times: np.ndarray, p: dict[str, Any]) -> ChainTransitions:
+    def _transitions(self, times: np.ndarray, p: dict[str, Any]) -> ChainTransitions:
         with explained("The model", p):
             chain, horizon = self._chain(self.system.start(p), p), np.max(self.times)
             return ChainTransitions.of(self.system, self.observer, chain, times, horizon, p)
 
-    def times_between(self, wanted: np.ndarray) -> np.ndarray:
+    def _times_between(self, wanted: np.ndarray) -> np.ndarray:
         return np.zeros(0)
 
     def _rates(self, names: tuple[str, ...], t: Array, arguments: tuple[list, dict]) -> list[Array]:

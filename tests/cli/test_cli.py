@@ -102,6 +102,7 @@ def test_every_short_name_is_a_method():
             ["--model", "model.py:by_place"],
             "KeyError: 0. A simulator takes (x, p), and reads p['a']",
         ),
+        (["--model", "model.py:line", "--method", "if2"], "needs a random process"),
         (["--model", "missing.py:f"], "no file 'missing.py'"),
         (["--model", "model.py:line", "--noise", "poisson"], "Counts must be whole"),
         (["--model", "sir", "--decimal", ","], "--decimal"),
@@ -148,3 +149,27 @@ def test_groups_with_dates_can_share_an_origin(command):
     assert json.loads(own.stdout)["B"]["origin"] == "2020-03-11"
     shared = json.loads(command(*arguments, "--origin", "2020-03-01").stdout)
     assert [fit["estimate"]["a"] for fit in shared.values()] == pytest.approx([1, 1])
+
+
+@pytest.mark.parametrize(
+    ("name", "method"),
+    [
+        ("if2", jc.IteratedFiltering(30, starts=1, iterations=5)),
+        ("pmcmc", jc.ParticleMCMC(100, chains=2, warmup=50, particles=30)),
+    ],
+)
+def test_a_particle_filter_takes_dated_counts(name, method, command, tmp_path, monkeypatch):
+    """Of 40 who are ill, about half recover each week."""
+    monkeypatch.setattr(jc, METHODS[name], lambda: method)
+    (tmp_path / "ill.py").write_text(
+        "import jaxcal as jc\n"
+        "flows = [('I', 'R', lambda t, s, p: p['rate'])]\n"
+        "model = jc.Compartments(flows, lambda p: dict(I=40, R=0))"
+    )
+    dates = pd.date_range("2021-01-10", periods=4, freq="7D")
+    pd.DataFrame({"date": dates, "well": [21, 9, 5, 2]}).to_csv("weeks.csv", index=False)
+    given = "--x date --y well --model ill.py:model --observe I->R --period 7 --noise poisson"
+    given += f" --param rate=0.01:1 --method {name} --json --out out"
+    printed = json.loads(command("fit", "weeks.csv", *given.split()).stdout)
+    assert printed["origin"] == "2021-01-03" and (tmp_path / "out" / "fit.png").exists()
+    assert 0.04 < printed["lower"]["rate"] < np.log(2) / 7 < printed["upper"]["rate"] < 0.25

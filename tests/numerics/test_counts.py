@@ -1,4 +1,5 @@
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
 from hypothesis import given
@@ -6,6 +7,7 @@ from hypothesis import strategies as st
 from scipy import stats
 
 import jaxcal as jc
+from jaxcal.numerics import logarithms
 from jaxcal.numerics.counts import BinomialLaw, PoissonLaw
 from jaxcal.numerics.streams import Stream
 
@@ -39,7 +41,9 @@ def test_side_by_side_as_on_an_accelerator():
         stream, count = PoissonLaw.of(mean).draw(stream)
         return count, BinomialLaw.of(50 + 0 * mean, mean / 50).draw(stream)[1]
 
-    counts, successes = jax.jit(both)(Stream.of(jax.random.key(0), means.shape), means)
+    counts, successes = jax.jit(both)(
+        jax.vmap(Stream.of)(jax.random.split(jax.random.key(0), len(means))), means
+    )
     for k, mean in enumerate(means[:2]):
         assert goodness_of_fit(counts[k::2], stats.poisson(mean)) > 1e-4
         assert goodness_of_fit(successes[k::2], stats.binom(50, mean / 50)) > 1e-4
@@ -68,3 +72,37 @@ def test_impossible_arguments_give_nan_and_vmap_changes_nothing():
     np.testing.assert_array_equal(draws, [np.nan, np.nan, np.nan, 50, 0, 0])
     with pytest.raises(TypeError, match="one JAX key"):
         jc.random.poisson(0, 1.0)
+
+
+@pytest.mark.parametrize("sampler", ["poisson", "binomial"])
+def test_a_key_gives_the_same_counts_alone_and_among_many(sampler):
+    """Many are drawn in step, and a few one by one."""
+    means, keys = np.array([0.0, 0.3, 7, 12, 900]), jax.random.split(jax.random.key(0), 60)
+    law = (means,) if sampler == "poisson" else (2000, means / 1000)
+
+    def draw(key):
+        return getattr(jc.random, sampler)(key, *law)
+
+    together = jax.vmap(jax.vmap(draw))(keys.reshape(6, 10)).reshape(60, 5)
+    np.testing.assert_array_equal(together, [draw(key) for key in keys])
+
+
+def test_the_streams_of_neighbouring_keys_and_elements_are_independent():
+    counts = jax.vmap(lambda seed: jc.random.poisson(jax.random.key(seed), 4.0, 500))(
+        np.arange(500)
+    )
+    counts = np.minimum(counts, 8).astype(int)
+    for first, second in (
+        (counts[:-1], counts[1:]),
+        (counts[:, :-1], counts[:, 1:]),
+        (counts[:250, 250:], counts[250:, :250].T),
+    ):
+        table = stats.contingency.crosstab(first.ravel(), second.ravel()).count
+        assert stats.chi2_contingency(table).pvalue > 1e-3
+
+
+def test_the_samplers_logarithms():
+    x = np.concatenate([np.geomspace(1e-300, 1e300, 999), 1 + np.linspace(-0.5, 0.5, 999)])
+    np.testing.assert_allclose(logarithms.log(jnp.array(x)), np.log(x), rtol=1e-14)
+    small = np.concatenate([np.geomspace(1e-30, 9, 99), -np.geomspace(1e-30, 0.999, 99)])
+    np.testing.assert_allclose(logarithms.log1p(jnp.array(small)), np.log1p(small), rtol=1e-14)

@@ -1,5 +1,6 @@
 """The user's settings, and those of machines that are not this one."""
 
+import os
 import sys
 
 import jax
@@ -85,6 +86,7 @@ def test_programs_are_kept_if_dropping_them_would_not_help(monkeypatch):
     monkeypatch.setattr(memory_maps, "maps_allowed", lambda: 1000)
     monkeypatch.setattr(memory_maps, "maps_in_use", lambda: used[-1])
     monkeypatch.setattr(jax, "clear_caches", lambda: drops.append(used[-1]))
+    monkeypatch.setattr("gc.collect", lambda: 0)  # it takes seconds
     for count in (740, 800, 900, 960, 100, 780):
         used.append(count)
         room.make()
@@ -143,5 +145,4 @@ with tempfile.TemporaryDirectory() as folder:
         for product in re.findall("stablehlo.dot_general.*", path.read_text()):
             print("full" if "HIGHEST" in product else path.name)
 """
-    flags = "--xla_backend_optimization_level=0"
-    assert set(fresh_python(program, XLA_FLAGS=flags).splitlines()) == {"full"}
+    assert set(fresh_python(program, XLA_FLAGS=os.environ["XLA_FLAGS"]).splitlines()) == {"full"}

@@ -1,4 +1,4 @@
-"""Every method and density meets every noise model, and under Gaussian noise a diffeqsolve."""
+"""Every method and density meets every noise model, and most also meet a diffeqsolve."""
 
 import jax
 import numpy as np
@@ -58,7 +58,11 @@ def test_a_sound_answer_or_a_clear_refusal(method, noise):
         with pytest.raises(ValueError, match=r"needs Gaussian noise.*Use jc\.\w+\("):
             jc.calibrate(problem_of(noise, False), method)
     else:
-        check_fit(jc.calibrate(problem_of(noise, method in PARTICLES + QUASI), method))
+        is_plain = isinstance(
+            method, jc.DiscrepancyGP | jc.MaximumPosterior
+        )  # see test_own_solvers
+        problem = problem_of(noise, method in PARTICLES + QUASI, decay if is_plain else None)
+        check_fit(jc.calibrate(problem, method))
 
 
 @pytest.mark.parametrize("noise", NEWER)
@@ -85,7 +89,7 @@ def check_fit(fit):
 
 def check_nuts(noise):
     sampler = infer.MCMC(
-        infer.NUTS(jc.numpyro_model(problem_of(noise, False))),
+        infer.NUTS(jc.numpyro_model(problem_of(noise, False, decay))),
         num_warmup=100,
         num_samples=100,
         progress_bar=False,

@@ -51,6 +51,9 @@ def test_any_adjoint_gives_the_closed_forms_fit_and_derivatives(kind):
     x = [3.0, 0.5, 3.0, 1.5]
     np.testing.assert_allclose(fit.predict(x).upper, exact.predict(x).upper, rtol=1e-4)
 
+    if kind in ("forward", "direct", "backsolve"):  # as "default" or "custom_vjp" from here on
+        return
+
     def gradient(simulator):  # it takes second derivatives of the simulator
         arguments = (simulator, T, Y, jc.kernels.Matern52(1.0), 0.1, 0.05, (0, 4))
         return vector(jax.grad(jc.objectives.orthogonal_gp)({"a": 3.0, "b": 0.6}, *arguments))

@@ -286,7 +286,9 @@ def record(loaded):
         found["band"] = attempt(lambda: band_of_first_number(loaded))
         found["pointwise"] = pointwise_means(loaded.to_datatree())
         if "filter_ess" in loaded.diagnostics:
-            found["states"] = np.array([loaded.states().lower["level"], loaded.states().upper["level"]]).tolist()
+            found["states"] = np.array(
+                [loaded.states().lower["level"], loaded.states().upper["level"]]
+            ).tolist()
     return found
 
 

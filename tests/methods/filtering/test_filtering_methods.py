@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import matplotlib.pyplot as plt
 import numpy as np
 import pytest
-from hidden_models import autoregression, kalman, outbreak, outbreak_data
+from hidden_models import autoregression, kalman
 from numpyro import distributions as dist
 
 import jaxcal as jc
@@ -195,19 +195,3 @@ def test_likelihood_free_methods_add_the_noise(method):
     )
     assert fit.estimate["a"] == pytest.approx(2, abs=0.04)
     assert fit.stderr["a"] == pytest.approx(0.141, rel=0.2)
-
-
-def test_an_ode_warns_of_a_small_outbreak_but_not_of_its_own_mean():
-    def warns(problem):
-        found = jc.calibrate(problem, jc.MaximumLikelihood()).warnings
-        return any("jc.IteratedFiltering() or jc.ParticleMCMC()" in one for one in found)
-
-    small = [outbreak(outbreak_data(seed), "ode") for seed in range(8)]
-    mean = small[0].simulator(small[0].x, {"beta": 0.5, "gamma": 0.2, "N": 1000, "I_init": 5})
-    smooth = [small[0].with_data(y=np.random.default_rng(k).poisson(mean)) for k in range(8)]
-    assert sum(map(warns, small)) >= 7 and sum(map(warns, smooth)) <= 2
-    simulator = small[0].simulator
-    wrapped = jax.jit(lambda x, p: 1.0 * simulator(x, p))
-    assert warns(
-        jc.Problem(wrapped, small[0].x, small[0].y, dict(small[0].parameters), noise="poisson")
-    )

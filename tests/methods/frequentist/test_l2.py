@@ -27,7 +27,7 @@ def test_influenza(influenza):
     assert abs(fit.estimate["beta"] - 1.669) < fit.stderr["beta"] < 0.05
     low, high = fit.interval("R0")
     assert 3.2 < low < 1.669 / 0.443 < high < 4.3
-    assert not fit.warnings
+    assert [one[:22] for one in fit.warnings] == ["With counts this small"]
 
 
 def test_the_estimate_minimises_the_distance_to_the_predicted_mean():
