@@ -47,7 +47,7 @@ class Smoother:
         self.hidden, self.model = hidden, hidden.state_space(later)
         self.times = np.concatenate([hidden.times, later])
         self.order = np.argsort(np.argsort(self.times, kind="stable"))  # of each row, in time
-        state = jax.eval_shape(self._first_state, jax.random.key(0))
+        state = self.model.blank_state(hidden.example)
         width = sum(part.size for part in jax.tree.leaves(state)) + 2 * hidden.noise.data.y.shape[1]
         self.size = len(self.times) * width  # of one path
         self.particles = min(particles, max(_MOST_HELD // self.size, 200))
@@ -99,9 +99,6 @@ class Smoother:
         increments = np.zeros((len(self.times), noise.data.y.shape[1]))
         increments[: len(noise.data.y)] = noise.data.y * noise.data.observed * noise.is_cumulative
         return np.cumsum(increments[np.argsort(self.order)], axis=0)[self.order] - increments
-
-    def _first_state(self, key: Array) -> Any:
-        return self.model.transitions.hidden(self.model.first(key, self.hidden.example).state)
 
 
 @compiled_for_particles

@@ -123,6 +123,11 @@ class StateSpace(Plain):
         totals = self.noise.observed.shape[1] * self.noise.model.is_cumulative
         return Particle(self.transitions.first(key, self.p(values)), jnp.zeros(totals))
 
+    def blank_state(self, values: Values) -> Any:
+        """The shapes of the state as the user knows it."""
+        hidden, key = self.transitions.hidden, jax.eval_shape(jax.random.key, 0)
+        return jax.eval_shape(lambda key: hidden(self.first(key, values).state), key)
+
     def advance(
         self, key: Array, particle: Particle, k: Array, values: Values
     ) -> tuple[Particle, Seen]:

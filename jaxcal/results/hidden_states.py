@@ -65,7 +65,7 @@ class HiddenStates:
         if np.any(x < 0):
             raise ValueError(f"The process starts at time 0, but x goes back to {x.min():g}.")
         if len(new := np.unique(x[_rows(times, x) < 0])):
-            hidden = self._hidden(problem)
+            hidden = self.hidden_process(problem)
             later = np.concatenate([new, hidden.process._times_between(new)])
             smoother = Smoother(hidden, self.particles, later)
             paths, reports = smoother.draw(self.values, np.random.default_rng(0), None)
@@ -76,7 +76,7 @@ class HiddenStates:
         parts = (mean, mean, 0 * mean, sd, _noise_sd(reports, outputs), *ends)
         return Prediction(*(np.array(a[:, 0] if a.shape[1] == 1 else a, float) for a in parts))
 
-    def _hidden(self, problem: ProblemRecord) -> HiddenProcess:
+    def hidden_process(self, problem: ProblemRecord) -> HiddenProcess:
         if self.process is None or self.noise is None:
             raise ValueError(
                 "A file does not hold the process, or a noise function of your own, which a "

@@ -4,6 +4,7 @@ Every number stays as it was saved.
 """
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any, NoReturn
@@ -46,7 +47,7 @@ def with_simulators(saved: SavedFit, given: Any) -> SavedFit:
     """`given` is a simulator for all the data sets, a dict of them by data set, or None."""
     names = [one.name for one in saved.problem.datasets]
     if isinstance(saved.predictors, HiddenStates):
-        return _with_code(_with_process(saved, saved.predictors, given), [], {})
+        return _with_process(_with_code(saved, [], {}), saved.predictors, given)
     if not isinstance(given, Mapping):
         simulator = None if given is None else read_simulator(given)
         return _with_code(saved, [Code(simulator)] * len(names), {})
@@ -68,8 +69,8 @@ def with_problem(saved: SavedFit, spec: ProblemSpec) -> SavedFit:
     if isinstance(hidden := saved.predictors, HiddenStates) and spec.reports:
         data = saved.problem.datasets[0]
         noise = hidden.noise or replace(spec.reports, inputs=data.inputs, y=data.y).noise
-        saved = _with_process(saved, replace(hidden, noise=noise), spec.reports.simulator)
-        return _with_code(saved, [], templates)
+        saved = _with_code(saved, [], templates)
+        return _with_process(saved, replace(hidden, noise=noise), spec.reports.simulator)
     return _with_code(saved, [codes[one.name] for one in saved.problem.datasets], templates)
 
 
@@ -80,7 +81,12 @@ def _with_process(saved: SavedFit, hidden: HiddenStates, process: Any) -> SavedF
             "This is not the process that was fitted, which was a jc.Markov or a compartment "
             f"model's .stochastic, with {len(times)} times up to {times.max():g}. Give that one."
         )
-    return saved._replace(predictors=replace(hidden, process=process))
+    hidden = replace(hidden, process=process)
+    if isinstance(hidden.states, TreeNumbers):
+        with suppress(ValueError):  # without all the code, they stay a dict by path
+            blank = hidden.hidden_process(saved.problem).state_space().blank_state(hidden.values[0])
+            hidden = replace(hidden, states=hidden.states.into(blank))
+    return saved._replace(predictors=hidden)
 
 
 def mismatches(saved: SavedFit) -> Iterator[str]:

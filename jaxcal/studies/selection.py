@@ -19,8 +19,8 @@ _UNRELIABLE = 0.7  # a Pareto shape
 def compare_fits(fits: Mapping[Any, Fit]) -> pd.DataFrame:
     """Rank fits of the same data, `{label: fit}`, by how well they would predict new data.
 
-    Fits by `MaximumLikelihood` or `MaximumPosterior` are ranked by AIC. Those by a sampler with a
-    likelihood, such as `Bayes`, are ranked by leave-one-out cross-validation.
+    Fits by `MaximumLikelihood`, `MaximumPosterior` or `IteratedFiltering` are ranked by AIC. Those
+    by a sampler with a likelihood, such as `Bayes`, are ranked by leave-one-out cross-validation.
 
     Returns:
         A table by label, the best first. It has `aic` and `log_likelihood`; or `elpd_loo`, the log
@@ -122,8 +122,9 @@ def _log_likelihoods(label: Hashable, fit: Fit) -> dict[str, np.ndarray]:
     if not parts or any(one is None for one in parts):
         raise ValueError(
             f"{label!r} has no likelihood for each observation, so none can be left out. Fit each "
-            "model with jc.Bayes(None), and noise that takes the rows as independent. A file keeps "
-            "these likelihoods only if they are few enough, so compare large fits before saving."
+            "model with jc.Bayes(None), and noise that takes the rows as independent; or a random "
+            "process with jc.IteratedFiltering(). A file keeps these likelihoods only if they are "
+            "few enough, so compare large fits before saving."
         )
     pairs = zip(fit._problem.datasets, parts, strict=True)
     return {dataset.name: np.concatenate(one) for dataset, one in pairs}  # type: ignore[arg-type]
@@ -141,7 +142,8 @@ def _refuse_other_data(fits: Mapping[Any, Fit]) -> None:
     """Only y counts: one model may take other inputs than another."""
     if lacking := [label for label, fit in fits.items() if not fit._problem.datasets]:
         raise ValueError(
-            f"There is no likelihood in {_named(lacking)}, since a StochasticProblem has none."
+            f"There is no likelihood in {_named(lacking)}, since its method only simulates. "
+            "Give the StochasticProblem noise=, and use jc.IteratedFiltering()."
         )
     (first, ours), *others = (
         (label, {one.name: one for one in fit._problem.datasets}) for label, fit in fits.items()

@@ -27,12 +27,14 @@ class Proposal(NamedTuple):
     """Each component has a centre, and a lower triangular root of its scale matrix.
 
     Attributes:
-        stride: Of the random walk, in units of the first component's root.
+        walk, stride: The root of the covariance within a mode, and the walk's multiple of it.
     """
 
     centres: Float[Array, "components p"]
     roots: Float[Array, "components p p"]
+    walk: Float[Array, "p p"]
     stride: Array
+
     walk_share: Array
 
     @classmethod
@@ -41,15 +43,15 @@ class Proposal(NamedTuple):
             np.array, zip(*(modes[k % len(modes)] for k in range(_COMPONENTS)), strict=True)
         )
         stride = np.array(2.4 / np.sqrt(centres.shape[1]))
-        return cls(centres, _root(1.2 * covariances), stride, np.array(0.5))
+        return cls(centres, _root(1.2 * covariances), _root(covariances[0]), stride, np.array(0.5))
 
     def draw(self, key: Array, position: Position, is_walk: Array) -> Position:
         of_component, of_normals = jax.random.split(key)
-        k = jnp.where(is_walk, 0, jax.random.categorical(of_component, _log_shares()))
+        k = jax.random.categorical(of_component, _log_shares())
         normals = jax.random.normal(of_normals, (len(position) + _DOF,))
         step = jnp.asarray(self.roots)[k] @ normals[_DOF:]
         drawn = jnp.asarray(self.centres)[k] + step / jnp.sqrt(jnp.mean(normals[:_DOF] ** 2))
-        return jnp.where(is_walk, position + self.stride * step, drawn)
+        return jnp.where(is_walk, position + self.stride * self.walk @ normals[_DOF:], drawn)
 
     def log_density(self, position: Position) -> Array:
         """Of an independent draw, up to a constant."""
@@ -69,18 +71,28 @@ class Proposal(NamedTuple):
         share = (self.walk_share + np.clip(1 - 6 * of_draws, 0.2, 0.8)) / 2
         return self._replace(stride=np.array(min(stride, 2.4)), walk_share=np.array(share))
 
-    def learnt(self, positions: Float[np.ndarray, "chains steps p"], rng: Rng) -> "Proposal":
-        """Each further component is fitted to the draws nearest a random one."""
-        draws, before = np.concatenate(positions).astype(float), self.roots[0] @ self.roots[0].T
+    def learnt(
+        self, positions: Float[np.ndarray, "chains steps p"], modes: Sequence[Swarm], rng: Rng
+    ) -> "Proposal":
+        """Each further component is fitted to the draws nearest a random one, within its mode."""
+        draws = np.concatenate(positions).astype(float)
         distinct = len(np.unique(draws, axis=0))
-        whole = _shrunk(draws, distinct, before)
-        whitened = np.linalg.solve(_root(whole), draws.T).T
-        centres, covariances = [draws.mean(axis=0)], [1.2 * whole]
-        for one in rng.choice(whitened, _COMPONENTS - 1):
-            near = draws[np.argsort(np.sum((whitened - one) ** 2, axis=1))[: len(draws) // 3]]
+        labels = np.argmin([_distances(draws, *mode) for mode in modes], axis=0)
+        means = np.array([draws[labels == k].mean(axis=0) for k in np.unique(labels)])
+        gaps = draws - means[np.unique(labels, return_inverse=True)[1]]
+        within = _shrunk(gaps, distinct, self.walk @ self.walk.T)
+        centres, covariances = [draws.mean(axis=0)], [1.2 * _shrunk(draws, distinct, within)]
+        for k in rng.choice(len(draws), _COMPONENTS - 1):
+            own = draws[labels == labels[k]]
+            near = own[np.argsort(_distances(own, draws[k], within))[: len(draws) // 3]]
             centres.append(near.mean(axis=0))
-            covariances.append(1.3 * _shrunk(near, distinct / 3, whole))
-        return self._replace(centres=np.array(centres), roots=_root(np.array(covariances)))
+            covariances.append(1.3 * _shrunk(near, distinct * len(near) / len(draws), within))
+        roots = _root(np.array(covariances))
+        return self._replace(centres=np.array(centres), roots=roots, walk=_root(within))
+
+
+def _distances(draws: np.ndarray, centre: np.ndarray, covariance: np.ndarray) -> np.ndarray:
+    return np.sum(np.linalg.solve(_root(covariance), (draws - centre).T) ** 2, axis=0)
 
 
 def _log_shares() -> np.ndarray:
@@ -90,7 +102,7 @@ def _log_shares() -> np.ndarray:
 def _shrunk(draws: np.ndarray, distinct: float, towards: np.ndarray) -> Float[np.ndarray, "p p"]:
     """Their covariance, which few distinct draws hardly move from `towards`."""
     weight = distinct / (distinct + 2 * len(towards) + 2)
-    return weight * np.atleast_2d(np.cov(draws.T)) + (1 - weight) * towards
+    return weight * np.atleast_2d(np.cov(draws.T, ddof=0)) + (1 - weight) * towards
 
 
 def _root(covariance: np.ndarray) -> np.ndarray:

@@ -43,6 +43,14 @@ def is_confirmed(optima: Sequence[Optimum]) -> bool:
     return bool(second.value > first.value - 2 - 2 * min(first.stderr + second.stderr, 1.0))
 
 
+def distinct(swarms: Sequence[Swarm]) -> list[Swarm]:
+    """Those that lie apart from all that were kept before them."""
+    kept = list[Swarm]()
+    for one in swarms:
+        kept += [one] * all(_are_apart(one, before) for before in kept)
+    return kept
+
+
 def _swarms(
     filters: Filters, rng: Rng, space: Space, starts: int, iterations: int
 ) -> list[Optimum]:

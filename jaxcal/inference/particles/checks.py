@@ -33,7 +33,8 @@ def population_warnings(lab: Experiment, last: Population, is_whole: bool) -> li
             f"The simulations ran out before the method's own goal was met, so the posterior of "
             f"{names} is unfinished. Raise max_simulations, or any tolerance that you gave."
         )
-    if last.distance is not None and lab.problem.extra:
+    is_summarised = lab.problem.statistics and lab.problem.statistics.summarise.function
+    if last.distance is not None and lab.problem.extra and not is_summarised:
         warnings.append(
             "Matching observations one by one favours quiet simulations, so the noise is "
             f"underestimated, and the intervals of {names} may be too narrow. Give the noise "

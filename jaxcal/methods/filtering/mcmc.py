@@ -14,7 +14,7 @@ from jaxcal.inference.filtering.likelihood import Filters, Rng, filters_of, log_
 from jaxcal.inference.filtering.proposal import Proposal
 from jaxcal.inference.filtering.reporting import hidden_states, record_of, refuse_collapse
 from jaxcal.inference.filtering.scale import Position, Scale
-from jaxcal.inference.filtering.search import Optimum, search
+from jaxcal.inference.filtering.search import Optimum, distinct, search
 from jaxcal.inference.method import Method
 from jaxcal.inference.refusals import refuse_whole_numbers
 from jaxcal.inference.sampling.chains import CHUNK, chunks, read_lengths
@@ -139,8 +139,9 @@ class ParticleMCMC(Method):
         self, filters: Filters, rng: Rng, optima: list[Optimum]
     ) -> tuple[Proposal, _Steps]:
         """The chains start at the modes in turn. They share a proposal, learnt from them all."""
-        proposal = Proposal.about([one.swarm for one in optima])
-        starts = np.array([optima[k % len(optima)].swarm.centre for k in range(self.chains)])
+        modes = distinct([one.swarm for one in optima])
+        proposal = Proposal.about(modes)
+        starts = np.array([modes[k % len(modes)].centre for k in range(self.chains)])
         lowest = np.full((self.chains, 1), -1e30)  # so that the first proposal is taken
         steps = _Steps(starts[:, None], lowest, 0 * lowest, 0 * lowest)
         filters.prepare(_advance, proposal, starts[0], lowest[0, 0, ...], filters.particles)
@@ -148,7 +149,9 @@ class ParticleMCMC(Method):
             steps = steps.then(new := self._extend(filters, rng, proposal, steps, 1))
             proposal = proposal.tuned(new.acceptance, new.is_walk)
             if chunk:
-                proposal = proposal.learnt(steps.positions[:, (chunk + 1) * CHUNK // 4 :], rng)
+                proposal = proposal.learnt(
+                    steps.positions[:, (chunk + 1) * CHUNK // 4 :], modes, rng
+                )
         return proposal, steps
 
     def _sample(

@@ -1,6 +1,7 @@
 """Both methods against the exact likelihood of a linear Gaussian model."""
 
 import pickle
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -195,3 +196,22 @@ def test_likelihood_free_methods_add_the_noise(method):
     )
     assert fit.estimate["a"] == pytest.approx(2, abs=0.04)
     assert fit.stderr["a"] == pytest.approx(0.141, rel=0.2)
+
+
+class Level(NamedTuple):
+    value: float
+
+
+def test_mirror_modes_are_both_found_and_a_states_class_is_restored(tmp_path):
+    def step(key, state, start, end, p):
+        return Level(p["a"] ** 2 + 0.3 * jax.random.normal(key))
+
+    process = jc.Markov(lambda key, p: Level(0.0), step, np.arange(1, 7))
+    mirror = jc.StochasticProblem(
+        process, [4, 3.5, 4.4, 4, 4.6, 3.5], {"a": (-5, 5)}, noise=jc.noise.Gaussian(0.4)
+    )
+    fit = jc.calibrate(mirror, jc.ParticleMCMC(1000, warmup=100, particles=250))
+    assert not fit.warnings and np.mean(fit.samples["a"] > 0) == pytest.approx(0.5, abs=0.15)
+    assert np.std(fit.samples["a"] ** 2) == pytest.approx(0.5 / np.sqrt(6), rel=0.2)
+    fit.save(tmp_path / "fit.nc")
+    assert jc.load(tmp_path / "fit.nc", process).states().upper.value.shape == (6,)
