@@ -69,10 +69,9 @@ class Smoother:
             bar.update()
             return jax.tree.map(lambda a: a[:each].copy(), run.paths), bool(np.all(run.ess > 0))
 
+        seeds = rng.integers(2**31, size=len(values))
         with progress_bar(progress, len(values), "paths") as bar, threads(cores()) as pool:
-            paths, holds = stacked(
-                list(pool.map(of_one, values, rng.integers(2**31, size=len(values))))
-            )
+            paths, holds = stacked(list(pool.map(of_one, values, seeds)))
         holds |= ~np.any(holds)  # a fit whose filters all collapse has said so
         paths = jax.tree.map(lambda a: np.concatenate(a[holds]), paths)
         drawn = self.noisy(self.hidden.noise.uncensored(), paths.means, values[holds], rng)
@@ -83,10 +82,9 @@ class Smoother:
     ) -> Float[np.ndarray, "draws rows q"]:
         """A later time has the noise of the nearest row, unless the user's has its own for each."""
         hidden, values = self.hidden, np.repeat(values, len(means) // len(values), axis=0)
-        rows = np.abs(self.times[len(hidden.times) :, None] - hidden.times).argmin(axis=1)
-        rows = np.append(
-            np.arange(len(hidden.times)), rows[: None if self.model.noise.takes_any_row else 0]
-        )
+        rows = np.arange(len(hidden.times))
+        if self.model.noise.takes_any_row:
+            rows = np.append(rows, np.abs(self.times[len(rows) :, None] - hidden.times).argmin(1))
         setting = None if hidden.place is None else values[:, slice(*hidden.place)]
         p, drawn = Batch(hidden.fixed, hidden.shapes.split(values)), np.full(means.shape, np.nan)
         floored = np.where(means == 0, 1e-30, means)  # some laws are NaN at a mean of zero
@@ -106,15 +104,10 @@ def _run(model: StateSpace, values: Values, seed: Array, count: int) -> Run:
     """Its arrays have the times along their first axis, and any draws along the second."""
 
     def record(stage: Stage) -> tuple[Run, Array]:
-        states, (outputs, means, _) = (
-            jax.vmap(model.transitions.hidden)(stage.particles.state),
-            stage.seen,
-        )
+        particles, (outputs, means, _), weights, ancestors = stage
+        paths = Paths(jax.vmap(model.transitions.hidden)(particles.state), outputs, means)
         ahead = means[:: -(-count // _MOST_AHEAD)]
-        run = Run(
-            Paths(states, outputs, means), stage.weights.mean(outputs), ahead, stage.weights.ess
-        )
-        return run, stage.ancestors
+        return Run(paths, weights.mean(outputs), ahead, weights.ess), ancestors
 
     def back(chosen: Array, own: tuple[Paths, Array]) -> tuple[Array, Paths]:
         return own[1][chosen], jax.tree.map(lambda part: part[own[1][chosen]], own[0])

@@ -34,7 +34,7 @@ class _Values(NamedTuple):
 
     Attributes:
         least_sd: Of the noise, were all other scatter the process's own.
-        size: What each path's sum is compared with, to tell if it has died out.
+        size: The ODE's own values, by which to tell if a path has died out.
     """
 
     residuals: Float[np.ndarray, " n"]
@@ -48,11 +48,7 @@ def small_count_warnings(fit: Fit, problem: ProblemSpec) -> list[str]:
     """A model with many parameters or random effects can follow a random path by itself."""
     space, predictors = problem.space, fit._predictors
     is_flexible = space.effects or space.weights or len(space.names) > _MOST_PARAMETERS
-    if (
-        is_flexible
-        or problem.is_external
-        or not (problem.datasets and isinstance(predictors, Sequence))
-    ):
+    if is_flexible or not problem.datasets or not isinstance(predictors, Sequence):
         return []
     values = np.array([fit._moments[name] for name in space.names])
     point, pairs = space.point(values[:, 0]), list(zip(problem.datasets, predictors, strict=True))
@@ -80,17 +76,17 @@ def _random_paths(
         return None
     try:
         p = model.p(point) | {RANDOM_PATH: np.zeros(())}
-        path = trace(model.run, dataset.x, p, derivatives=False)
+        path = trace(partial(model.run, dataset.x), p, derivatives=False)
     except Exception:  # the user's function takes no further entry in p
         return None
     if "random_seed" not in path.code.operations:  # JAX's name for making a key
         return None
-    return to_host(_each_seed(path, dataset.x, p)).astype(float)
+    return to_host(_each_seed(path, p)).astype(float)
 
 
 @compiled
-def _each_seed(path: Traced, x: Array, p: dict[str, Any]) -> Array:
-    return jax.lax.map(lambda seed: path(x, p | {RANDOM_PATH: seed}), np.arange(float(_PATHS)))
+def _each_seed(path: Traced, p: dict[str, Any]) -> Array:
+    return jax.lax.map(lambda seed: path(p | {RANDOM_PATH: seed}), np.arange(float(_PATHS)))
 
 
 def _in_sds(
@@ -105,17 +101,13 @@ def _in_sds(
         # A user's noise may put y on another scale, as when the simulator gives a share.
         centre = mean if noise.function is None else band.expectation
         slope = np.nan_to_num(centre / mean, posinf=0.0)
-    sd = np.sqrt(
-        band.noise_sd**2 + 0.25
-    )  # where next to nothing is expected, one case is no outlier
-    is_counted = noise.family.counts or noise.function is not None or not noise.estimated
-    least = (
-        np.minimum(np.sqrt(np.abs(centre)), band.noise_sd)
-        if noise.estimated or noise.function
-        else band.noise_sd
-    )
+    # Where next to nothing is expected, one case is no outlier.
+    sd, least = np.sqrt(band.noise_sd**2 + 0.25), band.noise_sd
+    if noise.estimated or noise.function:
+        is_counted = noise.family.counts or noise.function is not None
+        least = np.minimum(np.sqrt(np.abs(centre)), least) * is_counted
     changes = (slope[..., None] * part for part in (jacobian, paths - mean[..., None]))
-    parts = (y - centre, *changes, least * is_counted, centre)
+    parts = (y - centre, *changes, least, centre)
     return _Values(*(part[seen].T / sd[seen] for part in parts))
 
 
@@ -126,9 +118,7 @@ def _inflation(found: _Values, stderr: np.ndarray) -> Float[np.ndarray, " p"]:
     """
     paths, none = found.of_paths, np.ones(len(stderr))
     paths = paths[np.sum(paths + found.size, axis=1) > 0.2 * np.sum(found.size)]
-    if len(paths) < 16 or not all(
-        np.all(np.isfinite(a)) for a in (found.jacobian, found.residuals)
-    ):
+    if len(paths) < 16 or not np.all(np.isfinite(found.jacobian + found.residuals)):
         return none
     response = np.linalg.pinv(found.jacobian, 1e-8)
     shifts = paths @ response
@@ -139,16 +129,12 @@ def _inflation(found: _Values, stderr: np.ndarray) -> Float[np.ndarray, " p"]:
     squares = partial(_residual_squares, found.jacobian, response)
     if squares(found.residuals) < np.quantile(squares(near), 0.025):
         return none
-    of_noise, of_process = (
-        np.sum(response**2, axis=0),
-        (np.subtract(*np.quantile(shifts, [0.84, 0.16], axis=0)) / 2) ** 2,
-    )
+    of_noise = np.sum(response**2, axis=0)
+    whole = of_noise + (np.subtract(*np.quantile(shifts, [0.84, 0.16], axis=0)) / 2) ** 2
     # A far smaller standard error than the noise allows comes from a prior or a bound.
     is_from_data = stderr**2 > 0.2 * of_noise
     with np.errstate(all="ignore"):
-        return np.where(
-            is_from_data, (of_noise + of_process) / np.maximum(stderr**2, of_noise), none
-        )
+        return np.where(is_from_data, whole / np.maximum(stderr**2, of_noise), none)
 
 
 def _residual_squares(jacobian: np.ndarray, response: np.ndarray, gaps: np.ndarray) -> np.ndarray:

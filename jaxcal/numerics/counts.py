@@ -174,9 +174,8 @@ def _draw(law: Law, stream: Stream) -> Draw:
 
     def large(stream: Stream) -> Draw:
         # Under vmap every draw takes both routes, and the wrong one must end at once.
-        return law.hat().reject(
-            stream, jnp.where(law.mean >= _SMALL_MEAN, -1, jnp.zeros_like(law.mean))
-        )
+        pending = jnp.where(law.mean >= _SMALL_MEAN, -1, 0).astype(law.mean.dtype)
+        return law.hat().reject(stream, pending)
 
     def small(stream: Stream) -> Draw:
         return law.masses().invert(stream)
@@ -224,11 +223,12 @@ def _draw_in_step(laws: Law, streams: Stream) -> Float[Array, " count"]:
     def with_large() -> Array:
         counts = jnp.where(is_large, laws.hat().attempt(streams)[1], small)
         ranks = jnp.cumsum(counts < 0, dtype=np.int32)
-        places = jnp.zeros_like(ranks).at[ranks].add(1, mode="drop").cumsum()
+        places = jnp.zeros_like(ranks).at[ranks].add(1, mode="drop").cumsum()  # of the rejected
 
         def again(rank: Array, counts: Array) -> Array:
             law, stream = jax.tree.map(lambda part: part[places[rank]], (laws, streams))
-            drawn = law.hat().reject(stream.bits()[0].bits()[0], -jnp.ones_like(law.mean))[1]
+            unspent = stream.bits()[0].bits()[0]  # after the first proposal's two numbers
+            drawn = law.hat().reject(unspent, -jnp.ones_like(law.mean))[1]
             return counts.at[places[rank]].set(drawn)
 
         return jax.lax.fori_loop(0, ranks[-1], again, counts)

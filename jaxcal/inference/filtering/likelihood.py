@@ -91,9 +91,14 @@ class Filters:
         """
         self.sd = self.replicated(rng, position).sd
         while sd is not None and self.sd > sd and self.particles < _MOST:
-            doublings = min(np.ceil(2 * np.log2(self.sd / sd)), 3)
-            self.use(int(min(self.particles * 2**doublings, _MOST)))
-            self.sd = self.replicated(rng, position).sd
+            fewer, doublings = self.particles, min(np.ceil(2 * np.log2(self.sd / sd)), 3)
+            self.use(int(min(fewer * 2**doublings, _MOST)))
+            found = self.replicated(rng, position).sd
+            if self.particles * (found / sd) ** 2 > 2 * _MOST:
+                # No number will do, as at an outlier. A quick fit that says so is of more use.
+                self.use(self.particles if found < self.sd == np.inf else fewer)
+                break
+            self.sd = found
         self.sd = min(self.sd, 10.0)
 
 

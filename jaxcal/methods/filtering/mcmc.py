@@ -116,9 +116,7 @@ class ParticleMCMC(Method):
             predictors=states,
             warnings=[
                 *of_filter,
-                *_noise_warnings(spec, sd),
-                *warnings,
-                *_bound_warnings(spec, draws),
+                *(_noise_warnings(spec, sd) or warnings + _bound_warnings(spec, draws)),
             ],
             diagnostics=diagnostics,
         )
@@ -167,7 +165,11 @@ class ParticleMCMC(Method):
             checks = mixing(chains, {}, problem.shapes)[0]
             share = np.min(np.nan_to_num(list(checks["ess"].values()))) / (_WORTH * self.draws)
             is_mixed = np.all(np.array(list(checks["rhat"].values())) < 1.03)
-            if (share >= 1 and is_mixed) or length >= _MOST_THINNING * each:
+            if (
+                (share >= 1 and is_mixed)
+                or length >= _MOST_THINNING * each
+                or filters.sd > _MOST_SD
+            ):
                 return kept, length
             more = chunks(min(length / 4, _MOST_THINNING * each - length))
             steps = steps.then(self._extend(filters, rng, proposal, steps, more))

@@ -1,5 +1,6 @@
 """Parameters drawn in proportion to their likelihood, by importance sampling along the profiles."""
 
+import itertools
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -10,6 +11,7 @@ from scipy import special
 from jaxcal.inference.filtering.likelihood import Filters, Rng
 from jaxcal.inference.particles.population import resample
 from jaxcal.methods.filtering.iterated.profiles import Trace
+from jaxcal.results.profile import ProfilePaths
 
 _BATCH, _MOST_BATCHES, _ENOUGH = 50, 10, 90
 _DRAWS = 1000
@@ -47,10 +49,41 @@ class _Mixture(NamedTuple):
         return special.logsumexp(logs, axis=0, b=self.shares[:, None])
 
 
+class Sample(NamedTuple):
+    positions: Float[np.ndarray, "count p"]
+    weights: Float[np.ndarray, " count"]
+
+    @property
+    def ess(self) -> float:
+        return float(1 / np.sum(self.weights**2))
+
+    def drawn(self, rng: Rng) -> Float[np.ndarray, "draws p"]:
+        """Equally weighted, in random order."""
+        return self.positions[rng.permutation(resample(rng, self.weights, _DRAWS))]
+
+    def within(self, profiles: Sequence[tuple[np.ndarray, ProfilePaths]]) -> "Sample":
+        """With no more weight beyond each quantity's intervals than their levels allow.
+
+        A likelihood is no density: a long, low plateau would otherwise hold much of the weight.
+
+        Args:
+            profiles: Each quantity's values at the positions, and its profile.
+        """
+        weights = self.weights
+        for root, (values, paths) in itertools.product((3.0, 2.5, 2.0, 1.5) * 2, profiles):
+            low, high = paths.profile(root).interval
+            for is_beyond in (values < low, values > high):
+                share, allowed = weights @ is_beyond, special.ndtr(-root)
+                if allowed < share < 1:
+                    weights = weights * np.where(
+                        is_beyond, allowed / share, (1 - allowed) / (1 - share)
+                    )
+        return self._replace(weights=weights)
+
+
 def likely_positions(
     filters: Filters, rng: Rng, traces: Sequence[Trace], covariance: np.ndarray
-) -> tuple[Float[np.ndarray, "draws p"], float]:
-    """Equally weighted, in random order; and their effective sample size."""
+) -> Sample:
     mixture, box = _Mixture.along(traces, covariance), filters.scale.box
     positions, logs = np.zeros((0, len(covariance))), np.zeros(0)
     for _ in range(_MOST_BATCHES):
@@ -60,7 +93,6 @@ def likely_positions(
         positions, logs = np.vstack([positions, new]), np.append(logs, found)
         # Truncation (Ionides 2008) keeps one lucky filter from taking all the weight.
         weights = np.minimum(special.softmax(np.maximum(logs, -1e300)), len(logs) ** -0.5)
-        weights /= weights.sum()
-        if (ess := float(1 / np.sum(weights**2))) >= _ENOUGH:
+        if (sample := Sample(positions, weights / weights.sum())).ess >= _ENOUGH:
             break
-    return positions[rng.permutation(resample(rng, weights, _DRAWS))], ess
+    return sample

@@ -9,10 +9,11 @@ import numpy as np
 from jaxtyping import Float
 from scipy import special
 
-from jaxcal.inference.filtering.likelihood import Estimate
+from jaxcal.inference.filtering.likelihood import Estimate, Rng
 from jaxcal.inference.filtering.scale import Scale
 from jaxcal.inference.quantities import Quantities
 from jaxcal.inference.roughness import Drawn
+from jaxcal.methods.filtering.iterated.draws import Sample
 from jaxcal.methods.filtering.iterated.profiles import REACH, Trace, adjusted, root_statistic
 from jaxcal.numerics.checks import listed
 from jaxcal.problem.spec import ProblemSpec
@@ -21,7 +22,7 @@ from jaxcal.results.intervals import Intervals, Wald
 from jaxcal.results.plausible import Plausible
 from jaxcal.results.profile import ProfilePaths
 
-_HIGHEST_LEVEL, _Z, _MOST_SD = 0.999, 1.96, 3.0
+_HIGHEST_LEVEL, _Z, _MOST_SD, _FEWEST_DRAWS = 0.999, 1.96, 3.0, 25
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,7 +34,14 @@ class Uncertainty:
     estimate: Float[np.ndarray, " p"]
     top: Estimate
     traces: Mapping[str, Sequence[Trace]]
-    draws: Float[np.ndarray, "draws p"]
+    sample: Sample
+    rng: Rng
+
+    @cached_property
+    def draws(self) -> Float[np.ndarray, "draws p"]:
+        values = self.problem.elements_of_values(self.scale.values(self.sample.positions))
+        profiles = [(values[name], adjusted(own, self.top)) for name, own in self.traces.items()]
+        return self.sample.within(profiles).drawn(self.rng)
 
     @cached_property
     def near(self) -> Quantities:
@@ -157,6 +165,12 @@ class Uncertainty:
             warnings.append(
                 f"The filter is too noisy at an end of the interval of {listed(short)}, which may "
                 "therefore be too narrow. Raise particles."
+            )
+        if self.sample.ess < _FEWEST_DRAWS:
+            warnings.append(
+                f"The draws of the parameters are worth only {self.sample.ess:.0f} independent "
+                "ones, so the bands of states, forecasts and propagate are rough. For those, use "
+                "jc.ParticleMCMC()."
             )
         for point in self.rivals[:1]:
             warnings.append(

@@ -28,7 +28,7 @@ from jaxcal.results.fit import Fit
 
 _PARTICLES, _WANTED_SD, _MOST_SD = 250, 1.25, 2.0
 _MOST_PROFILED = 4  # elements of one derived quantity
-_NOTICEABLE, _MOST_ROUNDS, _FEWEST_DRAWS = 0.5, 3, 25
+_NOTICEABLE, _MOST_ROUNDS = 0.5, 3
 
 
 class IteratedFiltering(Method):
@@ -70,89 +70,76 @@ class IteratedFiltering(Method):
             if np.isinf(optima[0].height.value):
                 refuse_collapse(spec, smoother, scale.values(optima[0].swarm.centre))
             has_gradient = not why_no_gradient(filters.model, spec.space, [*spec.free])
-            best, traces, is_best = self._profile(filters, rng, spec, scale, optima, has_gradient)
+            best, traces, is_best = _profile(filters, rng, spec, optima, has_gradient)
             own = [trace for name in spec.space.names for trace in traces[name]]
-            draws, ess = likely_positions(filters, rng, own, best.swarm.covariance)
+            sample = likely_positions(filters, rng, own, best.swarm.covariance)
             top = filters.replicated(rng, best.swarm.centre, 60)  # afresh, since `best` was chosen
-        found, values = (
-            Uncertainty(spec, scale, best.swarm.centre, top, traces, draws),
-            scale.values(draws),
+        found = Uncertainty(spec, scale, best.swarm.centre, top, traces, sample, rng)
+        facts = {
+            "start_losses": tuple(-one.height.value for one in optima),
+            "filter_particles": filters.particles,
+            "finished_by_gradient": has_gradient,
+        }
+        return self._report(
+            found, smoother, _doubts(spec, optima, is_best, top.sd), facts, progress
         )
-        states, of_filter = hidden_states(
-            spec, smoother, scale.values(found.estimate), values, rng, progress
-        )
-        intervals, doubts = found.intervals(), self._doubts(spec, optima, is_best, top.sd)
-        of_priors = prior_warnings(
-            spec, found.near.point, intervals.covariance, "jc.ParticleMCMC()"
-        )
-        diagnostics: dict[str, Any] = {
+
+    def _report(
+        self,
+        found: Uncertainty,
+        smoother: Smoother,
+        doubts: list[str],
+        facts: dict[str, Any],
+        progress: bool | None,
+    ) -> Fit:
+        problem, top, intervals = found.problem, found.top, found.intervals()
+        estimate, draws = map(found.scale.values, (found.estimate, found.draws))
+        states, of_filter = hidden_states(problem, smoother, estimate, draws, found.rng, progress)
+        symptoms, instead = found.warnings() * (top.sd <= _MOST_SD), "jc.ParticleMCMC()"
+        of_priors = prior_warnings(problem, found.near.point, intervals.covariance, instead)
+        diagnostics = {
             "converged": not doubts,
             "log_likelihood": top.value,
             "log_likelihood_stderr": top.stderr,
             "log_likelihood_sd": top.sd,
-            "aic": 2 * (len(spec.space.names) - top.value),
+            "aic": 2 * (len(estimate) - top.value),
             "loss": -top.value,
-            "start_losses": tuple(-one.height.value for one in optima),
-            "filter_particles": filters.particles,
             "filter_ess": states.track.ess,
-            "finished_by_gradient": has_gradient,
         }
         return Fit(
             method=self._title,
-            problem=record_of(spec),
+            problem=record_of(problem),
             uncertainty=intervals,
             predictors=states,
-            warnings=[*of_filter, *doubts, *found.warnings(), *_draws_warnings(ess), *of_priors],
-            diagnostics=diagnostics | found.diagnostics(),
+            warnings=[*of_filter, *doubts, *symptoms, *of_priors],
+            diagnostics=diagnostics | facts | found.diagnostics(),
             plausible=found.plausible(),
         )
 
-    def _profile(
-        self,
-        filters: Filters,
-        rng: Rng,
-        problem: ProblemSpec,
-        scale: Scale,
-        optima: list[Optimum],
-        has_gradient: bool,
-    ) -> tuple[Optimum, dict[str, list[Trace]], bool]:
-        """The best optimum, its profiles, and whether it is as high as they are.
 
-        A higher point on a profile is taken instead. From a far higher one, all starts again.
-        """
-        start, others = optima[0].swarm, optima[1:]
-        for _ in range(_MOST_ROUNDS):
-            best = _finish(filters, rng, start, has_gradient)
-            traces = trace_all(
-                filters, rng, _quantities(problem, scale, best.swarm), [best, *others]
-            )
-            each = [trace for own in traces.values() for trace in own]
-            heights = np.concatenate([trace.smoothed - trace.stderr for trace in each])
-            highest = [stop for trace in each for stop in trace.stops][np.argmax(heights)]
-            start = best.swarm._replace(centre=highest.swarm.centre)
-            if heights.max() < best.height.value:
-                return best, traces, True
-            rival = Optimum(start, filters.replicated(rng, start.centre))
-            if (gain := rival.height.value - best.height.value) < _NOTICEABLE:
-                return rival if gain > 2 * rival.height.stderr else best, traces, True
-            others = [best, *others]
-        return rival, traces, False
+def _profile(
+    filters: Filters, rng: Rng, problem: ProblemSpec, optima: list[Optimum], has_gradient: bool
+) -> tuple[Optimum, dict[str, list[Trace]], bool]:
+    """The best optimum, its profiles, and whether it is as high as they are.
 
-    def _doubts(
-        self, problem: ProblemSpec, optima: list[Optimum], is_best: bool, sd: float
-    ) -> list[str]:
-        cause = (
-            "only one start reached it" if is_best else "its profiles kept finding higher points"
-        )
-        of_search = (
-            f"The search may not have found the maximum in {problem.names}: {cause}. Raise starts "
-            "and iterations, or narrow the bounds."
-        )
-        of_noise = (
-            f"One filter's log-likelihood has an sd of {sd:.2g}, so the maximum and the intervals "
-            f"of {problem.names} are rough. Raise particles, or give the noise more spread."
-        )
-        return [of_noise] * (sd > _MOST_SD) + [of_search] * (not (is_best and is_confirmed(optima)))
+    A higher point on a profile is taken instead. From a far higher one, all starts again.
+    """
+    start, others = optima[0].swarm, optima[1:]
+    for _ in range(_MOST_ROUNDS):
+        best = _finish(filters, rng, start, has_gradient)
+        quantities = _quantities(problem, filters.scale, best.swarm)
+        traces = trace_all(filters, rng, quantities, [best, *others])
+        each = [trace for own in traces.values() for trace in own]
+        heights = np.concatenate([trace.smoothed - trace.stderr for trace in each])
+        highest = [stop for trace in each for stop in trace.stops][np.argmax(heights)]
+        start = best.swarm._replace(centre=highest.swarm.centre)
+        if heights.max() < best.height.value or filters.sd > _MOST_SD:
+            return best, traces, True
+        rival = Optimum(start, filters.replicated(rng, start.centre))
+        if (gain := rival.height.value - best.height.value) < _NOTICEABLE:
+            return rival if gain > 2 * rival.height.stderr else best, traces, True
+        others = [best, *others]
+    return rival, traces, False
 
 
 def _finish(filters: Filters, rng: Rng, start: Swarm, has_gradient: bool) -> Optimum:
@@ -176,8 +163,16 @@ def _quantities(problem: ProblemSpec, scale: Scale, near: Swarm) -> list[Quantit
     return [one for one in quantities if np.any(one.normal(near.centre))]
 
 
-def _draws_warnings(ess: float) -> list[str]:
-    return [
-        f"The draws of the parameters are worth only {ess:.0f} independent ones, so the bands of "
-        "states, forecasts and propagate are rough. For those, use jc.ParticleMCMC()."
-    ] * (ess < _FEWEST_DRAWS)
+def _doubts(problem: ProblemSpec, optima: list[Optimum], is_best: bool, sd: float) -> list[str]:
+    cause = "only one start reached it" if is_best else "its profiles kept finding higher points"
+    of_search = (
+        f"The search may not have found the maximum in {problem.names}: {cause}. Raise starts and "
+        "iterations, or narrow the bounds."
+    )
+    of_noise = (
+        f"One filter's log-likelihood has an sd of {sd:.2g}, so the maximum and the intervals of "
+        f"{problem.names} are rough. Raise particles, or give the noise more spread."
+    )
+    if sd > _MOST_SD:  # which explains all else
+        return [of_noise]
+    return [] if is_best and is_confirmed(optima) else [of_search]
