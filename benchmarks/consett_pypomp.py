@@ -21,8 +21,8 @@ def initial(theta_, key, covars, t0):
 
 def day(X_, theta_, key, covars, t, dt):
     s, p = X_, theta_
-    rates = jnp.array([p["beta"] * s["I"] / POPULATION, 2.0])
-    ill, well = pp.random.fast_binomial(key, jnp.array([s["S"], s["I"]]), -jnp.expm1(-rates * dt))
+    chances = [-jnp.expm1(-rate * dt) for rate in (p["beta"] * s["I"] / POPULATION, 2.0)]
+    ill, well = pp.random.fast_binomial(key, jnp.array([s["S"], s["I"]]), jnp.array(chances))
     return {"S": s["S"] - ill, "I": s["I"] + ill - well, "H": s["H"] + well}
 
 

@@ -146,24 +146,35 @@ def iterated(particles, starts, iterations):
     return run
 
 
-def _in_a_process(module, job, x64):
-    """The seconds of a whole process that runs the job once, and then those of a warm run."""
-    whole = seconds(partial(python, f"import {module}; {module}.{job}()", JAX_ENABLE_X64=x64))
-    warm = f"import {module}, measuring; run = {module}.{job}; run(); "
-    warm += "print(*measuring.side_by_side([run], 5))"
-    return whole, float(python(warm, JAX_ENABLE_X64=x64))
+def _whole_process(module, job, x64):
+    return seconds(partial(python, f"import {module}; {module}.{job}()", JAX_ENABLE_X64=x64))
+
+
+def _of_pypomp(job, sizes):
+    import consett_pypomp
+
+    with jax.enable_x64(False):
+        run = getattr(consett_pypomp, job)(*sizes)
+
+    def in_float32():
+        with jax.enable_x64(False):
+            run()
+
+    return in_float32
 
 
 def beside_pypomp():
-    jobs = {
-        "one filter, 5,000 particles": "filtering(5000)",
-        "the same, inside your own `jit`": "under_jit(5000)",
-        "IF2, 4 starts, 20 iterations, 1,000 particles": "iterated(1000, 4, 20)",
-    }
-    for label, job in () if IS_QUICK else jobs.items():
-        whole, warm = _in_a_process("filter_studies", job, x64="1")
-        peer = job.replace("under_jit", "filtering")
-        peer_whole, peer_warm = _in_a_process("consett_pypomp", peer, x64="0")
+    jobs = [
+        ("one filter, 2,000 particles", filtering, "filtering", (2000,)),
+        ("the same, inside your own `jit`", under_jit, "filtering", (2000,)),
+        ("IF2: 4 starts, 20 iterations, 1,000 particles", iterated, "iterated", (1000, 4, 20)),
+    ]
+    for label, job, peer, sizes in () if IS_QUICK else jobs:
+        runs = [job(*sizes), _of_pypomp(peer, sizes)]
+        side_by_side(runs, 1)
+        warm, peer_warm = side_by_side(runs, 3 if job is iterated else 21)
+        whole = _whole_process("filter_studies", f"{job.__name__}{sizes}", x64="1")
+        peer_whole = _whole_process("consett_pypomp", f"{peer}{sizes}", x64="0")
         yield {
             "job": label,
             "warm": duration(warm),

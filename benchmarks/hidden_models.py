@@ -53,8 +53,8 @@ def consett():
         return {"S": jnp.round(p["eta"] * p["N"]), "I": 1.0, "H": 0.0}
 
     def day(s, key, p):
-        rates = jnp.array([p["beta"] * s["I"] / p["N"], p["gamma"]])
-        ill, well = jc.random.binomial(key, jnp.array([s["S"], s["I"]]), -jnp.expm1(-rates / 7))
+        chances = [-jnp.expm1(-rate / 7) for rate in (p["beta"] * s["I"] / p["N"], p["gamma"])]
+        ill, well = jc.random.binomial(key, jnp.array([s["S"], s["I"]]), jnp.array(chances))
         return {"S": s["S"] - ill, "I": s["I"] + ill - well, "H": s["H"] + well}, None
 
     def week(key, s, start, end, p):

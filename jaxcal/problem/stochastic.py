@@ -107,5 +107,6 @@ def _read_reports(simulate: Any, observed: Any, noise: Any, origin: Any) -> Data
     inputs, noise = Inputs.read(times, origin, days_counted(simulate)), read_noise(noise)
     label = "time" if origin is None else f"days since {inputs.origin:%Y-%m-%d}"
     inputs = replace(inputs, labels=(label,))
-    data: Any = (inputs, *read_outputs(observed, len(times)), noise, None, None, {}, None, False)
-    return DataSpec("", simulate, *data, has_dispersion=noise._prior is not None).checked(True)
+    y, labels = read_outputs(observed, len(times))
+    data = DataSpec("", simulate, inputs, y, labels, noise, None, None, {}, None, serial=False)
+    return replace(data, has_dispersion=noise._prior is not None).checked(whole_counts=True)
