@@ -80,17 +80,13 @@ class ParticleMCMC(Method):
         spec, rng = spec_of(problem).with_noise_settings(sampled=True), np.random.default_rng(seed)
         hidden = HiddenProcess.of(spec, "ParticleMCMC")
         refuse_whole_numbers(self, spec, "moves it in small steps")
-        scale, _ = (
-            Scale(spec.space, spec.prior()),
-            spec.shapes,
-        )  # a faulty derived quantity fails now
+        _ = spec.shapes  # a faulty derived quantity fails before the wait
+        scale = Scale(spec.space, spec.prior())
         with filters_of(hidden.state_space(), scale, progress) as filters:
             optima = self._pilot(filters, rng, spec)
-            mode, smoother = (
-                optima[0].swarm,
-                Smoother(hidden, max(2 * filters.particles, _PILOT_PARTICLES)),
-            )
-            if np.isinf(optima[0].height.value):
+            mode, height = optima[0]
+            smoother = Smoother(hidden, max(2 * filters.particles, _PILOT_PARTICLES))
+            if np.isinf(height.value):
                 refuse_collapse(spec, smoother, scale.values(mode.centre))
             sd = filters.replicated(rng, mode.centre).sd
             steps, length = self._sample(filters, rng, spec, *self._warm_up(filters, rng, optima))
@@ -147,9 +143,8 @@ class ParticleMCMC(Method):
             steps = steps.then(new := self._extend(filters, rng, proposal, steps, 1))
             proposal = proposal.tuned(new.acceptance, new.is_walk)
             if chunk:
-                proposal = proposal.learnt(
-                    steps.positions[:, (chunk + 1) * CHUNK // 4 :], modes, rng
-                )
+                later = steps.positions[:, (chunk + 1) * CHUNK // 4 :]
+                proposal = proposal.learnt(later, modes, rng)
         return proposal, steps
 
     def _sample(
@@ -165,11 +160,8 @@ class ParticleMCMC(Method):
             checks = mixing(chains, {}, problem.shapes)[0]
             share = np.min(np.nan_to_num(list(checks["ess"].values()))) / (_WORTH * self.draws)
             is_mixed = np.all(np.array(list(checks["rhat"].values())) < 1.03)
-            if (
-                (share >= 1 and is_mixed)
-                or length >= _MOST_THINNING * each
-                or filters.sd > _MOST_SD
-            ):
+            is_hopeless = length >= _MOST_THINNING * each or filters.sd > _MOST_SD
+            if (share >= 1 and is_mixed) or is_hopeless:
                 return kept, length
             more = chunks(min(length / 4, _MOST_THINNING * each - length))
             steps = steps.then(self._extend(filters, rng, proposal, steps, more))

@@ -139,18 +139,12 @@ class Walk:
 
     def _limit(self, last: Stop) -> float:
         """The quantity's own bound, if the box that stopped the walk stands for an open range."""
-        scale, centre, names = (
-            self.quantity.scale,
-            last.swarm.centre,
-            self.quantity.problem.space.names,
-        )
-        if self.quantity.name in names:
-            return float(scale.bounds[self.side > 0][names.index(self.quantity.name)])
-        normal = self.side * self.quantity.normal(centre)
+        quantity, scale = self.quantity, self.quantity.scale
+        if quantity.name in (names := quantity.problem.space.names):
+            return float(scale.bounds[self.side > 0][names.index(quantity.name)])
+        normal = self.side * quantity.normal(last.swarm.centre)
         is_open = np.where(normal > 0, *scale.is_open[::-1]) & (np.abs(normal) > 0.01)
-        has_grown = self.side * last.value > 1e3 * abs(
-            self.quantity.value(self.optimum.swarm.centre)
-        )
+        has_grown = self.side * last.value > 1e3 * abs(quantity.value(self.optimum.swarm.centre))
         return self.side * np.inf if np.any(is_open) and has_grown else last.value
 
     def _filled(self, rng: Rng, stops: list[Stop]) -> list[Stop]:
