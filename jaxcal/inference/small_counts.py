@@ -76,17 +76,17 @@ def _random_paths(
         return None
     try:
         p = model.p(point) | {RANDOM_PATH: np.zeros(())}
-        path = trace(partial(model.run, dataset.x), p, derivatives=False)
+        path = trace(model.run, dataset.x, p, derivatives=False)
     except Exception:  # the user's function takes no further entry in p
         return None
     if "random_seed" not in path.code.operations:  # JAX's name for making a key
         return None
-    return to_host(_each_seed(path, p)).astype(float)
+    return to_host(_each_seed(path, dataset.x, p)).astype(float)
 
 
 @compiled
-def _each_seed(path: Traced, p: dict[str, Any]) -> Array:
-    return jax.lax.map(lambda seed: path(p | {RANDOM_PATH: seed}), np.arange(float(_PATHS)))
+def _each_seed(path: Traced, x: Array, p: dict[str, Any]) -> Array:
+    return jax.lax.map(lambda seed: path(x, p | {RANDOM_PATH: seed}), np.arange(float(_PATHS)))
 
 
 def _in_sds(

@@ -53,6 +53,7 @@ class Chain(eqx.Module):
     step: float | None = eqx.field(static=True)
     max_events: int = eqx.field(static=True)
     jumps: bool = eqx.field(static=True)
+    even_steps: int = eqx.field(static=True)
 
     def follow(
         self, key: Array, sizes: Array, ends: Array, kinds: Array, p: dict[str, Array]
@@ -88,7 +89,7 @@ class Chain(eqx.Module):
             lambda t, now: self.rates(t, (list(now), p)),
         )
         varies = self.rates.code.reads()[0]
-        least = _STEPS_IF_RATES_VARY if varies else _LEAST_STEPS[self.method]
+        least = self.even_steps or (_STEPS_IF_RATES_VARY if varies else _LEAST_STEPS[self.method])
         longest = self.step or jnp.where(horizon > 0, horizon / least, 1.0)
         state = self._cross(network, state, start, end, longest)
         if not self.events.times:
@@ -156,7 +157,8 @@ class Chain(eqx.Module):
         self, network: engines.Network, t: Array, sizes: Array, longest: Array
     ) -> Array:
         if self.method != "gillespie":
-            return network.step_limit(t, sizes, longest) if self.step is None else longest
+            is_even = self.step is not None or self.even_steps
+            return longest if is_even else network.step_limit(t, sizes, longest)
         if epsilon() < 1e-10:
             return longest
         # In float32, a waiting time must not fall to the rounding unit of the step's clock.

@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxcal.numerics.arrays import Array, as_floats, is_traced
+from jaxcal.numerics.arrays import Array, as_floats
 from jaxcal.problem.outputs import Output
 from jaxcal.simulators.flows import System
 from jaxcal.simulators.observer import Observer
@@ -66,8 +66,8 @@ class Deterministic(eqx.Module):
         """NaN if the sizes are too small to be numbers of individuals."""
         key = jax.random.key(p[RANDOM_PATH].astype(np.int32))
         # Steps that followed a stiff model's rates would cost far more than its fit.
-        step = None if is_traced(times) else (times.max() or 1.0) / max(400, 4 * len(times))
-        path = Stochastic(self.system, self.observer, times, "binomial", step, None)(key, p)
+        steps = max(400, 4 * len(times))
+        path = Stochastic(self.system, self.observer, times, "binomial", None, None, steps)(key, p)
         total = sum(size.sum() for size in self.system.start(p).values())
         return jnp.where(total >= _FEWEST_INDIVIDUALS, path, np.nan)
 

@@ -38,6 +38,7 @@ class Stochastic(Callee):
     method: str
     step: float | None
     max_events: Any  # a whole number; None, when given, stands for the default
+    even_steps: int = 0  # if not 0, how many a path takes, whatever its rates
 
     def __post_init__(self) -> None:
         self.times, self.method = (
@@ -100,7 +101,7 @@ class Stochastic(Callee):
             for end in (0, 1)
         )
         settings = (self.method, self.step, self.max_events, bool(system.jumps or system.events))
-        return Chain(rates, events, names, sources, targets, *settings)
+        return Chain(rates, events, names, sources, targets, *settings, self.even_steps)
 
     def _why_unfinished(self, last: End) -> str:
         if last.excess_events > 0:

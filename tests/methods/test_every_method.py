@@ -87,7 +87,8 @@ def name_of(method):
 def test_no_method_is_left_out():
     exported = {getattr(jc, name) for name in jc.__all__} - {jc.Method}
     kinds = {one for one in exported if isinstance(one, type) and issubclass(one, jc.Method)}
-    assert kinds == set(map(type, METHODS))
+    filtering = {jc.IteratedFiltering, jc.ParticleMCMC}  # they take a process: see filtering/
+    assert kinds == set(map(type, METHODS)) | filtering
 
 
 @pytest.mark.parametrize("case", PROBLEMS)

@@ -209,7 +209,8 @@ def test_a_survey_identifies_the_reporting_that_cases_cannot():
     both = jc.calibrate(seir_with_reporting(survey=True))
     low, high = both.interval("reporting")
     assert 0.25 < low < 1 / 3 < high < 0.42
-    assert not both.warnings
+    # A real epidemic from 100 cases would vary by more than the interval of I_init allows.
+    assert [one[:22] for one in both.warnings] == ["With counts this small"]
 
 
 def test_dates_share_one_origin():
