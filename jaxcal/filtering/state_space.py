@@ -49,16 +49,22 @@ class RowNoise(Plain):
 
     @classmethod
     def of(cls, noise: ObservationModel, p: dict[str, Any]) -> "RowNoise":
-        (rows, outputs), tables = noise.data.y.shape, noise.tables()
-        if noise.function is None or _is_alike_in_all_rows(noise, p):
-            return cls(noise.rows(np.zeros(1, int)).traced(p), tables)
+        """A user's noise is taken row by row if a row alone has the density it has among all."""
+        shape, tables, first = noise.data.y.shape, noise.tables(), noise.rows(np.zeros(1, int))
+        if (function := noise.function) is None:
+            return cls(first.traced(p), tables)
         whole = noise.traced(p)
-        if custom.tied_axes(noise.function, (rows, outputs), p) == 2 or _ties_rows(whole, p):
+        if custom.accepts(function, (1, shape[1]), p):
+            alone = cls(first.traced(p), tables)
+            if _agrees(alone, whole, p):
+                return alone
+        among_all = cls(whole, tables)
+        if custom.tied_axes(function, shape, p) == 2 or not _agrees(among_all, whole, p):
             raise ValueError(
                 "A particle filter takes the reports to be independent given the states, but this "
                 "noise ties their rows together. Put what they share into the process's state."
             )
-        return cls(whole, tables)
+        return among_all
 
     @property
     def takes_any_row(self) -> bool:
@@ -74,18 +80,6 @@ class RowNoise(Plain):
             return self.model.strict_log_density(table, setting, p)[row].sum()
         own = self.model.with_tables([jnp.asarray(table)[row][None] for table in self.tables])
         return own.strict_log_density(means[None], setting, p).sum()
-
-
-def _is_alike_in_all_rows(noise: ObservationModel, p: dict[str, Any]) -> bool:
-    """Whether a user's noise gives a row the same density by itself as among the others."""
-    if not custom.accepts(noise.function, (1, noise.data.y.shape[1]), p):
-        return False
-    alone = RowNoise(noise.rows(np.zeros(1, int)).traced(p), noise.tables())
-    return _agrees(alone, noise.traced(p), p)
-
-
-def _ties_rows(whole: ObservationModel, p: dict[str, Any]) -> bool:
-    return not _agrees(RowNoise(whole, whole.tables()), whole, p)
 
 
 def _agrees(by_row: RowNoise, whole: ObservationModel, p: dict[str, Any]) -> bool:

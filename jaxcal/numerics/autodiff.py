@@ -178,6 +178,16 @@ def already_computed(function: Callable[[Any], Array], inputs: Any, value: Array
     return follow(inputs, value)
 
 
+def differentiated_as(plain: Callable[..., Any], looped: Callable[..., Any]) -> Callable[..., Any]:
+    """`looped`, which is `plain` with a batching rule. Derivatives go round that rule.
+
+    JAX can neither transpose a custom batching rule nor batch its derivative.
+    """
+    call = eqx.filter_custom_jvp(lambda *arguments: looped(*arguments))
+    call.def_jvp(lambda primals, tangents: eqx.filter_jvp(plain, primals, tangents))
+    return call
+
+
 def without_derivative(function: Callable[[Any], Any], reason: str) -> Callable[[Any], Any]:
     """`function`, which refuses to be differentiated instead of giving a misleading zero."""
     wrapped = eqx.filter_custom_jvp(function)

@@ -16,6 +16,7 @@ from jax.extend.core import ClosedJaxpr, jaxpr_as_fun
 from threadpoolctl import ThreadpoolController
 
 from jaxcal.numerics.arrays import Array, is_traced, stacked, to_host
+from jaxcal.numerics.autodiff import differentiated_as
 from jaxcal.numerics.compiling import is_inside_trace
 from jaxcal.numerics.settings import platform, with_current_settings
 
@@ -99,10 +100,7 @@ def in_turn(function: Callable[..., Any], *args: Any) -> Any:
 
     looped = jax.custom_batching.custom_vmap(plain)
     looped.def_vmap(functools.partial(_each_member, plain))
-    # A custom batching rule has no reverse mode, so derivatives go round it.
-    call = eqx.filter_custom_jvp(lambda values: looped(values))
-    call.def_jvp(lambda primals, tangents: eqx.filter_jvp(plain, primals, tangents))
-    results = call([jnp.asarray(value) for value in traced.consts])
+    results = differentiated_as(plain, looped)([jnp.asarray(value) for value in traced.consts])
     return eqx.combine(jax.tree.unflatten(jax.tree.structure(shapes), results), static)
 
 

@@ -3,7 +3,6 @@
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -74,13 +73,6 @@ def one_by_one(function: Callable[..., Any]) -> Callable[..., Any]:
     if platform() != "cpu":
         return function
     return jax.custom_batching.sequential_vmap(function)
-
-
-def one_by_one_unless_differentiated(function: Callable[..., Any]) -> Callable[..., Any]:
-    """JAX cannot batch the derivative of a batching rule, so derivatives go round it."""
-    call = eqx.filter_custom_jvp(one_by_one(function))
-    call.def_jvp(lambda primals, tangents: eqx.filter_jvp(function, primals, tangents))
-    return call
 
 
 def key_data(rng: np.random.Generator) -> np.ndarray:

@@ -14,7 +14,8 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from jaxcal.numerics.arrays import Array
-from jaxcal.numerics.streams import Stream, one_by_one_unless_differentiated
+from jaxcal.numerics.autodiff import differentiated_as
+from jaxcal.numerics.streams import Stream, one_by_one
 from jaxcal.numerics.tracing import Traced, trace
 from jaxcal.problem.transitions import Transitions
 from jaxcal.simulators import engines
@@ -118,9 +119,8 @@ class ChainTransitions(Transitions):
             return self._run(*eqx.combine(arrays, rest), *arguments)
 
         fixed = (self.stops.times, self.horizon, at, kinds)
-        return one_by_one_unless_differentiated(run)(
-            arrays, fixed, Stream.of(key), state, now, places
-        )
+        looped = differentiated_as(run, one_by_one(run))
+        return looped(arrays, fixed, Stream.of(key), state, now, places)
 
     def observe(self, state: _Particle, k: Array, p: dict[str, Any]) -> Array:
         ends, starts, is_late = (jnp.asarray(part)[k] for part in self.stops[1:])

@@ -35,6 +35,9 @@ class Swarm(NamedTuple):
     centre: Float[np.ndarray, " p"]
     covariance: Matrix
 
+    def halfway(self, other: "Swarm") -> "Swarm":
+        return Swarm((self.centre + other.centre) / 2, (self.covariance + other.covariance) / 2)
+
 
 def prepare(filters: Filters) -> None:
     zeros = np.zeros(len(filters.scale.box.low))

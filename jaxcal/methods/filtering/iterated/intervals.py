@@ -53,10 +53,10 @@ class Uncertainty:
         """For a quantity without a profile, the quantiles of its draws stand in."""
         paths = dict[str, ProfilePaths]()
         for name, values in self.problem.elements_of_values(self.scale.values(self.draws)).items():
-            drawn = Drawn(self.near, name, np.sort(values[~np.isnan(values)]), np.inf, [])
             if name in self.traces:
                 paths[name] = adjusted(self.traces[name], self.top)
-            elif len(drawn.values):
+            elif len(known := np.sort(values[~np.isnan(values)])):
+                drawn = Drawn(self.near, name, known, np.inf, [])
                 paths[name] = drawn.walk(REACH, lambda stop: None)
         return paths
 

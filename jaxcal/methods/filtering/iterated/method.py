@@ -147,7 +147,7 @@ def _finish(filters: Filters, rng: Rng, start: Swarm, has_gradient: bool) -> Opt
     if has_gradient:
         ascent.prepare(filters)
     pair = filters.each(lambda rng, one: refined(filters, rng, one, (2, 8)), rng, [start] * 2)
-    middle = Swarm(*((a + b) / 2 for a, b in zip(*pair, strict=True)))
+    middle = Swarm.halfway(*pair)
     best = Optimum(middle, filters.replicated(rng, middle.centre))
     for other in [ascent.ascended(filters, rng, middle)] if has_gradient else ():
         height = filters.replicated(rng, other.centre)

@@ -155,7 +155,7 @@ class Walk:
             if not np.any(gaps > _WIDEST_GAP):
                 break
             near, far = stops[(k := int(np.argmax(gaps))) : k + 2]
-            middle = Swarm(*((a + b) / 2 for a, b in zip(near.swarm, far.swarm, strict=True)))
+            middle = near.swarm.halfway(far.swarm)
             stops.insert(k + 1, self._stop(rng, middle, near, (far.distance - near.distance) / 2))
         return stops
 
