@@ -52,18 +52,15 @@ def run_design(
     """
     parameters, seed = read_parameters(parameters), whole_number("seed", seed, least=0)
     replicates = whole_number("replicates", replicates)
-    is_random, takes_x = _calling_form(simulator, stochastic, replicates)
-    sites, ends = _read_place(simulator, x, domain, takes_x)
-    space, fixed = _space_of(free_of(parameters)), fixed_of(parameters)
+    is_random, takes_x = calling_form(simulator, stochastic, replicates)
+    sites, ends = read_place(simulator, x, domain, takes_x)
+    space, fixed = design_space(free_of(parameters)), fixed_of(parameters)
     dimension = len(space.names) + (0 if ends is None else ends.size // 2)
     count = whole_number("runs", _RUNS_PER_INPUT * dimension if runs is None else runs, least=2)
 
     unit = maximin_latin_hypercube(count, dimension, np.random.default_rng(seed))
     unit = np.repeat(unit, replicates, axis=0)
-    values = space.values(space.quantiles(unit[:, : len(space.names)]))
-    values = np.where(
-        [is_whole(parameters[name]) for name in space.names], np.round(values), values
-    )
+    values = design_values(free_of(parameters), space, unit[:, : len(space.names)])
     if ends is None:
         xs = np.broadcast_to(sites, (len(unit), *sites.shape))
     else:
@@ -77,7 +74,7 @@ def run_design(
         "replicates": replicates,
         "seed": seed,
     }
-    vet = partial(_vet, xs.shape[1])
+    vet = partial(vet_shape, xs.shape[1])
     seeded = seed if is_random else None
     with batches(simulator, space.shapes, seeded, settings, progress, len(unit)) as runner:
         y = runner.run(xs if takes_x else None, fixed, values, vet=vet)
@@ -92,7 +89,7 @@ def run_design(
     return Runs(xs.reshape(-1, *xs.shape[2:]), columns, y.reshape(xs.shape[0] * xs.shape[1], -1))
 
 
-def _calling_form(simulator: Any, stochastic: bool | None, replicates: int) -> tuple[bool, bool]:
+def calling_form(simulator: Any, stochastic: bool | None, replicates: int) -> tuple[bool, bool]:
     """Whether the simulator takes a key, and whether it takes x."""
     if not callable(simulator):
         hint = " Call its .ode(...) or .stochastic(...) to get one." * hasattr(simulator, "ode")
@@ -120,7 +117,7 @@ def _required_arguments(function: Callable[..., Any]) -> list[str]:
     return [one.name for one in given if one.kind in positional and one.default is one.empty]
 
 
-def _read_place(simulator: Any, x: Any, domain: Any, takes_x: bool) -> tuple[Any, Any]:
+def read_place(simulator: Any, x: Any, domain: Any, takes_x: bool) -> tuple[Any, Any]:
     """The shared x or the domain's ends, and None for the other."""
     times = simulator.times if getattr(simulator, "is_random", False) else None
     if domain is not None and x is None:
@@ -142,23 +139,31 @@ def _read_place(simulator: Any, x: Any, domain: Any, takes_x: bool) -> tuple[Any
     return inputs.x, None
 
 
-def _space_of(free: dict[str, Parameter]) -> Space:
+def design_space(free: dict[str, Parameter]) -> Space:
     """Its quantiles are even between finite bounds, and otherwise the prior's."""
     space = Space(free)
-    if space.effects or space.names != tuple(free):
+    if hidden := [*space.effects, *space.weights]:
         raise ValueError(
-            "A design takes parameters of one number each, and no random effect. Give each element "
-            "a name and a range of its own."
+            f"A design takes numbers and arrays, but {hidden[0]!r} is a random effect or a pytree. "
+            "Give it bounds, or a prior that depends on no other parameter."
         )
-    for name, *ends in zip(free, *space.finite, strict=True):
-        if free[name].prior is None and not all(ends):
+    is_bounded = np.all(space.finite, axis=0)
+    for name, place in space.shapes.slices.items():
+        if free[name].prior is None and not np.all(is_bounded[place]):
             raise ValueError(
                 f"A design needs finite bounds, or a prior, for {name!r}. Give it one."
             )
     return space
 
 
-def _vet(rows: int, shape: tuple[int, ...]) -> None:
+def design_values(free: dict[str, Parameter], space: Space, unit: np.ndarray) -> np.ndarray:
+    """The values at these points of the unit cube."""
+    values = space.values(space.quantiles(unit))
+    is_integer = space.shapes.mask(name for name, one in free.items() if is_whole(one))
+    return np.where(is_integer, np.round(values), values)
+
+
+def vet_shape(rows: int, shape: tuple[int, ...]) -> None:
     if len(shape) > 2 or (shape[:1] or (1,)) != (rows,):
         raise ValueError(
             f"For {rows} x the simulator returned shape {shape}, but it needs a row per x and a "
