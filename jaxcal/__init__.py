@@ -62,6 +62,7 @@ _HOMES = {
     "read_table": "tables.reading",
     "replicate_study": "studies.replicates",
     "run_design": "emulators.design",
+    "sensitivity": "studies.sensitivity",
 }
 __all__ = [*_MODULES, *_HOMES]
 
@@ -130,6 +131,7 @@ if _typing.TYPE_CHECKING:
     from jaxcal.studies.comparison import compare as compare
     from jaxcal.studies.replicates import replicate_study as replicate_study
     from jaxcal.studies.selection import compare_fits as compare_fits
+    from jaxcal.studies.sensitivity import sensitivity as sensitivity
     from jaxcal.tables.reading import read_table as read_table
 
 
