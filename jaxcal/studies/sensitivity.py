@@ -195,6 +195,9 @@ def _output_names(simulator: Any, study: _Study) -> list[str]:
     if isinstance(simulator, Emulator) and len(simulator.holdout) == count:
         return list(simulator.holdout.index)
     named = named_outputs(simulator, lambda: study.setting(study.low), count)
+    observed = getattr(getattr(simulator, "observer", None), "observe", None)  # compartments
+    if not named and isinstance(observed, tuple | list) and len(set(observed)) == count:
+        return list(observed)
     return [one.label for one in named] or [f"y[{k}]" for k in range(count)]
 
 

@@ -46,7 +46,7 @@ class Cells:
 
     def _index(self, elements: Sequence[str]) -> pd.Index:
         output, row, element = np.indices((len(self.outputs), self.rows, len(elements)))
-        levels = [("output", self.outputs, output)] if len(self.outputs) > 1 else []
+        levels: list[tuple] = [("output", self.outputs, output)] if len(self.outputs) > 1 else []
         for name, column in self.x:
             distinct, code = np.unique(column, return_inverse=True)
             levels.append((name, distinct, code[row]))
