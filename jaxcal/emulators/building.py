@@ -8,13 +8,15 @@ import numpy as np
 
 from jaxcal.emulators.emulator import Emulator
 from jaxcal.emulators.gaussian import GP, HetGP
-from jaxcal.emulators.holdout import check, split_rows
+from jaxcal.emulators.noise import fit_field, row_variances
 from jaxcal.emulators.runs import Runs
 from jaxcal.emulators.surface import Kind
 from jaxcal.emulators.table import tabulate
+from jaxcal.emulators.training import train
 from jaxcal.numerics.checks import flag, whole_number
+from jaxcal.parameters.shapes import Block, Shapes
 
-_FEWEST = 5
+_FEWEST, _MOST_KEPT = 5, 500  # settings
 
 
 def emulate(
@@ -22,7 +24,7 @@ def emulate(
 ) -> Emulator:
     """Fit a fast stand-in for the simulator, or for its mean if it is random.
 
-    It is first fitted without some of the settings, and checked on those; then fitted to all.
+    Its error is measured on runs that were held out, for each output and x.
 
     Args:
         runs: The simulator's runs. Failed ones are dropped, with a warning.
@@ -31,45 +33,50 @@ def emulate(
         seed: The same seed gives the same result.
     """
     _check_arguments(runs, method)
-    seed = whole_number("seed", seed, least=0)
-    constants = {name: np.array(c[0]) for name, c in runs.parameters.items() if np.ptp(c) == 0}
-    table = tabulate(runs, [n for n in runs.parameters if n not in constants], flag("log", log))
+    emulator = fitted(runs, method, flag("log", log), whole_number("seed", seed, least=0))
+    dropped = [f"{emulator.failed} of {emulator._failures[1]} runs failed, and were dropped."]
+    for sentence in dropped * bool(emulator.failed) + emulator.warnings:
+        warnings.warn(sentence, RuntimeWarning, stacklevel=2)
+    return emulator
+
+
+def fitted(runs: Runs, method: Kind | None, log: bool, seed: int) -> Emulator:
+    """`emulate`, without its warnings."""
+    columns = runs.parameters
+    constants = {name: np.array(c[0]) for name, c in columns.items() if np.all(c == c[0])}
+    shapes = Shapes(
+        Block(name, c.shape[1:]) for name, c in columns.items() if name not in constants
+    )
+    table = tabulate(runs, shapes.by_element(shapes.join(columns)) if shapes.names else {}, log)
     if (settings := np.max(table.run) + 1) < _FEWEST:
         raise ValueError(
             f"An emulator needs at least {_FEWEST} distinct settings that did not fail, and about "
             f"ten per parameter to be of use; there are {settings}. Add runs."
         )
-    if table.failed:
-        message = f"{table.failed} of {table.attempted} runs failed, and were dropped."
-        warnings.warn(message, RuntimeWarning, stacklevel=2)
-    method = method or (HetGP() if np.any(table.pooled_noise() > 1e-20) else GP())
-    train = method._trainer(table, seed)
-    kept, held = split_rows(table, np.random.default_rng(seed))
-    holdout, dependence = check(train(kept), table, held, method._expects_noise)
-    surface = train(np.ones_like(kept))
-    if method._is_smoothed:
-        own = check(surface, table, held, method._expects_noise)[0]
-        holdout = holdout._replace(widening=np.maximum(holdout.widening, own.widening))
-    if not all(np.all(np.isfinite(part)) for part in jax.tree.leaves((surface, holdout))):
+    method = method or (HetGP() if table.paths.dof else GP())
+    field = fit_field(table, seed) if method._expects_noise else None
+    variances = None if field is None else row_variances(field, table)
+    response, check = train(table, method, variances, seed)
+    if not all(np.all(np.isfinite(part)) for part in jax.tree.leaves((response, check))):
         raise RuntimeError(
             "The emulator could not be fitted to these runs. Look for extreme values in y, and try "
             "log=True or another kind of emulator."
         )
-    emulator = Emulator(
+    design = np.random.default_rng(seed).permutation(np.unique(table.settings, axis=0))
+    return Emulator(
         _kind=type(method).__name__,
         _outputs=runs._y_labels,
         _constants=constants,
+        _shapes=shapes,
         _parameter_axes=table.parameter_axes,
         _x_axes=table.x_axes,
+        _design=design[:_MOST_KEPT],
         _units=table.units,
-        _surface=surface,
-        _holdout=holdout,
-        _dependence=dependence,
+        _response=response,
+        _noise=field or table.column_noise.reshape(-1, table.outputs),
+        _check=check,
         _failures=np.array([table.failed, table.attempted]),
     )
-    for sentence in emulator.warnings:
-        warnings.warn(sentence, RuntimeWarning, stacklevel=2)
-    return emulator
 
 
 def _check_arguments(runs: Any, method: Any) -> None:

@@ -1,26 +1,31 @@
 """A fitted emulator, which stands in for its simulator."""
 
+import os
 import warnings
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import equinox as eqx
-import jax
-import jax.numpy as jnp
 import numpy as np
 import pandas as pd
+from jaxtyping import Float
 
-from jaxcal.emulators.holdout import Dependence, Holdout
+from jaxcal.emulators.holdout import Check
+from jaxcal.emulators.noise import Field, variances_at
 from jaxcal.emulators.region import Axes
-from jaxcal.emulators.surface import Surface
+from jaxcal.emulators.response import Response, with_setting
 from jaxcal.emulators.table import Units
 from jaxcal.numerics.arrays import Array, floats, in_blocks, is_traced, namespace
 from jaxcal.numerics.checks import listed
 from jaxcal.numerics.compiling import Callee, compiled
 from jaxcal.numerics.mistakes import explained
+from jaxcal.parameters.shapes import Shapes
 
-_POOR, _BLOCK = 0.2, 256
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+_BLOCK = 256
 
 
 @dataclass(frozen=True, eq=False)
@@ -47,18 +52,20 @@ class Emulator(Callee):
     _kind: str = eqx.field(static=True)
     _outputs: tuple[str, ...] = eqx.field(static=True)
     _constants: dict[str, Array]  # parameters that had one value in every run
+    _shapes: Shapes  # of the other parameters
     _parameter_axes: Axes
     _x_axes: Axes
+    _design: Float[Array, "settings p"]  # some of those that were run, in the unit cube
     _units: Units
-    _surface: Surface
-    _holdout: Holdout
-    _dependence: Dependence
+    _response: Response
+    _noise: Field | Float[Array, "sites q"]  # one run's variance
+    _check: Check
     _failures: Array  # failed runs, and all runs
 
     @property
     def holdout(self) -> pd.DataFrame:
-        """By output, how a fit to the other settings predicted a fifth of them."""
-        return pd.DataFrame(self._holdout._asdict(), pd.Index(self._outputs, name="output"))
+        """By output, how well runs were predicted by fits to the other settings."""
+        return pd.DataFrame(self._check.summary._asdict(), pd.Index(self._outputs, name="output"))
 
     @property
     def failed(self) -> int:
@@ -71,10 +78,10 @@ class Emulator(Callee):
         sentences = [
             f"The emulator of {name} misses held-out runs by {error:.0%} of that output's spread. "
             "Add runs, narrow the design, or try log=True or another kind of emulator."
-            for name, error in zip(self._outputs, self._holdout.relative_error, strict=True)
-            if not error <= _POOR
+            for name, error in zip(self._outputs, self._check.missed, strict=True)
+            if error
         ]
-        if np.any(self._dependence.along_x):
+        if self._check.has_unseen_paths:
             sentences.append(
                 "The runs' noise seems to be shared along x, but the rows do not show which belong "
                 "to one path, so the emulator's error is understated. Give replicates, in the same "
@@ -95,17 +102,46 @@ class Emulator(Callee):
         """The values at one set of parameters, with their uncertainty."""
         if is_traced(x, p):
             raise TypeError("predict cannot run under jit, vmap or grad. Call the emulator itself.")
-        parts = self._predict(*self._read(x, p))
+        rows, setting = self._read(x, p)
+        parts = in_blocks(lambda block: self._moments(block, setting), rows, _BLOCK)
         return Emulated(*(part[:, 0] if part.shape[1] == 1 else part for part in parts))
 
+    def plot(self) -> "Figure":
+        """Held-out predictions against the runs, with their 95% intervals."""
+        from jaxcal.plots.emulators import plot_holdout
+
+        sites = None
+        if self._is_indexed:
+            rows = self._x_axes.from_unit(self._sites)
+            sites = [", ".join(map("{} = {:.4g}".format, self._x_axes.names, row)) for row in rows]
+        return plot_holdout(self._check, self._outputs, sites)
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write a netCDF file, from which `jaxcal.load` restores it without a refit."""
+        from jaxcal.storage.saving import save_emulator
+
+        save_emulator(path, self)
+
     def __repr__(self) -> str:
+        inputs = listed([*self._x_axes.names, *self._shapes.slices])
         heading = (
-            f"{self._kind} emulator in {listed([*self._x_axes.names, *self._parameter_axes.names])}"
-            f", from {self._failures[1] - self.failed:,} runs ({self.failed:,} more failed)"
+            f"{self._kind} emulator in {inputs}, from {self._failures[1] - self.failed:,} runs "
+            f"({self.failed:,} more failed)"
         )
+        if self._is_indexed and len(self._sites) > 1:
+            heading += f". x is taken for an index of {len(self._sites):,} separate quantities."
         table = self.holdout.to_string(float_format="{:.3g}".format, index_names=False)
         cautions = [f"Warning: {text}" for text in self.warnings]
         return "\n\n".join([heading, f"Hold-out check:\n{table}", *cautions])
+
+    @property
+    def _is_indexed(self) -> bool:
+        return self._response.sites is not None and self._response.sites.is_index
+
+    @property
+    def _sites(self) -> np.ndarray:
+        assert self._response.sites is not None
+        return np.asarray(self._response.sites.interpolator.sites)
 
     def _read(self, x: Any, p: Mapping[str, Any]) -> tuple[Array, Array]:
         """x and the parameters in the unit cube."""
@@ -121,21 +157,27 @@ class Emulator(Callee):
             warnings.warn(sentence, RuntimeWarning, stacklevel=3)
         return self._x_axes.to_unit(rows), self._parameter_axes.to_unit(setting)[0]
 
-    def _setting(self, p: Mapping[str, Any]) -> Array:
+    def _setting(self, p: Mapping[str, Any]) -> Float[Array, "1 p"]:
         with explained("The emulator", p):
-            values = [floats(p[name]) for name in self._parameter_axes.names]
-        if any(value.ndim for value in values):
-            raise ValueError("Each parameter must be one number. For many settings, use jax.vmap.")
-        return namespace(values).array(values).reshape(1, -1)
+            values = {name: floats(p[name]) for name in self._shapes.slices}
+        for name, value in values.items():
+            if value.shape != (shape := self._shapes[name].shape):
+                raise ValueError(
+                    f"{name} must be {f'of shape {shape}' if shape else 'one number'}, as in the "
+                    f"runs; got shape {value.shape}. For many settings, use jax.vmap."
+                )
+        parts = [np.zeros(0), *(value.reshape(-1) for value in values.values())]
+        return namespace(parts).concatenate(parts)[None]
 
     def _outside(self, x: np.ndarray, p: Mapping[str, Any]) -> str | None:
+        rows = x.reshape(len(x), -1)
         phrases = [
             *self._parameter_axes.outside(self._setting(p)).values(),
-            *self._x_axes.outside(x.reshape(len(x), -1)).values(),
+            *(self._x_axes.outside(rows).values() or self._between_indices(rows)),
             *(
-                f"{name} = {p[name]:.6g}, where every run had {value:.6g}"
+                f"{name} = {_shown(p[name])}, where every run had {_shown(value)}"
                 for name, value in self._constants.items()
-                if not np.isclose(p.get(name, value), value, 1e-6, 0)
+                if not np.allclose(p.get(name, value), value, 1e-6, 0)
             ),
         ]
         if not phrases:
@@ -145,29 +187,33 @@ class Emulator(Callee):
             "trusted there: add runs that cover it."
         )
 
+    def _between_indices(self, x: np.ndarray) -> list[str]:
+        if (sites := self._response.sites) is None or not sites.is_index:
+            return []
+        between = x[~sites.interpolator.is_site(self._x_axes.to_unit(x))]
+        return [
+            f"x = {_shown(row)}, which no run had (and the runs' outputs are not smooth in x)"
+            for row in between[:1]
+        ]
+
     @compiled
     def _mean(self, x: Array, setting: Array) -> Array:
-        return self._units.values(self._surface.mean(x, setting))
+        return self._units.values(self._response.mean(x, setting))
 
-    def _predict(self, x: np.ndarray, setting: np.ndarray) -> tuple[Array, Array, Array]:
-        return in_blocks(lambda block: self._moments(block, setting), x, _BLOCK)
-
-    @compiled
-    def _moments(self, x: Array, setting: Array) -> tuple[Array, Array, Array]:
+    def _moments(self, x: np.ndarray, setting: np.ndarray) -> tuple[Array, Array, Array]:
         """The mean, the standard deviation of its error, and that of one run's noise."""
-        surface, standard = self._surface, self._surface.mean(x, setting)
-        scale = self._units.derivative(standard)
-        variance = self._holdout.widening**2 * surface.variance(x, setting)
-        variance += 0.0 if surface.components is None else surface.components.variance(x)
-        sd = scale * jnp.sqrt(variance)
-        return self._units.values(standard), sd, scale * jnp.sqrt(surface.noise(x, setting))
+        standard = self._response.mean(x, setting)
+        variances = (self._response.variance(x, setting), self._noise_variance(x, setting))
+        error, noise = self._units.derivative(standard) * np.sqrt(variances)
+        return self._units.values(standard), error, noise
 
-    @compiled
-    def _covariance(self, x: Array, settings: Array, loadings: Array) -> Array:
-        """As `Surface.covariance`, for errors in the outputs' own units."""
-        standard = jax.lax.map(lambda setting: self._surface.mean(x, setting), settings)
-        loadings = loadings * self._units.derivative(standard)[..., None]
-        widening = self._holdout.widening * jnp.sqrt(self._dependence.overlap)
-        own = self._surface.covariance(x, settings, loadings * widening[:, None])
-        components = self._surface.components
-        return own if components is None else own + components.covariance(x, loadings.sum(axis=0))
+    def _noise_variance(self, x: np.ndarray, setting: np.ndarray) -> Float[np.ndarray, "n q"]:
+        if isinstance(self._noise, tuple):
+            return variances_at(self._noise, with_setting(setting, x))
+        if (sites := self._response.sites) is None:
+            return np.tile(self._noise, (len(x), 1))
+        return sites.interpolator.nearby(x, np.asarray(self._noise), count=1)
+
+
+def _shown(value: Any) -> str:
+    return ", ".join(f"{one:.6g}" for one in np.ravel(value))

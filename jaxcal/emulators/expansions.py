@@ -1,28 +1,25 @@
-"""Emulators that are sums of simple terms: BART and MRFA.
-
-If every run shares the same x, they fit only the principal components' scores, as functions of the
-parameters, and the components are interpolated over x.
-"""
+"""Emulators that are sums of simple terms: BART and MRFA."""
 
 from collections.abc import Callable
 from functools import partial
-from typing import Any, ClassVar
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
 
 from jaxcal.emulators.bart import bartz, fit_bart
-from jaxcal.emulators.components import principal_components
 from jaxcal.emulators.mrfa import fit_mrfa
+from jaxcal.emulators.plane import Plane
+from jaxcal.emulators.scores import Sample
 from jaxcal.emulators.series import Series
-from jaxcal.emulators.surface import Kind, Surface, Trainer
-from jaxcal.emulators.table import Table
-from jaxcal.numerics.arrays import Array
+from jaxcal.emulators.surface import Fold, HeldOut, Kind, Surface
+from jaxcal.gp.kriging import Points
+from jaxcal.numerics.arrays import Array, in_blocks, is_traced, namespace
 from jaxcal.numerics.checks import whole_number
 
 _Regression = Callable[[np.ndarray, np.ndarray, np.ndarray], Series]
+_ENOUGH = 80  # held-out rows, after which no further fold is fitted
+_BLOCK = 64
 
 
 class BART(Kind):
@@ -31,15 +28,14 @@ class BART(Kind):
     The trees' steps are smoothed, so that methods can follow a derivative.
     """
 
-    _is_smoothed: ClassVar[bool] = True
     trees: int
 
     def __init__(self, *, trees: int = 200) -> None:
         bartz("mcmcstep")  # if it is missing, say so before any work
         self.trees = whole_number("trees", trees)
 
-    def _trainer(self, table: Table, seed: int) -> Trainer:
-        return partial(_fit, table, partial(fit_bart, trees=self.trees, seed=seed))
+    def _fit(self, sample: Sample, folds: list[Fold], seed: int) -> tuple[Surface, HeldOut]:
+        return _validated(sample, folds, partial(fit_bart, trees=self.trees, seed=seed))
 
 
 class MRFA(Kind):
@@ -54,75 +50,70 @@ class MRFA(Kind):
     def __init__(self, *, max_order: int = 4) -> None:
         self.max_order = whole_number("max_order", max_order)
 
-    def _trainer(self, table: Table, seed: int) -> Trainer:
-        return partial(_fit, table, partial(fit_mrfa, max_order=self.max_order, seed=seed))
+    def _fit(self, sample: Sample, folds: list[Fold], seed: int) -> tuple[Surface, HeldOut]:
+        return _validated(sample, folds, partial(fit_mrfa, max_order=self.max_order, seed=seed))
 
 
-class _Expansion(Surface):
-    """Each column, an output or a component's score, is a plane plus `scale` times a series."""
+class Expansion(Surface):
+    """A plane for each score; and for some, `scales` times a series.
 
-    series: Series  # stacked by column
-    planes: Float[Array, "1+inputs columns"]
-    scales: Float[Array, " columns"]
-    pooled_noise: Float[Array, " q"]
+    Attributes:
+        series: Stacked, with one for each row of `scales`.
+    """
 
-    def mean(self, x: Array, setting: Array) -> Array:
-        own = self._own(x)
-        points = jnp.hstack([jnp.ones((len(own), 1)), jnp.tile(setting, (len(own), 1)), own])
-        sums = self._sums(x, setting, self.series.coefficients[..., None])[..., 0]
-        columns = points @ self.planes + sums
-        if self.components is None:
-            return columns
-        centre, shapes = self.components(x)
-        return centre + shapes @ columns[0]
+    plane: Plane
+    series: Series
+    scales: Float[Array, "series scores"]
 
-    def variance(self, x: Array, setting: Array) -> Array:
-        columns = jnp.sum(self._sums(x, setting, self.series.deviations) ** 2, axis=-1)
-        if self.components is None:
-            return columns
-        return self.components(x)[1] ** 2 @ columns[0]
+    def mean(self, points: Points) -> Array:
+        def of_one(series: Series) -> Array:
+            return series.terms(points) @ series.coefficients
 
-    def noise(self, x: Array, setting: Array) -> Array:
-        return jnp.tile(self.pooled_noise, (len(x), 1))
+        sums = jax.vmap(of_one)(self.series) if is_traced(self, points) else self._each(of_one)
+        return self.plane.mean(points) + namespace(sums).asarray(sums).T @ self.scales
 
-    def covariance(self, x: Array, settings: Array, loadings: Array) -> Array:
-        errors = jax.lax.map(lambda at: self._sums(x, at, self.series.deviations), settings)
-        if self.components is not None:
-            loadings = jnp.einsum("jiok,ioc->jck", loadings, self.components(x)[1])[:, None]
-        sums = jnp.einsum("jick,jicd->kcd", loadings, errors)
-        return jnp.einsum("kcd,lcd->kl", sums, sums)
+    def variance(self, points: Points) -> np.ndarray:
+        own = self._each(lambda one: np.sum((one.terms(points) @ one.deviations) ** 2, axis=1))
+        has_series = np.any(self.scales, axis=0)
+        return np.where(has_series, own.T @ self.scales**2, self.plane.variance(points))
 
-    def _own(self, x: Array) -> Array:
-        """The part of x that the columns depend on."""
-        return x if self.components is None else np.zeros((1, 0))
+    def covariance(self, points: Points, score: int) -> np.ndarray:
+        if not np.any(scales := self.scales[:, score]):
+            return self.plane.covariance(points, score)
+        series = self._one(int(np.argmax(scales)))
+        errors = np.max(scales) * series.terms(points) @ series.deviations
+        return errors @ errors.T
 
-    def _sums(
-        self, x: Array, setting: Array, coefficients: Float[Array, "columns terms m"]
-    ) -> Array:
-        """Each column's series at x, for m sets of coefficients, as `(n, columns, m)`."""
+    def _one(self, index: int) -> Series:
+        return jax.tree.map(lambda part: part[index], self.series)
 
-        def one_column(series: Series, coefficients: Array) -> Array:
-            weighted = series.terms(setting[None]).T * coefficients
-            if self.components is not None:
-                return jnp.sum(weighted, axis=0)[None]
-            return series.terms(x, len(setting)) @ weighted
-
-        return jax.vmap(one_column, out_axes=1)(self.series, coefficients) * self.scales[:, None]
+    def _each(self, function: Callable[[Series], np.ndarray]) -> np.ndarray:
+        return np.array([function(self._one(k)) for k in range(len(self.scales))])
 
 
-def _fit(table: Table, regression: _Regression, kept: np.ndarray) -> _Expansion:
-    """Fit a plane to each column by weighted least squares, and `regression` to what is left."""
-    weights = kept * table.counts.mean(axis=1)
-    components: Any = None
-    points, columns = table.points, table.means[:, 0]
-    if table.is_shared:
-        points = table.settings
-        components, columns = principal_components(table.sites, table.means, kept)
+def _fit(sample: Sample, kept: np.ndarray, regression: _Regression) -> Expansion:
     # Trees and bumps both flatten out towards the edges; a plane takes most of that error away.
-    design, root = np.column_stack([np.ones(len(points)), points]), np.sqrt(weights)[:, None]
-    planes = np.linalg.lstsq(root * design, root * columns, rcond=1e-10)[0]
-    rest = columns - design @ planes
-    scales = np.maximum(np.sqrt(weights @ rest**2 / np.sum(weights)), 1e-12)
-    each = [regression(points, column, weights) for column in (rest / scales).T]
-    series = type(each[0]).stack(each)
-    return _Expansion(series, planes, scales, table.pooled_noise(), components=components)
+    plane, chosen = Plane.of(sample, kept), np.flatnonzero(sample.is_leading)
+    rest, weights = sample.values - plane.mean(sample.points), kept[:, None] / sample.noise
+    sds = np.maximum(np.sqrt(np.sum(weights * rest**2, axis=0) / weights.sum(axis=0)), 1e-12)
+    each = [regression(sample.points, rest[:, k] / sds[k], weights[:, k]) for k in chosen]
+    scales = (chosen[:, None] == np.arange(len(sds))) * sds
+    return Expansion(plane, type(each[0]).stack(each), scales)
+
+
+def _validated(
+    sample: Sample, folds: list[Fold], regression: _Regression
+) -> tuple[Expansion, HeldOut]:
+    """Each fold is a fit of its own. Its errors are set against the whole fit's variances."""
+    whole = _fit(sample, np.ones(len(sample.points), bool), regression)
+    rows, means = list[np.ndarray](), []
+    for fold in folds:
+        rows.append(np.flatnonzero(fold.held))
+        part = _fit(sample, ~fold.held, regression)
+        means.append(in_blocks(part.mean, sample.points[rows[-1]], _BLOCK))
+        if sum(map(len, rows)) >= _ENOUGH:
+            break
+    held = np.concatenate(rows)
+    noise = sample.noise[held] * sample.squares / max(sample.dof, 1)
+    variance = in_blocks(whole.variance, sample.points[held], _BLOCK)
+    return whole, HeldOut(held, np.concatenate(means), variance, noise)

@@ -1,149 +1,160 @@
 """Gaussian-process emulators."""
 
-from typing import Any, ClassVar
+from typing import ClassVar
 
+import equinox as eqx
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Float, Int
 
-from jaxcal.emulators.surface import Kind, Surface, Trainer
-from jaxcal.emulators.table import MOST_ROWS, Table
-from jaxcal.gp.kriging import Evidence, Kriging
-from jaxcal.gp.noise_field import (
-    expected_squares,
-    expected_variance,
-    fit_noise_field,
-    sample_variances,
-    variance_smoother,
-)
-from jaxcal.gp.smoother import Layout, Smooth, stacked_moments
-from jaxcal.numerics import linalg
-from jaxcal.numerics.arrays import Array, epsilon, in_blocks, stacked, to_host
-from jaxcal.numerics.compiling import compiled
+from jaxcal.emulators.scores import Sample
+from jaxcal.emulators.surface import Fold, HeldOut, Kind, Surface
+from jaxcal.emulators.table import MOST_ROWS
+from jaxcal.gp.kriging import Evidence, Points, ProductKernel
+from jaxcal.numerics.arrays import Array, is_traced
+from jaxcal.numerics.parallel import cores, threads
 
-_MOST_NOISE_POINTS, _LONE_ROUNDS = 1500, 3
+_MOST_TUNED = 600  # rows, which fix the hyperparameters well enough
+_MOST_RETUNED = 300  # rows, beyond which one row hardly moves them
 
 
 class GP(Kind):
-    """A Gaussian process, for a smooth simulator that is deterministic or has constant noise."""
+    """Gaussian processes, for a smooth simulator that is deterministic or has constant noise."""
 
-    def _trainer(self, table: Table, seed: int) -> Trainer:
-        return _Processes(table, None, None)
+    _shares_fits: ClassVar[bool] = True
+
+    def _fit(self, sample: Sample, folds: list[Fold], seed: int) -> tuple[Surface, HeldOut]:
+        return fit_processes(sample, folds, seed)
 
 
 class HetGP(Kind):
-    """A Gaussian process whose noise varies with x and the parameters, for a random simulator.
+    """Gaussian processes whose noise varies with x and the parameters, for a random simulator.
 
     It learns the noise best from replicates, which cost it nothing (Binois, Gramacy and Ludkovski
     2018).
     """
 
     _expects_noise: ClassVar[bool] = True
+    _shares_fits: ClassVar[bool] = True
 
-    def _trainer(self, table: Table, seed: int) -> Trainer:
-        cells = table.cells
-        chosen = np.random.default_rng(seed).permutation(len(cells.mean))[:_MOST_NOISE_POINTS]
-        smoother = variance_smoother(table.points[chosen])
-
-        def with_field(lone_squares: np.ndarray) -> _Processes:
-            variances = sample_variances(cells, lone_squares, 1e-4 * epsilon() ** 0.5)
-            some = jax.tree.map(lambda part: part[chosen], variances)
-            return _Processes(table, smoother.layout, to_host(fit_noise_field(smoother, some)[0]))
-
-        if np.all(cells.count > 1):
-            return with_field(cells.squares)
-        # A point with no replicate shows its noise only in its residual, which takes a fit to find.
-        processes = _Processes(table, None, None)
-        for _ in range(_LONE_ROUNDS):
-            processes = with_field(processes.lone_squares())
-        return processes
+    def _fit(self, sample: Sample, folds: list[Fold], seed: int) -> tuple[Surface, HeldOut]:
+        return fit_processes(sample, folds, seed)
 
 
-class _Process(Surface):
-    """An independent Gaussian process for each output.
+class Processes(Surface):
+    """An independent Gaussian process for each score, with hyperparameters for each group.
 
     Attributes:
-        krigings: The processes, stacked by output.
-        layout, field: The smooths of the log noise variance, if it is not constant.
+        sizes: The hyperparameters.
+        noise: The variances of the rows' noise, at a noise factor of 1.
+        weights: Σ⁻¹ y, where Σ is the covariance of a score's values y.
+        nuggets: The variance of the part of the simulator that is too rough to follow.
+        whiten: L⁻¹, where L Lᵀ is Σ.
     """
 
-    krigings: Kriging
-    layout: Layout | None
-    field: Smooth | None
+    points: Points
+    parameters: int = eqx.field(static=True)
+    group: Int[Array, " scores"]
+    sizes: Float[Array, "groups hyperparameters"]
+    noise: Float[Array, "groups rows"]
+    weights: Float[Array, "scores rows"]
+    nuggets: Float[Array, " groups"]
+    whiten: Float[Array, "groups rows rows"]
 
-    def mean(self, x: Array, setting: Array) -> Array:
-        return jax.vmap(lambda one: one.mean(x, setting), out_axes=1)(self.krigings)
+    @classmethod
+    def restored(cls, points: Points, parameters: int, *parts: np.ndarray) -> "Processes":
+        """From all but `whiten`, which is large and follows from the rest."""
+        pairs = zip(parts[1], parts[2], strict=True)
+        whiten = [ProductKernel(one, parameters).inverse_root(points, n) for one, n in pairs]
+        return cls(points, parameters, *parts, np.array(whiten))  # type: ignore[call-arg]
 
-    def variance(self, x: Array, setting: Array) -> Array:
-        return jax.vmap(lambda one: one.variance(x, setting), out_axes=1)(self.krigings)
+    def mean(self, points: Points) -> Array:
+        if is_traced(self, points):
+            cross = jax.vmap(lambda one: self._kernel(one)(points, self.points))(self.sizes)
+            return (cross[self.group] * self.weights[:, None]).sum(axis=2).T
+        mean = np.empty((len(points), len(self.group)))
+        for k, sizes in enumerate(self.sizes):
+            own = self.group == k
+            mean[:, own] = self._kernel(sizes)(points, self.points) @ self.weights[own].T
+        return mean
 
-    def noise(self, x: Array, setting: Array) -> Array:
-        if self.layout is None or self.field is None:
-            return jnp.tile(self.krigings.noise_factor, (len(x), 1))
-        return _noise_at(self.layout, self.field, jnp.hstack([jnp.tile(setting, (len(x), 1)), x]))
+    def variance(self, points: Points) -> np.ndarray:
+        each = []
+        for sizes, whiten, nugget in zip(self.sizes, self.whiten, self.nuggets, strict=True):
+            kernel = self._kernel(sizes)
+            prior = kernel.diagonal(points)
+            explained = np.sum((kernel(points, self.points) @ whiten.T) ** 2, axis=1)
+            each.append(np.maximum(prior - explained, 1e-15 * prior) + nugget)
+        return np.column_stack(each)[:, self.group]
 
-    def covariance(self, x: Array, settings: Array, loadings: Array) -> Array:
-        pairs = (self.krigings, jnp.moveaxis(loadings, 2, 0))
-        return jax.lax.map(lambda pair: pair[0].covariance(x, settings, pair[1]), pairs).sum(axis=0)
+    def covariance(self, points: Points, score: int) -> np.ndarray:
+        kernel = self._kernel(self.sizes[self.group[score]])
+        whitened = kernel(points, self.points) @ self.whiten[self.group[score]].T
+        return kernel(points, points) - whitened @ whitened.T
+
+    def _kernel(self, sizes: Array) -> ProductKernel:
+        return ProductKernel(sizes, self.parameters)
 
 
-@compiled
-def _noise_at(layout: Layout, field: Smooth, points: Float[Array, "n p+d"]) -> Float[Array, "n q"]:
-    """The noise variance of each output, at points that hold a setting and then an x."""
-    return expected_variance(*stacked_moments(field, layout.to_unit(points)))
-
-
-class _Processes:
-    """Fits a process to each output. A second fit starts from the first one's hyperparameters."""
-
-    def __init__(self, table: Table, layout: Layout | None, field: Smooth | None) -> None:
-        if max(table.shape) > MOST_ROWS:
-            raise ValueError(
-                f"A Gaussian process takes up to {MOST_ROWS:,} distinct points; or, if every run "
-                f"shares the same x, that many of each. Here there are {max(table.shape):,}. Use "
-                "the same x in every run, or jc.emulators.MRFA() or BART()."
-            )
-        self.table, self.layout, self.field = table, layout, field
-        self.starts: list[Any] = [None] * table.outputs
-        self.noise = np.ones(table.cells.mean.shape)
-        if layout is not None and field is not None:
-            noise = in_blocks(lambda block: _noise_at(layout, field, block), table.points, 512)
-            self.noise = np.maximum(noise, 1e-6 * noise.mean(axis=0))
-
-    def __call__(self, kept: np.ndarray) -> _Process:
-        # A noise field has set the level already, so its factor mostly allows for a poor fit.
-        factors = (1e-14, 10.0) if self.field is None else (0.5, 100.0)
-        krigings = [
-            self._evidence(k, kept).fit(factors, start) for k, start in enumerate(self.starts)
-        ]
-        self.starts = [kriging.hyper for kriging in krigings]
-        return _Process(stacked(krigings), self.layout, self.field)
-
-    def lone_squares(self) -> Float[np.ndarray, "cells q"]:
-        """The expected square of each cell's noise, given its leave-one-out residual."""
-        krigings = self(np.ones(self.table.shape[0], bool)).krigings
-        precision = krigings.precision.diagonal().reshape(self.table.outputs, -1).T
-        residuals = krigings.weights.reshape(self.table.outputs, -1).T / precision
-        noise = self.noise * krigings.noise_factor
-        share = 1.0 if self.field is None else np.minimum(precision * noise, 1.0)
-        return expected_squares(residuals, precision, noise, share)
-
-    def _evidence(self, output: int, kept: np.ndarray) -> Evidence:
-        """One output's marginal likelihood, using only the rows that `kept` marks."""
-        table, cells = self.table, self.table.cells
-        # The noise of the cells' means, as the nearest product of a row's and a column's part.
-        logs = np.log(self.noise[:, output].reshape(table.shape) / table.counts)
-        of_rows = logs.mean(axis=1)
-        of_columns = np.exp(logs - of_rows[:, None]).mean(axis=0)
-        root = np.sqrt(of_columns)[:, None] * linalg.cholesky(table.path_correlation(output))
-        informs = np.repeat(kept, table.shape[1]) * (self.field is None)
-        return Evidence(
-            settings=table.settings,
-            sites=table.sites,
-            table=table.means[..., output],
-            row_weights=kept * np.exp(-of_rows),
-            whiten=linalg.inverse_root(root),
-            squares=np.asarray(informs @ cells.squares[:, output]),
-            dof=np.asarray(informs @ cells.within_dof[:, output]),
+def fit_processes(sample: Sample, folds: list[Fold], seed: int) -> tuple[Processes, HeldOut]:
+    if (count := len(sample.points)) > MOST_ROWS:
+        raise ValueError(
+            f"A Gaussian process takes up to {MOST_ROWS:,} distinct points; or, if every run "
+            f"shares the same x, that many of each. Here there are {count:,}. Use the same x in "
+            "every run, or jc.emulators.MRFA() or BART()."
         )
+    tuned = np.random.default_rng(seed).permutation(count)[:_MOST_TUNED]
+    members = [np.flatnonzero(sample.group == k) for k in range(sample.group.max() + 1)]
+    with threads(cores()) as pool:
+        each = list(pool.map(lambda own: _fit_group(sample, own, tuned, folds), members))
+    sizes, noise, whiten, weights, gaps, variances = zip(*each, strict=True)
+    order = np.argsort(np.concatenate(members))
+    rows = np.concatenate([np.flatnonzero(fold.held) for fold in folds])
+    factors = np.array(sizes)[:, -1]
+    of_rows = (factors[:, None] * noise).T[rows][:, sample.group] * sample.is_noisy
+    variance = np.column_stack(variances)[:, sample.group]
+    held = HeldOut(
+        rows,
+        sample.values[rows] - np.hstack(gaps)[:, order],
+        np.maximum(variance - of_rows, 1e-6 * variance),
+        of_rows,
+    )
+    parts = (np.array(sizes), np.array(noise), np.hstack(weights).T[order])
+    nuggets = factors * (not sample.is_noisy)
+    inputs = (sample.points, sample.parameters, sample.group)
+    return Processes(*inputs, *parts, nuggets, np.array(whiten)), held
+
+
+def _fit_group(sample: Sample, own: np.ndarray, tuned: np.ndarray, folds: list[Fold]) -> tuple:
+    """The fit of the scores `own`; and their held-out errors, with those errors' variances.
+
+    Hyperparameters that have seen a run flatter its prediction, so each fold tunes its own.
+    """
+    noise, replicates = sample.noise[:, own[0]], (sample.squares[own].sum(), sample.dof * len(own))
+    values = sample.values[:, own]
+    evidence = Evidence(sample.points, sample.parameters, values, noise, *replicates)
+
+    def factorised(hyper: np.ndarray) -> np.ndarray:
+        return ProductKernel(np.exp(hyper), sample.parameters).inverse_root(sample.points, noise)
+
+    hyper = evidence.rows(tuned).maximise()
+    whiten, errors = factorised(hyper), []
+    for fold in folds:
+        is_retuned = len(values) <= _MOST_RETUNED and not np.all(fold.held)
+        own_whiten = factorised(evidence.rows(~fold.held).maximise(hyper)) if is_retuned else whiten
+        errors.append(_held_out_errors(own_whiten, values, fold))
+    gaps, variances = map(np.concatenate, zip(*errors, strict=True))
+    return np.exp(hyper), noise, whiten, whiten.T @ (whiten @ values), gaps, variances
+
+
+def _held_out_errors(
+    whiten: np.ndarray, values: np.ndarray, fold: Fold
+) -> tuple[np.ndarray, np.ndarray]:
+    """With Q = Σ⁻¹, a block's errors are Q_BB⁻¹ (Q y)_B, of covariance Q_BB⁻¹ (Dubrule 1983)."""
+    part = whiten[:, fold.held]
+    weights = part.T @ (whiten @ values)
+    if not fold.is_block:
+        variances = 1 / np.sum(part**2, axis=0)
+        return variances[:, None] * weights, variances
+    half = np.linalg.inv(np.linalg.qr(part, mode="r"))
+    return half @ (half.T @ weights), np.sum(half**2, axis=1)

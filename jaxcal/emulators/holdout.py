@@ -1,28 +1,29 @@
-"""How well an emulator predicts runs that it has not seen."""
+"""How well an emulator predicted runs that it had not seen."""
 
 from typing import NamedTuple
 
-import jax
 import numpy as np
+from jaxtyping import Float
 
-from jaxcal.emulators.surface import Surface
 from jaxcal.emulators.table import Table
-from jaxcal.numerics.arrays import Array, to_host
-from jaxcal.numerics.compiling import compiled
 from jaxcal.numerics.designs import neighbouring_pairs
 
-_SHARE, _MOST_RUNS = 0.2, 500
+_MOST_SHOWN = 20_000  # values
+_POOR, _USELESS = 0.2, 0.7
+Cells = Float[np.ndarray, "runs sites q"]
 
 
 class Holdout(NamedTuple):
-    """The results of the hold-out check, with one number per output.
+    """The results of the check, with one number per output.
 
     Attributes:
         runs: The number of runs that were held out.
         rmse: The root mean squared error, in the output's units, including the runs' own noise.
-        relative_error: The error beyond that noise, over the standard deviation of the whole table.
+        relative_error: The error beyond that noise, over the standard deviation of the whole table;
+            or, if x is an index, over each site's own.
         coverage: The coverage of 95% intervals, before they are widened.
         widening: The factor that makes the emulator's standard deviation as large as its errors.
+        plane_rmse: As `rmse`, for a linear regression.
     """
 
     runs: np.ndarray
@@ -30,100 +31,87 @@ class Holdout(NamedTuple):
     relative_error: np.ndarray
     coverage: np.ndarray
     widening: np.ndarray
+    plane_rmse: np.ndarray
 
 
-class Dependence(NamedTuple):
-    """How errors go together, in ways that the emulator's own model leaves out."""
+class Check(NamedTuple):
+    """The summary, and some of the held-out runs in the outputs' own units.
 
-    overlap: np.ndarray  # per output, the summed size of its errors' correlations with all outputs'
-    along_x: np.ndarray  # per output, whether noise is shared along a path, but was not taken to be
-
-
-def split_rows(table: Table, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
-    """Masks of the rows to fit, and of those to check on.
-
-    Whole settings are held out, since calibration asks for settings that were never run.
+    Attributes:
+        missed: The relative error of an output that is poorly emulated, and else 0.
+        sd: Of `predicted` less `seen`.
+        has_unseen_paths: Whether noise is shared along x, though the replicates do not show it.
     """
-    count = np.max(table.run) + 1
-    order, on_levels = rng.permutation(count), _on_held_levels(table.settings, count, rng)
-    if np.any(on_levels):
-        checked = order[np.isin(order, table.run[on_levels])][:_MOST_RUNS]
-        return ~on_levels, np.isin(table.run, checked)
-    held = np.isin(table.run, order[: min(round(_SHARE * count), _MOST_RUNS)])
-    return ~held, held
+
+    summary: Holdout
+    missed: Float[np.ndarray, " q"]
+    seen: Cells
+    predicted: Cells
+    sd: Cells
+    has_unseen_paths: bool
 
 
-def _on_held_levels(settings: np.ndarray, runs: int, rng: np.random.Generator) -> np.ndarray:
-    """On a grid, scattered settings would test nothing between a parameter's levels."""
-    held = np.zeros(len(settings), bool)
-    gridded = [column for column in settings.T if 4 <= len(np.unique(column)) <= runs / 3]
-    for column in gridded:
-        inner = np.unique(column)[1:-1]
-        count = max(round(_SHARE * len(inner) / len(gridded)), 1)
-        more = held | np.isin(column, rng.choice(inner, count, replace=False))
-        held = more if np.mean(more) <= 0.6 else held
-    return held
+class Predictions(NamedTuple):
+    """Of the held-out `rows`, in standard units.
+
+    Attributes:
+        own, calibrated: The variance of the error: by the regression's model, and as it is given.
+    """
+
+    rows: np.ndarray
+    mean: Cells
+    plane: Cells
+    own: Cells
+    calibrated: Cells
+    noise: Cells
 
 
-def check(
-    surface: Surface, table: Table, held: np.ndarray, expects_noise: bool
-) -> tuple[Holdout, Dependence]:
-    """Compare the surface with the `held` rows of the table."""
-    rows = np.flatnonzero(held)
-    sites = table.sites[None] if table.is_shared else table.sites[rows, None]
-    sites = np.broadcast_to(sites, (len(rows), *sites.shape[1:]))
-    predicted = to_host(_predict(surface, sites, table.settings[rows]))
-    mean, variance, noise = (part.reshape(-1, table.outputs).astype(float) for part in predicted)
-    seen, counts = table.means[rows].reshape(mean.shape), table.counts[rows].reshape(-1, 1)
-    # With no replicates to show otherwise, what the fit took for noise is its own error.
-    noise = noise / counts * (expects_noise or np.any(table.counts > 1))
+def check(table: Table, found: Predictions, is_index: bool) -> Check:
+    seen, units = table.means[found.rows], table.units
+    squares, both = (found.mean - seen) ** 2, (0, 1)
 
-    squares = (mean - seen) ** 2
-    # Less one standard error, so that unlucky noise does not pass for the emulator's fault.
-    run_noise = noise.reshape(len(rows), -1, table.outputs).sum(axis=1)
-    standard_error = np.sqrt(2 * np.sum(run_noise**2, axis=0))
-    excess = np.maximum(np.sum(squares - noise, axis=0) - standard_error, 0.0)
-    table_sd = np.maximum(table.cells.mean.std(axis=0), 1e-3)
-    holdout = Holdout(
-        runs=np.full(table.outputs, len(np.unique(table.run[rows]))),
-        rmse=np.sqrt(np.mean((table.units.values(mean) - table.units.values(seen)) ** 2, axis=0)),
-        relative_error=np.sqrt(excess / len(mean)) / table_sd,
-        coverage=np.mean(squares <= 1.96**2 * (variance + noise) + 1e-20, axis=0),
-        widening=np.sqrt(np.maximum(excess / (np.sum(variance, axis=0) + 1e-100), 1.0)),
+    def rmse(mean: Cells) -> np.ndarray:
+        return np.sqrt(np.mean((units.values(mean) - units.values(seen)) ** 2, axis=both))
+
+    def relative_to(variance: np.ndarray) -> np.ndarray:
+        noise = found.noise / variance
+        # Less one standard error, so that unlucky noise does not pass for the emulator's fault.
+        chance = np.sqrt(2 * np.sum(noise.sum(axis=1) ** 2, axis=0))
+        excess = np.sum(squares / variance - noise, axis=both) - chance
+        return np.sqrt(np.maximum(excess, 0.0) / squares[..., 0].size)
+
+    by_site = table.means.var(axis=0)
+    relative = relative_to(by_site + 1e-20 if is_index else table.means.var(axis=both) + 1e-6)
+    between_runs = relative if is_index else relative_to(by_site.mean(axis=0) + 1e-12)
+    summary = Holdout(
+        runs=np.full(table.outputs, len(np.unique(table.run[found.rows]))),
+        rmse=rmse(found.mean),
+        relative_error=relative,
+        coverage=np.mean(squares <= 1.96**2 * (found.own + found.noise) + 1e-20, axis=both),
+        widening=np.sqrt(found.calibrated.sum(axis=both) / (found.own.sum(axis=both) + 1e-300)),
+        plane_rmse=rmse(found.plane),
     )
-    is_noisy = np.sum(noise, axis=0) > np.sum(squares, axis=0) / 4
-    by_run = (mean - seen).reshape(len(rows), -1, table.outputs)
-    along_x = is_noisy & _has_unseen_paths(table, by_run)
-    errors = table.residuals if np.any(table.pooled_noise() > 1e-20) else mean - seen
-    overlap = _overlap(errors) if surface.components is None else np.ones(table.outputs)
-    return holdout, Dependence(overlap, along_x)
+    missed = np.where(between_runs > _USELESS, between_runs, 0.0)
+    missed = np.where((relative > _POOR) & (not is_index), relative, missed)
+    some = slice(None, None, min(-(-seen.size // _MOST_SHOWN), len(seen) // 5 + 1))
+    sd = units.derivative(found.mean) * np.sqrt(found.calibrated + found.noise)
+    shown = (units.values(seen)[some], units.values(found.mean)[some], sd[some])
+    return Check(summary, missed, *shown, not is_index and _has_unseen_paths(table, found))
 
 
-def _overlap(errors: np.ndarray) -> np.ndarray:
-    """For each output, the sum of the absolute correlations of its errors with every output's.
-
-    Correlations within two standard errors of zero are left out. Multiplying each output's variance
-    by this bounds the variance of any sum over the outputs.
-    """
-    unit = errors / (np.linalg.norm(errors, axis=0) + 1e-150)
-    correlations = np.abs(unit.T @ unit)
-    return np.maximum(np.sum(correlations * (correlations > 2 / np.sqrt(len(errors))), axis=1), 1.0)
-
-
-def _has_unseen_paths(table: Table, errors: np.ndarray) -> np.ndarray:
-    """Whether `(runs, sites, q)` errors at neighbouring sites agree far more than was assumed."""
-    if table.shape[1] < 3:
-        return np.zeros(table.outputs, bool)
+def _has_unseen_paths(table: Table, found: Predictions) -> bool:
+    """Whether noisy errors at neighbouring sites agree far more than the replicates do."""
+    if table.shape[1] < 3 or not table.paths.dof:
+        return False
     left, right = neighbouring_pairs(table.sites).T
-    variance = np.mean(errors**2, (0, 1)) + 1e-300
-    seen = np.mean(errors[:, left] * errors[:, right], (0, 1)) / variance
-    assumed = [np.mean(table.path_correlation(k)[left, right]) for k in range(table.outputs)]
-    return (seen > 0.6) & (np.array(assumed) < 0.2) & (errors[..., 0].size > 50)
 
+    def agreement(rows: Cells) -> np.ndarray:
+        return np.mean(rows[:, left] * rows[:, right], (0, 1)) / (np.mean(rows**2, (0, 1)) + 1e-300)
 
-@compiled
-def _predict(surface: Surface, sites: Array, settings: Array) -> tuple[Array, Array, Array]:
-    def at(pair: tuple[Array, Array]) -> tuple[Array, Array, Array]:
-        return surface.mean(*pair), surface.variance(*pair), surface.noise(*pair)
-
-    return jax.lax.map(at, (sites, settings))
+    errors = found.mean - table.means[found.rows]
+    noise = table.column_noise.reshape(errors.shape[1:]).mean(axis=0) / np.mean(table.counts)
+    is_noisy = noise > np.mean(errors**2, axis=(0, 1)) / 4
+    of_paths = agreement(table.paths.residuals.reshape(-1, *errors.shape[1:]))
+    return errors[..., 0].size > 50 and bool(
+        np.any(is_noisy & (agreement(errors) > 0.6) & (of_paths < 0.2))
+    )

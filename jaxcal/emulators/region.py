@@ -53,6 +53,11 @@ class Axes(eqx.Module):
             varies, (warp(rows) - low) / xp.where(varies, warp(self.high) - low, 1), 0.5
         )
 
+    def from_unit(self, rows: np.ndarray) -> np.ndarray:
+        """The inverse of `to_unit`, within the cube."""
+        ratio = np.where(self.log, self.high / np.where(self.log, self.low, 1.0), 1.0)
+        return np.where(self.log, self.low * ratio**rows, self.low + (self.high - self.low) * rows)
+
     def outside(self, rows: np.ndarray) -> Mapping[str, str]:
         """By name, a phrase on each column that leaves the region."""
         if not self.names:

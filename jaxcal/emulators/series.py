@@ -27,11 +27,10 @@ class Series(eqx.Module):
         """Every term's factor for one input, at these values of that input."""
         raise NotImplementedError
 
-    def terms(self, points: Array, first_axis: int = 0) -> Float[Array, "n terms"]:
-        """The product over the inputs that `points` holds, which may be only some of them."""
+    def terms(self, points: Array) -> Float[Array, "n terms"]:
         product = np.ones((len(points), 1))
         for k in range(points.shape[1]):
-            product = product * self.shape(points[:, k, None], first_axis + k)
+            product = product * self.shape(points[:, k, None], k)
         return product
 
     @classmethod

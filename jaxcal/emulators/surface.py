@@ -1,55 +1,59 @@
-"""What each kind of emulator provides. Inputs are in the unit cube, and outputs standardised."""
+"""What each kind of emulator provides: a regression of the scores on points of the unit cube."""
 
-from collections.abc import Callable
-from typing import ClassVar
+from typing import ClassVar, NamedTuple
 
 import equinox as eqx
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Bool, Float, Int
 
-from jaxcal.emulators.components import Components
-from jaxcal.emulators.table import Table
+from jaxcal.emulators.scores import Sample
+from jaxcal.gp.kriging import Points
 from jaxcal.numerics.arrays import Array
 
 
 class Surface(eqx.Module):
-    """A fitted response surface. `mean`, `variance` and `noise` are at one parameter setting.
+    """A fitted regression. Its `mean` also runs under a trace, and the rest in NumPy alone."""
+
+    def mean(self, points: Points) -> Float[Array, "n scores"]:
+        raise NotImplementedError
+
+    def variance(self, points: Points) -> Float[np.ndarray, "n scores"]:
+        """Of the error in `mean`, by the regression's own model."""
+        raise NotImplementedError
+
+    def covariance(self, points: Points, score: int) -> Float[np.ndarray, "n n"]:
+        """Of one score's errors, less any part that is independent from point to point."""
+        raise NotImplementedError
+
+
+class Fold(NamedTuple):
+    """Rows to hold out together; or, unless `is_block`, one at a time where that is cheap."""
+
+    held: Bool[np.ndarray, " rows"]
+    is_block: bool
+
+
+class HeldOut(NamedTuple):
+    """Predictions of some rows, each made without it.
 
     Attributes:
-        components: The principal components over x, if the surface models their scores. Its
-            `covariance` then allows for errors that the outputs share. Interpolating the components
-            between the runs' x adds a further error, which is kept apart since no hold-out sees it.
+        variance: Of the prediction's error, by the regression's own model.
+        noise: What the row's own noise adds to that.
     """
 
-    components: Components | None = eqx.field(default=None, kw_only=True)
-
-    def mean(self, x: Float[Array, "n d"], setting: Float[Array, " p"]) -> Float[Array, "n q"]:
-        raise NotImplementedError
-
-    def variance(self, x: Float[Array, "n d"], setting: Float[Array, " p"]) -> Float[Array, "n q"]:
-        """The variance of the error in `mean`."""
-        raise NotImplementedError
-
-    def noise(self, x: Float[Array, "n d"], setting: Float[Array, " p"]) -> Float[Array, "n q"]:
-        """The variance of one run about the mean."""
-        raise NotImplementedError
-
-    def covariance(self, x: Array, settings: Array, loadings: Float[Array, "m n q K"]) -> Array:
-        """The covariance of the K sums Σ loadings[j, i, k] · error(x[i], settings[j])[k]."""
-        raise NotImplementedError
-
-
-Trainer = Callable[[np.ndarray], Surface]
+    rows: Int[np.ndarray, " n"]
+    mean: Float[np.ndarray, "n scores"]
+    variance: Float[np.ndarray, "n scores"]
+    noise: Float[np.ndarray, "n scores"]
 
 
 class Kind(eqx.Module):
     """A small immutable object that holds one kind of emulator's settings."""
 
-    # Whether runs without replicates are still taken to be noisy.
+    # Whether the noise is taken to vary, and runs without replicates still to be noisy.
     _expects_noise: ClassVar[bool] = False
-    # Whether its mean is smoothed after fitting, which adds an error that its variance lacks.
-    _is_smoothed: ClassVar[bool] = False
+    # Whether many columns can share one fit. If not, only their leading components are fitted.
+    _shares_fits: ClassVar[bool] = False
 
-    def _trainer(self, table: Table, seed: int) -> Trainer:
-        """A function that fits the rows of the table that a mask keeps."""
+    def _fit(self, sample: Sample, folds: list[Fold], seed: int) -> tuple[Surface, HeldOut]:
         raise NotImplementedError

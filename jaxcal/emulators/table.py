@@ -1,7 +1,9 @@
 """Runs, made ready for fitting: failures dropped, replicates pooled, and shared x found."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cached_property
+from typing import NamedTuple
 
 import equinox as eqx
 import numpy as np
@@ -33,6 +35,14 @@ class Units(eqx.Module):
         return self.sd * (1.0 if self.offset is None else self.values(standard) + self.offset)
 
 
+class Paths(NamedTuple):
+    """Each replicate of a row, less the row's means. `dof` is 0 if replicates never differ."""
+
+    residuals: Float[np.ndarray, "paths columns*q"]
+    row: Int[np.ndarray, " paths"]
+    dof: float
+
+
 @dataclass(frozen=True, eq=False)
 class Table:
     """The runs' means, as a table of cells.
@@ -61,14 +71,11 @@ class Table:
     replicate: Int[np.ndarray, " n"]
     failed: int
     attempted: int
+    is_shared: bool
 
     @property
     def shape(self) -> tuple[int, int]:
         return len(self.settings), len(self.cells.mean) // len(self.settings)
-
-    @property
-    def is_shared(self) -> bool:
-        return self.shape[1] > 1
 
     @property
     def outputs(self) -> int:
@@ -89,39 +96,45 @@ class Table:
         sites = np.tile(self.sites, (rows if self.is_shared else 1, 1))
         return np.hstack([np.repeat(self.settings, columns, axis=0), sites])
 
-    def pooled_noise(self) -> np.ndarray:
-        """Each output's variance between replicates; zero if there are none."""
-        return self.cells.squares.sum(axis=0) / np.maximum(self.cells.within_dof.sum(axis=0), 1)
+    @property
+    def inputs(self) -> Float[np.ndarray, "rows inputs"]:
+        """What each row is a function of."""
+        return self.settings if self.is_shared else self.points
 
-    def path_correlation(self, output: int) -> Float[np.ndarray, "columns columns"]:
-        """The correlation between the noise at two sites of one run, shrunk towards the identity.
+    @property
+    def columns(self) -> Float[np.ndarray, "rows columns*q"]:
+        return self.means.reshape(len(self.settings), -1)
 
-        In a random process, a path that is high early tends to stay high.
-        """
-        columns, is_whole = self.shape[1], np.all(self.counts == self.counts[:, :1], axis=1)
-        paths = np.sum(self.counts[is_whole, 0] - 1)
-        if columns == 1 or paths < 3:
-            return np.eye(columns)
-        sds = np.sqrt(self.cells.squares[:, output] / self.cells.count[:, output])[self.cell]
-        standard = self.residuals[:, output] / np.where(sds > 0, sds, np.inf)
-        order = np.lexsort((self.cell, self.replicate, self.cell // columns))
-        by_path = standard[order[is_whole[self.cell[order] // columns]]]
-        products = by_path.reshape(-1, columns).T @ by_path.reshape(-1, columns)
-        norms = np.sqrt(np.diag(products)) + 1e-150
-        # Shrunk, since whitening by a correlation that is nearly singular magnifies its errors.
-        kept = min(paths / (paths + columns), 0.95)
-        return np.where(np.eye(columns), 1.0, kept * products / np.outer(norms, norms))
+    @cached_property
+    def column_noise(self) -> Float[np.ndarray, " columns*q"]:
+        """The variance between replicates; zero if there are none."""
+        return np.sum(self.paths.residuals**2, axis=0) / max(self.paths.dof, 1)
+
+    @cached_property
+    def paths(self) -> Paths:
+        """A cell with fewer replicates than its row's others is scaled to stand for as many."""
+        columns, counts = self.shape[1], self.counts
+        row, column = np.divmod(self.cell, columns)
+        labels, path = np.unique(row * len(row) + self.replicate, return_inverse=True)
+        usual = counts.mean(axis=1, keepdims=True)
+        factors = np.sqrt(usual * (usual - 1) / (counts * np.maximum(counts - 1, 1)))
+        residuals = np.zeros((len(labels), columns, self.outputs))
+        residuals[path, column] = self.residuals * factors[row, column, None]
+        dof = float(np.sum(usual - 1)) * (np.max(np.abs(residuals)) > 1e-10)
+        residuals = residuals.reshape(len(labels), -1) * bool(dof)
+        return Paths(residuals, labels // len(row), dof)
 
 
-def tabulate(runs: Runs, names: list[str], log: bool) -> Table:
-    """Arrange the runs as a table. `names` are the parameters that vary between runs."""
-    settings = np.column_stack([np.zeros((len(runs), 0)), *(runs.parameters[n] for n in names)])
+def tabulate(runs: Runs, varying: Mapping[str, np.ndarray], log: bool) -> Table:
+    """Arrange the runs as a table, given the columns of the parameters that vary between them."""
+    settings = np.column_stack([np.zeros((len(runs), 0)), *varying.values()])
     ok, failed, attempted = _successes(settings, runs._x, runs._y)
     (settings, setting), (sites, site) = _distinct(settings[ok]), _distinct(runs._x[ok])
     pairs, cell = np.unique(setting * len(sites) + site, return_inverse=True)
-    parameter_axes = Axes.of(tuple(names), settings)
+    parameter_axes = Axes.of(tuple(varying), settings)
     x_axes, run = Axes.of(runs._x_labels, sites), np.arange(len(settings))
-    if len(pairs) < len(settings) * len(sites) or 1 in (len(settings), len(sites)):
+    is_shared = len(pairs) == len(settings) * len(sites) and len(settings) > 1
+    if not is_shared:
         run = pairs // len(sites) if len(settings) > 1 else np.arange(len(pairs))
         settings, sites = settings[pairs // len(sites)], sites[pairs % len(sites)]
     units, y = _standardise(runs._y[ok], cell, log)
@@ -139,6 +152,7 @@ def tabulate(runs: Runs, names: list[str], log: bool) -> Table:
         replicate=_repeats_so_far(cell),
         failed=failed,
         attempted=attempted,
+        is_shared=is_shared,
     )
 
 

@@ -1,28 +1,29 @@
-"""Gaussian-process regression of one simulator output on its parameters and x.
+"""Gaussian-process regression of a simulator's outputs on its inputs.
 
-The covariance is a kernel in the parameters times a kernel in x. Values form a table. If every run
-shares the same x, it has a row per run and a column per x; otherwise a row per point, and one
-column. Inputs lie in the unit cube. Hyperparameters are the logarithms of [length scales of the
-parameters, then of x; the two trends' sds; amplitude; noise factor].
+A point holds the parameters, and then any x, in the unit cube. The covariance is a kernel in the
+parameters times a kernel in x. Hyperparameters are the logarithms of [a length scale for each
+input; the two trends' sds; the amplitude; the noise factor].
+
+They are fitted in NumPy, since each new number of runs would compile again. Means also run under a
+trace.
 """
 
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
-import equinox as eqx
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
+from scipy.linalg import lapack
+from scipy.optimize import minimize
+from scipy.spatial.distance import cdist
 
-from jaxcal.gp import kronecker
 from jaxcal.gp.hyperprior import WEAK
 from jaxcal.gp.kernels import Matern52
-from jaxcal.numerics.arrays import Array, epsilon, to_host
-from jaxcal.numerics.compiling import compiled
-from jaxcal.numerics.optimise.descent import Box, GradientObjective
-from jaxcal.numerics.optimise.driver import Plan, search
-from jaxcal.numerics.optimise.optax_descents import LBFGS
+from jaxcal.numerics import linalg
+from jaxcal.numerics.arrays import Array, epsilon, is_traced
 
 _MAX_STEPS, _TOLERANCE = 100, 0.01
+Points = Float[Array, "n inputs"]
 
 
 class TrendKernel(NamedTuple):
@@ -35,141 +36,146 @@ class TrendKernel(NamedTuple):
     trend_sd: Array
 
     def __call__(self, a: Float[Array, "n d"], b: Float[Array, "m d"]) -> Float[Array, "n m"]:
-        plane = 1 + (2 * a - 1) @ (2 * b - 1).T
-        return Matern52(self.length_scale)(a, b) + self.trend_sd**2 * plane
+        kernel = Matern52(self.length_scale)
+        correlation = kernel(a, b) if is_traced(self, a, b) else kernel._on_host(a, b)
+        return correlation + self.trend_sd**2 * _plane(a, b)
 
     def diagonal(self, a: Float[Array, "n d"]) -> Float[Array, " n"]:
-        return 1 + self.trend_sd**2 * (1 + jnp.sum((2 * a - 1) ** 2, axis=1))
+        return 1 + self.trend_sd**2 * (1 + ((2 * a - 1) ** 2).sum(axis=1))
 
 
-class Kriging(eqx.Module):
-    """The posterior of the process, for values of mean 0 and standard deviation about 1.
+def _plane(a: Array, b: Array) -> Array:
+    return 1 + (2 * a - 1) @ (2 * b - 1).T
+
+
+class ProductKernel(NamedTuple):
+    """The prior covariance, given the hyperparameters themselves and not their logarithms."""
+
+    sizes: Float[Array, " inputs+4"]
+    parameters: int
+
+    def factors(self) -> list[tuple[slice, TrendKernel]]:
+        """Each kernel with its inputs. There is none in x if the points hold no x."""
+        inputs = len(self.sizes) - 4
+        places = [slice(self.parameters), slice(self.parameters, inputs)]
+        pairs = zip(places[: 1 + (inputs > self.parameters)], self.sizes[-4:-2], strict=False)
+        return [(place, TrendKernel(self.sizes[place], trend)) for place, trend in pairs]
+
+    def __call__(self, a: Points, b: Points) -> Float[Array, "n m"]:
+        product = self.sizes[-2] ** 2
+        for place, kernel in self.factors():
+            product = product * kernel(a[:, place], b[:, place])
+        return product
+
+    def diagonal(self, a: Points) -> Float[np.ndarray, " n"]:
+        each = [kernel.diagonal(a[:, place]) for place, kernel in self.factors()]
+        return self.sizes[-2] ** 2 * np.prod(each, axis=0)
+
+    def with_noise(self, prior: np.ndarray, noise: Float[np.ndarray, " n"]) -> np.ndarray:
+        """The runs' covariance, with as much added as rounding could take away."""
+        return prior + np.diag(self.sizes[-1] * noise + 10 * epsilon() * np.trace(prior))
+
+    def inverse_root(self, points: Points, noise: Float[np.ndarray, " n"]) -> np.ndarray:
+        """L⁻¹, where L Lᵀ is the runs' covariance."""
+        root = linalg.cholesky(self.with_noise(self(points, points), noise))
+        return lapack.dtrtri(root, lower=True)[0]
+
+
+@dataclass(frozen=True, eq=False)
+class Evidence:
+    """The marginal likelihood of some columns of values, which share their hyperparameters.
 
     Attributes:
-        settings: The parameters of each row of the table.
-        sites: The x of each column; or of each row, if there is one column.
-        hyper: The fitted hyperparameters.
-        precision: Σ⁻¹, where Σ is the covariance of the table y.
-        weights: Σ⁻¹ y.
-        noise_factor: The fitted multiplier of the noise covariance.
+        values: Of mean 0 and variance about 1.
+        noise: Each row's variance, at a noise factor of 1.
+        squares, dof: The sum of squares between replicates, in those units, and its degrees of
+            freedom. They inform the noise factor.
     """
 
-    settings: Float[Array, "rows p"]
-    sites: Float[Array, "sites d"]
-    hyper: Array
-    precision: kronecker.Precision
-    weights: Float[Array, "rows columns"]
-    noise_factor: Float[Array, ""]
+    points: Points
+    parameters: int
+    values: Float[np.ndarray, "n columns"]
+    noise: Float[np.ndarray, " n"]
+    squares: float
+    dof: float
 
-    def mean(self, x: Float[Array, "n d"], setting: Float[Array, " p"]) -> Float[Array, " n"]:
-        with_settings, with_sites = self._cross(x, setting[None])
-        if self.weights.shape[1] == 1:
-            return with_sites @ (with_settings[0] * self.weights[:, 0])
-        return with_sites @ (with_settings[0] @ self.weights)
+    def rows(self, rows: np.ndarray) -> "Evidence":
+        chosen = {name: getattr(self, name)[rows] for name in ("points", "values", "noise")}
+        return replace(self, **chosen)
 
-    def variance(self, x: Float[Array, "n d"], setting: Float[Array, " p"]) -> Float[Array, " n"]:
-        of_settings, of_sites, amplitude = _kernels(self.hyper, len(setting))
-        prior = amplitude * of_settings.diagonal(setting[None]) * of_sites.diagonal(x)
-        left, right, eigenvalues = self.precision
-        with_settings, with_sites = self._cross(x, setting[None])
-        if self.weights.shape[1] == 1:
-            explained = jnp.sum((with_sites * with_settings @ left.T) ** 2, axis=1)
-        else:
-            explained = (with_sites @ right.T) ** 2 @ ((left @ with_settings[0]) ** 2 @ eigenvalues)
-        return jnp.maximum(prior - explained, 10 * epsilon() * prior)
-
-    def covariance(self, x: Array, settings: Array, loadings: Float[Array, "m n K"]) -> Array:
-        """The posterior covariance of the K sums Σ loadings[j, i] · process(x[i], settings[j])."""
-        of_settings, of_sites, amplitude = _kernels(self.hyper, settings.shape[1])
-        among_settings, among_x = of_settings(settings, settings), of_sites(x, x)
-        products = jnp.einsum("jl,im,lmk->jik", among_settings, among_x, loadings)
-        prior = amplitude * jnp.einsum("jik,jil->kl", loadings, products)
-        with_settings, with_sites = self._cross(x, settings)
-        if self.weights.shape[1] == 1:
-            cross = jnp.einsum("ja,ia,jik->ka", with_settings, with_sites, loadings)[..., None]
-        else:
-            cross = jnp.einsum("ja,ib,jik->kab", with_settings, with_sites, loadings)
-        rotated = self.precision.left @ cross @ self.precision.right.T
-        return prior - jnp.einsum("kab,lab->kl", rotated * self.precision.weights, rotated)
-
-    def _cross(self, x: Array, settings: Array) -> tuple[Array, Array]:
-        """The two factors of the prior covariance between new points and the table."""
-        of_settings, of_sites, amplitude = _kernels(self.hyper, settings.shape[1])
-        return amplitude * of_settings(settings, self.settings), of_sites(x, self.sites)
-
-
-class Evidence(GradientObjective):
-    """The marginal likelihood of a table, as an objective in the hyperparameters.
-
-    The noise has covariance factor · diag(1 / row_weights) ⊗ (whitenᵀ whiten)⁻¹. A row of weight
-    zero is left out, so a hold-out fit and the full one share a compiled program. Replicates inform
-    the noise factor through their sum of `squares`, on `dof` degrees of freedom.
-    """
-
-    settings: Float[Array, "rows p"]
-    sites: Float[Array, "sites d"]
-    table: Float[Array, "rows columns"]
-    row_weights: Float[Array, " rows"]
-    whiten: Float[Array, "columns columns"]
-    squares: Float[Array, ""]
-    dof: Float[Array, ""]
-
-    def fit(self, noise_factors: tuple[float, float], start: np.ndarray | None = None) -> Kriging:
-        """Maximise the marginal likelihood, from `start` or from the best of a few guesses."""
-        inputs = self.settings.shape[1] + self.sites.shape[1]
-        low, high = noise_factors
+    def maximise(self, start: np.ndarray | None = None) -> np.ndarray:
+        """The hyperparameters, from `start` or from the best of a few guesses."""
+        inputs = self.points.shape[1]
 
         def hyper(length: float, trend: float, amplitude: float, noise: float) -> np.ndarray:
             return np.log([*[length] * inputs, trend, trend, amplitude, noise])
 
-        box = Box(hyper(5e-3, 1e-3, 1e-5, low), hyper(100, 1e3, 1e3, high))
+        low, high = hyper(5e-3, 1e-3, 1e-5, 1e-14), hyper(100, 1e5, 1e3, 1e4)
         # On a grid, a length scale below the spacing is a plateau that a descent cannot leave.
-        gaps = [np.diff(np.unique(column)) for column in (*self.settings.T, *self.sites.T)]
-        spacing = [np.median(gap) if len(gap) else 0.0 for gap in gaps]
-        box.low[:inputs] = np.log(np.clip(spacing, 5e-3, 0.3))
-        guesses = [
-            hyper(length, 0.3, 1, noise) for length in (0.1, 0.4, 1.5) for noise in (1e-4, 1)
-        ]
-        candidates = np.array(guesses if start is None else [start] * len(guesses))
-        counts = map(np.array, (len(guesses) * (start is None), 1, False, _MAX_STEPS))
-        found = search(self, Plan(box, candidates, *counts), LBFGS(_TOLERANCE))
-        return to_host(self._condition(found.point))
+        gaps = [np.diff(np.unique(column)) for column in self.points.T]
+        low[:inputs] = np.log(np.clip([np.median(g) if len(g) else 0.0 for g in gaps], 5e-3, 0.3))
+        if start is None:
+            noises = [self.squares / self.dof + 1e-14] if self.dof else [1e-4, 0.3]
+            guesses = [hyper(length, 0.3, 1, n) for length in (0.1, 0.4, 1.5) for n in noises]
+            start = min(np.clip(guesses, low, high), key=lambda guess: self.loss(guess)[0])
+        # Per value, the gradient is of order 1, which suits the first step.
+        unit = 1 / np.sqrt(self.values.size)
+        found = minimize(
+            lambda at: tuple(unit * part for part in self.loss(at)),
+            np.clip(start, low, high),
+            jac=True,
+            method="L-BFGS-B",
+            bounds=np.column_stack([low, high]),
+            options={"maxfun": _MAX_STEPS, "ftol": _TOLERANCE / (5 * self.values.size)},
+        )
+        return found.x
 
-    def count(self) -> Array:
-        return self.table.size
+    def loss(self, hyper: np.ndarray) -> tuple[float, np.ndarray]:
+        """Minus the log posterior density, and its gradient.
 
-    def loss(self, hyper: Array) -> Array:
-        rows, columns, row_scale, factor = self._whitened(hyper)
-        table = row_scale[:, None] * self.table @ self.whiten.T
-        count = jnp.sum(self.row_weights > 0) * len(columns) + self.dof
-        of_noise = (count * jnp.log(factor) + self.squares / factor) / 2
-        prior = jnp.sum(hyper[:-1] ** 2) / (2 * WEAK.sd**2)
-        return kronecker.normal_loss(rows, columns, table) + of_noise + prior
-
-    def _whitened(self, hyper: Array) -> tuple[Array, Array, Array, Array]:
-        """The prior's two factors in units of the noise, each row's unit, and the noise factor."""
-        of_settings, of_sites, amplitude = _kernels(hyper, self.settings.shape[1])
-        rows = amplitude * of_settings(self.settings, self.settings)
-        columns = of_sites(self.sites, self.sites)
-        if self.table.shape[1] == 1:
-            rows, columns = rows * columns, jnp.ones((1, 1))
-        columns = self.whiten @ columns @ self.whiten.T
-        rounding = 10 * epsilon() * (jnp.diag(rows) @ self.row_weights) * jnp.trace(columns)
-        factor = jnp.exp(hyper[-1]) + rounding
-        row_scale = jnp.sqrt(self.row_weights) / jnp.sqrt(factor)
-        return row_scale[:, None] * rows * row_scale, columns, row_scale, factor
-
-    @compiled
-    def _condition(self, hyper: Array) -> Kriging:
-        rows, columns, row_scale, factor = self._whitened(hyper)
-        left, right, weights = kronecker.Precision.of(rows, columns)
-        precision = kronecker.Precision(left * row_scale, right @ self.whiten, weights)
-        solved = precision.times(self.table)
-        return Kriging(self.settings, self.sites, hyper, precision, solved, factor)
+        With Σ the covariance and α = Σ⁻¹ y, the derivative in Σ is ½ (Σ⁻¹ − α αᵀ) for each column
+        (Rasmussen and Williams 2006, equation 5.9).
+        """
+        kernel, columns = ProductKernel(np.exp(hyper), self.parameters), self.values.shape[1]
+        factors = [_Factor.of(self.points[:, place], one) for place, one in kernel.factors()]
+        prior = kernel.sizes[-2] ** 2 * np.prod([one.values for one in factors], axis=0)
+        root = linalg.cholesky(kernel.with_noise(prior, self.noise))
+        weights, half = linalg.solve(root, self.values), lapack.dpotri(root, lower=True)[0]
+        outer = (columns * (half + np.tril(half, -1).T) - weights @ weights.T) / 2
+        factor = kernel.sizes[-1]
+        loss = np.sum(weights * self.values) / 2 + columns * linalg.half_log_determinant(root)
+        loss += (self.dof * hyper[-1] + self.squares / factor) / 2
+        # The allowance for rounding grows with the prior's diagonal.
+        rounding, own = 10 * epsilon() * np.trace(outer), np.diag(outer) @ self.noise
+        outer[np.diag_indices_from(outer)] += rounding
+        gradient = np.zeros(len(hyper))
+        for k, ((place, _), one) in enumerate(zip(kernel.factors(), factors, strict=True)):
+            rest = kernel.sizes[-2] ** 2 * (factors[1 - k].values if len(factors) > 1 else 1.0)
+            gradient[place], gradient[k - 4] = one.gradient(outer * rest)
+        gradient[-2] = 2 * np.sum(outer * prior)
+        gradient[-1] = factor * own + (self.dof - self.squares / factor) / 2
+        pull = np.append(hyper[:-1], 0.0) / WEAK.sd**2
+        return loss + pull @ hyper / 2, gradient + pull
 
 
-def _kernels(hyper: Array, parameters: int) -> tuple[TrendKernel, TrendKernel, Array]:
-    """The kernels of the parameters and of x, and the variance that multiplies them."""
-    sizes = jnp.exp(hyper)
-    of_settings = TrendKernel(sizes[:parameters], sizes[-4])
-    return of_settings, TrendKernel(sizes[parameters:-4], sizes[-3]), sizes[-2] ** 2
+class _Factor(NamedTuple):
+    """A `TrendKernel` among the runs, with what its derivatives need."""
+
+    scaled: Points
+    trend: np.ndarray
+    decay: np.ndarray  # the derivative of the correlation in −r²/2
+    values: np.ndarray
+
+    @classmethod
+    def of(cls, points: Points, kernel: TrendKernel) -> "_Factor":
+        scaled = (points - 0.5) / kernel.length_scale
+        s = cdist(scaled, scaled) * 5**0.5
+        fall, trend = np.exp(-s), kernel.trend_sd**2 * _plane(points, points)
+        decay = (1 + s) * fall
+        return cls(scaled, trend, 5 / 3 * decay, decay + s * s * fall / 3 + trend)
+
+    def gradient(self, outer: np.ndarray) -> tuple[np.ndarray, float]:
+        """Of Σ outer · values, in the logarithms of the length scales and of the trend's sd."""
+        weights, scaled = outer * self.decay, self.scaled
+        of_lengths = weights.sum(axis=1) @ scaled**2 - np.sum(scaled * (weights @ scaled), axis=0)
+        return 2 * of_lengths, 2 * np.sum(outer * self.trend)

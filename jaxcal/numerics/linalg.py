@@ -49,6 +49,12 @@ def square_root(matrices: Float[np.ndarray, "*batch n n"]) -> Float[np.ndarray, 
     return unit * axes * np.sqrt(np.maximum(sizes, 0.0))[..., None, :]
 
 
+def symmetric_root(matrix: Float[np.ndarray, "n n"]) -> Float[np.ndarray, "n n"]:
+    """Of its positive part. Where eigenvalues are equal, rounding alone would choose the axes."""
+    sizes, axes = np.linalg.eigh(matrix)
+    return axes * np.sqrt(np.maximum(sizes, 0.0)) @ axes.T
+
+
 def positive_part(matrix: Float[np.ndarray, "n n"]) -> Float[np.ndarray, "n n"]:
     """With its negative eigenvalues made zero."""
     sizes, axes = np.linalg.eigh(matrix)

@@ -8,6 +8,7 @@ from jaxtyping import Float
 from scipy.special import ndtr, ndtri
 
 from jaxcal.numerics.arrays import epsilon
+from jaxcal.numerics.linalg import symmetric_root
 
 
 class Curvature:
@@ -70,9 +71,7 @@ def carrying(start: np.ndarray, end: np.ndarray) -> Float[np.ndarray, "p p"]:
     inner = np.where(
         curvature.flat | curvature.flat[:, None], np.eye(len(end)), whitening.T @ end @ whitening
     )
-    sizes, axes = np.linalg.eigh(inner)
-    root = axes * np.sqrt(np.maximum(sizes, 0.0)) @ axes.T
-    return np.linalg.solve(whitening.T, root @ whitening.T)
+    return np.linalg.solve(whitening.T, symmetric_root(inner) @ whitening.T)
 
 
 def matched_covariance(
@@ -140,9 +139,7 @@ class Covariance:
         return self.loadings @ self.variance_root()
 
     def variance_root(self) -> Float[np.ndarray, "r r"]:
-        """The symmetric root: where sizes are equal, rounding alone would choose the axes."""
-        sizes, axes = np.linalg.eigh(self.variance)
-        return (axes * np.sqrt(np.maximum(sizes, 0.0))) @ axes.T
+        return symmetric_root(self.variance)
 
 
 @dataclass(frozen=True, eq=False)

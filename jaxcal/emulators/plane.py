@@ -1,0 +1,111 @@
+"""The plane that every emulator must beat, and its blend with a more flexible surface."""
+
+import numpy as np
+from jaxtyping import Float
+
+from jaxcal.emulators.scores import Sample
+from jaxcal.emulators.surface import Fold, HeldOut, Surface
+from jaxcal.gp.kriging import Points
+from jaxcal.numerics.arrays import Array, namespace
+
+
+class Plane(Surface):
+    """A linear regression of each score.
+
+    Attributes:
+        root: R, where R Rᵀ times a score's `residual` variance is its coefficients' covariance.
+        rough: The part of that variance which is not the runs' noise.
+    """
+
+    coefficients: Float[Array, "terms scores"]
+    root: Float[Array, "terms terms"]
+    residual: Float[Array, " scores"]
+    rough: Float[Array, " scores"]
+
+    @classmethod
+    def of(cls, sample: Sample, kept: np.ndarray) -> "Plane":
+        weights = _weights(sample)[kept, None]
+        design, values = weights * _design(sample.points[kept]), weights * sample.values[kept]
+        root = np.linalg.pinv(np.linalg.qr(design, mode="r"), rcond=1e-10)
+        coefficients = root @ (root.T @ (design.T @ values))
+        left = max(len(design) - design.shape[1], 1)
+        residual = np.sum((values - design @ coefficients) ** 2, axis=0) / left
+        # With as many terms as runs, no residual shows how wrong the plane is.
+        residual = residual if len(design) > design.shape[1] else np.mean(values**2, axis=0)
+        noise = sample.squares / max(sample.dof, 1) * sample.noise.mean(axis=0)
+        rough = np.maximum(residual - noise, 0.0) * (sample.dof > 0 or not sample.is_noisy)
+        return cls(coefficients, root, residual + 1e-30, rough)
+
+    def mean(self, points: Points) -> Array:
+        return _design(points) @ self.coefficients
+
+    def variance(self, points: Points) -> np.ndarray:
+        leverage = np.sum((_design(points) @ self.root) ** 2, axis=1)
+        return np.outer(leverage, self.residual) + self.rough
+
+    def covariance(self, points: Points, score: int) -> np.ndarray:
+        loadings = _design(points) @ self.root
+        return self.residual[score] * loadings @ loadings.T
+
+
+def _design(points: Points) -> Array:
+    return namespace(points).hstack([np.ones((len(points), 1)), points - 0.5])
+
+
+def _weights(sample: Sample) -> np.ndarray:
+    variances = sample.noise.mean(axis=1)
+    return np.sqrt(variances.mean() / variances)
+
+
+class Blend(Surface):
+    """`share` of the flexible surface, and the rest of the plane."""
+
+    flexible: Surface
+    plane: Plane
+    share: Float[Array, " scores"]
+
+    def mean(self, points: Points) -> Array:
+        return self.share * self.flexible.mean(points) + (1 - self.share) * self.plane.mean(points)
+
+    def variance(self, points: Points) -> np.ndarray:
+        return _mixed(self.share, self.flexible.variance(points), self.plane.variance(points))
+
+    def covariance(self, points: Points, score: int) -> np.ndarray:
+        both = (part.covariance(points, score) for part in (self.flexible, self.plane))
+        return _mixed(self.share[score], *both)
+
+
+def _mixed(share: Array, flexible: np.ndarray, plane: np.ndarray) -> np.ndarray:
+    return share**2 * flexible + (1 - share) ** 2 * plane
+
+
+def blended(
+    flexible: Surface, held: HeldOut, sample: Sample, folds: list[Fold]
+) -> tuple[Blend, HeldOut, np.ndarray]:
+    """The blend that best predicts the held-out rows (Breiman 1996); and its and the plane's means.
+
+    Where they cannot tell which is better, it leans to the plane.
+    """
+    plane = Plane.of(sample, np.ones(len(sample.points), bool))
+    flat = np.concatenate([_held_out(plane, sample, fold) for fold in folds])[: len(held.rows)]
+    weights = 1 / sample.noise[held.rows]
+    gaps, moves = sample.values[held.rows] - flat, held.mean - flat
+    size = np.sum(weights * moves**2, axis=0) + 1e-300
+    best = np.sum(weights * moves * gaps, axis=0) / size
+    variance = np.sum((weights * moves * (gaps - best * moves) / size) ** 2, axis=0)
+    share = np.clip(best * (1 - np.minimum(variance / (best**2 + 1e-300), 1.0)), 0.0, 1.0)
+    # An interpolator stays one, unless the plane is shown to help it.
+    share = np.where((1 - best) ** 2 < np.minimum(variance, 0.01), 1.0, share)
+    variance = _mixed(share, held.variance, plane.variance(sample.points[held.rows]))
+    held = held._replace(mean=flat + share * moves, variance=variance)
+    return Blend(flexible, plane, share), held, flat
+
+
+def _held_out(plane: Plane, sample: Sample, fold: Fold) -> np.ndarray:
+    points, values = sample.points[fold.held], sample.values[fold.held]
+    leverage = (
+        np.sum((_design(points) @ plane.root) ** 2, axis=1) * _weights(sample)[fold.held] ** 2
+    )
+    if fold.is_block or np.max(leverage) > 1 - 1e-6:
+        return Plane.of(sample, ~fold.held).mean(points)
+    return values - (values - plane.mean(points)) / (1 - leverage[:, None])
