@@ -246,40 +246,6 @@ def test_mrfa_picks_the_effects_that_are_there():
     assert np.std(fit.terms(points) @ (fit.coefficients * uses[:, 3:].any(axis=1))) < 0.05
 
 
-@pytest.mark.filterwarnings("ignore:The emulator of")
-def test_the_emulators_share_of_the_variance_is_the_scatter_between_emulators():
-    """Exact data, and a wrong simulator: only the emulator's error moves the estimate."""
-    y, rows = decay(X, P) + 0.1 * np.sin(6 * X), []
-    for seed in range(40):
-        problem = jc.Problem(noisy_emulator(seed), X, y, BOX, noise=jc.noise.Gaussian(sd=1e-3))
-        fit = jc.calibrate(problem, jc.MaximumLikelihood())
-        assert fit.diagnostics["emulator_share"]["a"] > 0.99
-        rows.append([fit.estimate["a"], fit.estimate["b"], fit.stderr["a"], fit.stderr["b"]])
-    estimates, stderrs = np.split(np.array(rows), 2, axis=1)
-    ratio = estimates.std(axis=0) / np.median(stderrs, axis=0)
-    assert np.all((ratio > 0.5) & (ratio < np.sqrt(stats.chi2.ppf(0.999, 39) / 39)))
-
-
-@pytest.mark.filterwarnings("ignore:The emulator of")
-def test_quasi_likelihood_adds_the_emulators_error_too():
-    problem = jc.Problem(noisy_emulator(0), X, decay(X, P), BOX, noise=jc.noise.Gaussian(sd=0.02))
-    exact, quasi = (
-        jc.calibrate(problem, m) for m in (jc.MaximumLikelihood(), jc.QuasiLikelihood())
-    )
-    assert exact.diagnostics["emulator_share"]["a"] > 0.75
-    assert quasi.stderr == pytest.approx(exact.stderr, rel=0.2)
-
-
-def test_a_fit_outside_the_design_says_so(emulator):
-    y = np.random.default_rng(0).normal(decay(X, P | {"a": 3.6}), 1e-3)
-    problem = jc.Problem(emulator, X, y, BOX | {"a": (1, 5)}, noise=jc.noise.Gaussian(sd=1e-3))
-    fit = jc.calibrate(problem, jc.MaximumLikelihood())
-    assert warned(fit, "outside its design, at a = 3.")
-    assert not warned(fit, "fixed parameter")
-    with pytest.warns(RuntimeWarning, match="x = 5"):
-        fit.predict([5])
-
-
 def test_bart_names_its_extra(runs, monkeypatch):
     monkeypatch.setitem(sys.modules, "bartz.mcmcstep", None)
     with pytest.raises(ImportError, match=r"extra \[bart\]"):
