@@ -7,13 +7,16 @@ from typing import Any
 
 import pandas as pd
 
-from jaxcal.emulators.runs import Runs
+from jaxcal.emulators.emulator import Emulator
+from jaxcal.emulators.runs import Runs, with_exact_shapes
 from jaxcal.problem.spec import spec_of
 from jaxcal.results.fit import Fit
 from jaxcal.results.hidden_states import HiddenStates
 from jaxcal.storage import files, own_code
 from jaxcal.storage.records import Reader, RecordError
-from jaxcal.storage.schema import SCHEMA, SavedFit, SavedRuns
+from jaxcal.storage.schema import SCHEMA, EmulatedFit, SavedFit, SavedRuns
+
+_KINDS = ["fit", "runs", "array_runs", "emulator", "emulated_fit"]
 
 
 def load(
@@ -22,12 +25,12 @@ def load(
     *,
     problem: Any = None,
 ) -> Any:
-    """A saved `Fit` or `Runs`. Nothing in the file is run as code.
+    """A saved `Fit`, `Runs` or `Emulator`. Nothing in the file is run as code.
 
     A file holds no code, so `predict` and `plot()` need either `simulator` or `problem`. All else
     works without them. Each simulator is run once, with a warning if it does not give the fitted
     values. An external one is not checked. A fit by a particle filter needs its process only to
-    forecast.
+    forecast. A fit through an emulator needs no simulator, since its file holds the emulator.
 
     Args:
         path: The file.
@@ -44,29 +47,46 @@ def load(
         if spec is not None:
             raise ValueError(f"{str(path)!r} holds runs, and not a fit: leave problem= out.")
         return _runs(saved)
+    if isinstance(saved, Emulator):
+        if simulator is not None or spec is not None:
+            raise ValueError(
+                f"{str(path)!r} holds an emulator, not a fit: leave simulator= and problem= out."
+            )
+        return saved
+    fit, held = _with_emulators(path, saved)
     if spec is None:
-        saved = own_code.with_simulators(saved, simulator)
+        fit = own_code.with_simulators(fit, simulator, held)
     else:
-        saved = own_code.with_problem(saved, spec)
-    for warning in own_code.mismatches(saved):
+        fit = own_code.with_problem(fit, spec, held)
+    for warning in own_code.mismatches(fit, held):
         warnings.warn(warning, stacklevel=2)
-    return Fit(**saved._asdict())
+    return Fit(**fit._asdict())
 
 
-def _read(path: str | os.PathLike[str]) -> SavedFit | SavedRuns:
+def _read(path: str | os.PathLike[str]) -> SavedFit | EmulatedFit | SavedRuns | Emulator:
     record, arrays = files.read(path)
     try:
-        saved = Reader(SCHEMA, arrays).read(["fit", "runs"], record)
+        return Reader(SCHEMA, arrays).read(_KINDS, record)
     except RecordError as error:
         raise files.damaged(path, str(error)) from None
+
+
+def _with_emulators(
+    path: str | os.PathLike[str], saved: SavedFit | EmulatedFit
+) -> tuple[SavedFit, own_code.Emulators]:
+    """The fit, and each data set's emulator if it has one."""
     if isinstance(saved, SavedFit):
-        is_hidden = isinstance(saved.predictors, HiddenStates)
-        count = len(saved.predictors) if isinstance(saved.predictors, tuple) else int(is_hidden)
-        if not count == len(saved.references or ()) == len(saved.problem.datasets):
-            raise files.damaged(path, "its predictors are not one for each data set")
-    return saved
+        saved = EmulatedFit(saved, (), [None] * len(saved.problem.datasets))
+    fit, emulators, used = saved
+    is_hidden = isinstance(fit.predictors, HiddenStates)
+    count = len(fit.predictors) if isinstance(fit.predictors, tuple) else int(is_hidden)
+    if not count == len(fit.references or ()) == len(fit.problem.datasets):
+        raise files.damaged(path, "its predictors are not one for each data set")
+    if len(used) != count or not {*used} <= {None, *range(len(emulators))}:
+        raise files.damaged(path, "its emulators do not match its data sets")
+    return fit, [None if k is None else emulators[k] for k in used]
 
 
 def _runs(saved: SavedRuns) -> Runs:
     x, y = pd.DataFrame(saved.x, None, saved.x_labels), pd.DataFrame(saved.y, None, saved.y_labels)
-    return Runs(x.iloc[:, 0] if saved.x.ndim == 1 else x, saved.parameters, y)
+    return with_exact_shapes(x.iloc[:, 0] if saved.x.ndim == 1 else x, saved.parameters, y)

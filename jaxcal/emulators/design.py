@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxcal.emulators.runs import Runs
+from jaxcal.emulators.runs import Runs, with_exact_shapes
 from jaxcal.numerics.checks import flag, whole_number
 from jaxcal.numerics.designs import maximin_latin_hypercube
 from jaxcal.parameters.parameter import Parameter, is_whole
@@ -39,7 +39,8 @@ def run_design(
     Args:
         simulator: `simulator(x, p)`. A random one is `simulate(key, p)`, with a row per x, or
             `simulate(key, x, p)`. Either may be `external`, and then takes a NumPy generator.
-        parameters: As for `Problem`, with finite bounds or a prior for those that vary.
+        parameters: As for `Problem`, with finite bounds or a prior for those that vary. Each
+            element of an array is a dimension of the design.
         x: Where every run is observed. `Compartments.stochastic` brings its own times.
         domain: In place of `x`: `(low, high)`, or one pair per input. Each run is then one point
             of a design over x and the parameters together.
@@ -83,10 +84,11 @@ def run_design(
         for name, one in parameters.items()
         if isinstance(one, np.ndarray)
     }
-    p |= space.shapes.by_element(values)
-    _report_failures(y, p, runner.warnings())
-    columns = {name: np.repeat(p[name], xs.shape[1]) for name in parameters if name in p}
-    return Runs(xs.reshape(-1, *xs.shape[2:]), columns, y.reshape(xs.shape[0] * xs.shape[1], -1))
+    _report_failures(y, p | space.shapes.by_element(values), runner.warnings())
+    p |= space.shapes.split(values)
+    columns = {name: np.repeat(p[name], xs.shape[1], axis=0) for name in parameters if name in p}
+    points = xs.reshape(-1, *xs.shape[2:])
+    return with_exact_shapes(points, columns, y.reshape(len(points), -1))
 
 
 def calling_form(simulator: Any, stochastic: bool | None, replicates: int) -> tuple[bool, bool]:

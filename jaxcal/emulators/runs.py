@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from jaxcal.emulators.two_tables import by_point
 from jaxcal.numerics.checks import refuse_rows
 from jaxcal.problem.columns import read_numbers
 
@@ -21,6 +22,7 @@ class Runs:
     Args:
         x: `(n,)` or `(n, d)` numbers.
         parameters: A dict, or a DataFrame, of columns by name. A number stands for a whole column.
+            An array parameter has shape `(n, *shape)`, but `(n, 1)` is a column of single numbers.
         y: `(n,)` or `(n, q)`. NaN or infinity marks a run that failed.
     """
 
@@ -35,20 +37,33 @@ class Runs:
                 "parameters must be a dict of columns by name, such as {'beta': [...]}."
             )
         rows = len(self._x)
-        columns = {
-            name: _finite(name, [column] * rows if np.ndim(column) == 0 else column)[0]
-            for name, column in parameters.items()
-        }
-        for name, column in [*columns.items(), ("y", self._y[:, :1])]:
-            if column.shape != (rows, 1):
+        self._parameters = {name: _column(name, one, rows) for name, one in parameters.items()}
+        for name, column in [*self._parameters.items(), ("y", self._y)]:
+            if len(column) != rows:
                 raise ValueError(
                     f"x has {rows} rows, but {name} has shape {np.shape(parameters.get(name, y))}. "
                     "Give one row per evaluated point, repeating x for each run, and each run's "
-                    "parameters for each x."
+                    "parameters for each x. For a row per run, use jc.Runs.from_tables."
                 )
-        self._parameters = {name: column[:, 0] for name, column in columns.items()}
         for array in (self._x, self._y, *self._parameters.values()):
             array.setflags(write=False)
+
+    @staticmethod
+    def from_tables(settings: Any, outputs: Any, *, x: Any = None) -> "Runs":
+        """Runs from a table of settings and a table of outputs, each with a row per run.
+
+        Rows are matched by label if both tables have an index, and otherwise by position. Runs with
+        equal settings are replicates.
+
+        Args:
+            settings: A DataFrame, or a dict, with a column for each parameter. That of an array
+                parameter has shape `(runs, *shape)`.
+            outputs: A DataFrame or an array, with a column for each x. For several outputs, a dict
+                of those by name, or a `(runs, sites, q)` array. NaN marks a run that failed.
+            x: `(sites,)` or `(sites, d)`: what the columns stand for. By default, their labels if
+                those are numbers, and otherwise 0, 1, 2 and so on.
+        """
+        return with_exact_shapes(*by_point(settings, outputs, x))
 
     @property
     def x(self) -> np.ndarray:
@@ -57,7 +72,7 @@ class Runs:
 
     @property
     def parameters(self) -> Mapping[str, np.ndarray]:
-        """A column by name."""
+        """A column by name: `(n,)`, or `(n, *shape)` for an array parameter."""
         return MappingProxyType(self._parameters)
 
     @property
@@ -81,6 +96,21 @@ class Runs:
             f"<Runs: {len(self):,} rows ({failed:,} failed), {self._x.shape[1]} input(s), "
             f"{self._y.shape[1]} output(s); parameters: {', '.join(self._parameters) or 'none'}>"
         )
+
+
+def with_exact_shapes(x: Any, parameters: Mapping[str, np.ndarray], y: Any) -> Runs:
+    """As `Runs`, except that a column of shape `(n, 1)` stays an array parameter."""
+    runs = Runs(x, parameters, y)
+    runs._parameters = {n: one.reshape(parameters[n].shape) for n, one in runs._parameters.items()}
+    return runs
+
+
+def _column(name: str, given: Any, rows: int) -> np.ndarray:
+    shape = np.shape(given)
+    if len(shape) > 2:
+        return _finite(name, np.reshape(given, (shape[0], -1)))[0].reshape(shape)
+    values = _finite(name, given if shape else [given] * rows)[0]
+    return values[:, 0] if values.shape[1] == 1 else values
 
 
 def _finite(name: str, given: Any) -> tuple[np.ndarray, tuple[str, ...]]:

@@ -1,6 +1,6 @@
 """Giving a saved fit back the user's code: simulators, noise functions and the classes of pytrees.
 
-Every number stays as it was saved.
+Every number stays as it was saved. An emulator is all numbers, so the file holds it.
 """
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
@@ -11,6 +11,7 @@ from typing import Any, NoReturn
 
 import numpy as np
 
+from jaxcal.emulators.emulator import Emulator
 from jaxcal.parameters.shapes import Block, Shapes
 from jaxcal.problem.dataset import read_simulator
 from jaxcal.problem.model import Model
@@ -43,21 +44,34 @@ class Code:
         return {name: self.whole(name, one) for name, one in saved.items()}
 
 
-def with_simulators(saved: SavedFit, given: Any) -> SavedFit:
-    """`given` is a simulator for all the data sets, a dict of them by data set, or None."""
+Emulators = Sequence[Emulator | None]  # one for each data set
+
+
+def emulators_of(fit: SavedFit) -> Emulators:
+    predictors = fit.predictors if isinstance(fit.predictors, Sequence) else ()
+    simulators = (one.curve.model.simulator for one in predictors)
+    return [one if isinstance(one, Emulator) else None for one in simulators]
+
+
+def with_simulators(saved: SavedFit, given: Any, held: Emulators) -> SavedFit:
+    """`given` is a simulator for all the data sets, a dict of them by data set, or None.
+
+    Where there is none, a data set takes the emulator that the file `held`.
+    """
     names = [one.name for one in saved.problem.datasets]
     if isinstance(saved.predictors, HiddenStates):
         return _with_process(_with_code(saved, [], {}), saved.predictors, given)
     if not isinstance(given, Mapping):
-        simulator = None if given is None else read_simulator(given)
-        return _with_code(saved, [Code(simulator)] * len(names), {})
-    if not saved.problem.is_joint:
+        each = {} if given is None else dict.fromkeys(names, read_simulator(given))
+    elif saved.problem.is_joint:
+        each = {chosen_dataset(name, names): read_simulator(one) for name, one in given.items()}
+    else:
         raise ValueError("This fit has no named data sets. Give the simulator itself, not a dict.")
-    each = {chosen_dataset(name, names): read_simulator(one) for name, one in given.items()}
-    return _with_code(saved, [Code(each.get(name)) for name in names], {})
+    codes = [Code(each.get(name, own)) for name, own in zip(names, held, strict=True)]
+    return _with_code(saved, codes, {})
 
 
-def with_problem(saved: SavedFit, spec: ProblemSpec) -> SavedFit:
+def with_problem(saved: SavedFit, spec: ProblemSpec, held: Emulators) -> SavedFit:
     _refuse_another_problem(saved, spec)
     templates = {block.name: block.template for block in spec.coordinates.shapes.blocks}
     codes = {
@@ -71,7 +85,11 @@ def with_problem(saved: SavedFit, spec: ProblemSpec) -> SavedFit:
         noise = hidden.noise or replace(spec.reports, inputs=data.inputs, y=data.y).noise
         saved = _with_code(saved, [], templates)
         return _with_process(saved, replace(hidden, noise=noise), spec.reports.simulator)
-    return _with_code(saved, [codes[one.name] for one in saved.problem.datasets], templates)
+    ordered = [
+        codes[one.name] if own is None else replace(codes[one.name], simulator=own)
+        for one, own in zip(saved.problem.datasets, held, strict=True)
+    ]
+    return _with_code(saved, ordered, templates)
 
 
 def _with_process(saved: SavedFit, hidden: HiddenStates, process: Any) -> SavedFit:
@@ -89,14 +107,17 @@ def _with_process(saved: SavedFit, hidden: HiddenStates, process: Any) -> SavedF
     return saved._replace(predictors=hidden)
 
 
-def mismatches(saved: SavedFit) -> Iterator[str]:
-    """A warning for each simulator that does not give the outputs that were saved."""
+def mismatches(saved: SavedFit, held: Emulators) -> Iterator[str]:
+    """A warning for each simulator of the user's that does not give the outputs that were saved."""
     if not isinstance(saved.predictors, Sequence):
         return
-    triples = zip(saved.problem.datasets, saved.predictors, saved.references or (), strict=True)
-    for dataset, predictor, reference in triples:
-        can_run = getattr(predictor.curve.model.simulator, "func", None) is not _cannot_predict
-        if can_run and (text := mismatch(predictor, reference)):
+    each = (saved.problem.datasets, saved.predictors, saved.references or (), held)
+    for dataset, predictor, reference, own in zip(*each, strict=True):
+        simulator = predictor.curve.model.simulator
+        can_run = getattr(simulator, "func", None) is not _cannot_predict
+        if can_run and simulator is not own and (text := mismatch(predictor, reference)):
+            if own is not None:
+                text += " That was an emulator, which the file holds: leave simulator= out."
             yield f"In {dataset.name!r}: {text}" if dataset.name else text
 
 

@@ -1,16 +1,18 @@
-"""Saving a fit or a table of runs."""
+"""Saving a fit, a table of runs or an emulator."""
 
 import os
 from dataclasses import replace
 from typing import Any
 
+from jaxcal.emulators.emulator import Emulator
 from jaxcal.results.curves import DrawnCurve
 from jaxcal.results.hidden_states import HiddenStates
 from jaxcal.results.prediction import PredictedStatistics, Predictor
 from jaxcal.results.reference_outputs import reference_outputs
 from jaxcal.storage import files
+from jaxcal.storage.own_code import emulators_of
 from jaxcal.storage.records import UnsaveableError, Writer
-from jaxcal.storage.schema import SCHEMA, SavedFit, SavedRuns
+from jaxcal.storage.schema import SCHEMA, EmulatedFit, SavedFit, SavedRuns
 from jaxcal.storage.stand_ins import Absent
 
 
@@ -26,11 +28,21 @@ def save_fit(path: str | os.PathLike[str], fit: SavedFit, groups: Any) -> None:
         references = fit.references or [reference_outputs(one) for one in given]
         predictors = [_without_own_prior(one) for one in given]
         fit = fit._replace(predictors=predictors, references=references)
-    _save(path, "fit", fit, groups)
+    each = emulators_of(fit)
+    if distinct := list(dict.fromkeys(one for one in each if one is not None)):
+        used = [None if one is None else distinct.index(one) for one in each]
+        _save(path, "emulated_fit", EmulatedFit(fit, distinct, used), groups)
+    else:
+        _save(path, "fit", fit, groups)
+
+
+def save_emulator(path: str | os.PathLike[str], emulator: Emulator) -> None:
+    _save(path, "emulator", emulator, None)
 
 
 def save_runs(path: str | os.PathLike[str], runs: SavedRuns) -> None:
-    _save(path, "runs", runs, None)
+    has_arrays = any(column.ndim > 1 for column in runs.parameters.values())
+    _save(path, "array_runs" if has_arrays else "runs", runs, None)
 
 
 def _save(path: str | os.PathLike[str], kind: str, saved: Any, groups: Any) -> None:
@@ -56,14 +68,15 @@ def _refusal(error: UnsaveableError) -> str:
     kind = type(error.value).__name__
     if hasattr(error.value, "dtype") and hasattr(error.value, "shape"):
         kind += f" of {error.value.dtype} with shape {error.value.shape}"
-    if error.path[0] == "diagnostics":
+    path = error.path[1:] if error.path[0] == "fit" else error.path
+    if path[0] == "diagnostics":
         return (
             f"Nothing was saved, because a file cannot hold the {kind} in "
-            f"diagnostics[{error.path[1]!r}]. Leave it out, or convert it to numbers, text, dates, "
+            f"diagnostics[{path[1]!r}]. Leave it out, or convert it to numbers, text, dates, "
             "arrays, a Series or a DataFrame, or to lists, tuples, sets or dicts of those."
         )
     return (
         f"Nothing was saved, because a file cannot hold the {kind} at "
-        f"{'/'.join(map(str, error.path))}. If that is a class of your own, fit with one of "
+        f"{'/'.join(map(str, path))}. If that is a class of your own, fit with one of "
         "jaxcal's, or keep the fit with pickle."
     )

@@ -11,6 +11,7 @@ import jax
 import numpy as np
 
 from jaxcal.emulators import bart, bmars
+from jaxcal.emulators.emulator import Emulator
 from jaxcal.gp import kernels
 from jaxcal.gp.discrepancy import DiscrepancyPrior
 from jaxcal.gp.processes import Cube, Process
@@ -51,6 +52,7 @@ from jaxcal.results.pointwise import Pointwise
 from jaxcal.results.posterior import Posterior
 from jaxcal.results.prediction import PredictedStatistics, Predictor
 from jaxcal.results.profile import ProfilePaths
+from jaxcal.storage.emulators import EMULATORS
 from jaxcal.storage.fields import (
     COUNT,
     FLAG,
@@ -60,6 +62,7 @@ from jaxcal.storage.fields import (
     NUMBER,
     NUMBERS,
     TEXT,
+    Array,
     Each,
     Keyed,
     Record,
@@ -83,6 +86,14 @@ class SavedFit(NamedTuple):
     references: Sequence[np.ndarray | None] | None
     plausible: Plausible | None
     pointwise: Sequence[Pointwise] | None
+
+
+class EmulatedFit(NamedTuple):
+    """A fit with its distinct emulators. `used` has, for each data set, an index among those."""
+
+    fit: SavedFit
+    emulators: Sequence[Emulator]
+    used: Sequence[int | None]
 
 
 class SavedRuns(NamedTuple):
@@ -444,6 +455,18 @@ _SAMPLED_DISCREPANCIES = {
     ),
 }
 
+
+def _runs(column: Array) -> Record:
+    return Record(
+        SavedRuns,
+        x=_POINTS,
+        x_labels=_TEXTS,
+        parameters=Keyed(TEXT, column),
+        y=NUMBERS(2),
+        y_labels=_TEXTS,
+    )
+
+
 SCHEMA: Schema = {
     "fit": Record(
         SavedFit,
@@ -458,14 +481,11 @@ SCHEMA: Schema = {
         plausible=[NONE, "plausible"],
         pointwise=[NONE, Each("pointwise")],
     ),
-    "runs": Record(
-        SavedRuns,
-        x=_POINTS,
-        x_labels=_TEXTS,
-        parameters=Keyed(TEXT, NUMBERS(1)),
-        y=NUMBERS(2),
-        y_labels=_TEXTS,
+    "emulated_fit": Record(
+        EmulatedFit, fit="fit", emulators=Each("emulator"), used=Each([NONE, COUNT])
     ),
+    "runs": _runs(NUMBERS(1)),
+    "array_runs": _runs(NUMBERS),
     **_PROBLEM,
     **_UNCERTAINTY,
     **_PREDICTION,
@@ -474,6 +494,7 @@ SCHEMA: Schema = {
     **_KERNELS,
     **_PROCESSES,
     **_SAMPLED_DISCREPANCIES,
+    **EMULATORS,
     **VALUES,
     # These are no records, but names for a choice among them.
     "noise_model": [*_NOISE_MODELS],

@@ -227,6 +227,32 @@ def saved_again(name):
     return Case(lambda: jc.load(path, simulator), lambda: {"simulator": simulator}, at, datasets)
 
 
+DESIGN = {"beta": jc.Parameter(1, 2, shape=2), "known": 3}
+SETTING = {"beta": np.array([1.3, 1.6]), "known": 3}
+
+
+def growth(x, p):
+    return p["beta"][0] * jnp.exp(jnp.sin(3 * p["beta"][1]) * x) + p["known"]
+
+
+def noisy_growth(key, x, p):
+    return growth(x, p) + 0.1 * (1 + x) * jax.random.normal(key, x.shape)
+
+
+def emulated(method, simulator=growth, log=False, **design):
+    def make():
+        with warnings.catch_warnings(action="ignore"):  # so few runs make a poor emulator
+            return jc.emulate(jc.run_design(simulator, DESIGN, **design), method(), log=log)
+
+    return Case(make, dict)
+
+
+def through_an_emulator():
+    emulator = emulated(jc.emulators.GP, x=X[::2], runs=15).make()
+    problem = jc.Problem(emulator, X[::2], noisy(np.asarray(growth(X[::2], SETTING))), DESIGN)
+    return jc.calibrate(problem, jc.LeastSquares())
+
+
 def by_likelihood(problem):
     return jc.calibrate(problem, jc.MaximumLikelihood())
 
@@ -270,6 +296,11 @@ CASES = {
             "quasi_stochastic",
         )
     },
+    "array_runs": Case(lambda: jc.run_design(growth, DESIGN, x=[0, 1], runs=3), dict, datasets=()),
+    "emulator_noisy": emulated(jc.emulators.HetGP, noisy_growth, x=[0, 1, 2], runs=8, replicates=4),
+    "emulator_trees": emulated(lambda: jc.emulators.BART(trees=3), x=[0, 2], runs=20),
+    "emulator_bumps": emulated(jc.emulators.MRFA, log=True, domain=(0, 2), runs=20),
+    "emulated_fit": Case(through_an_emulator, dict, at=(0.5, 1.5)),
 }
 
 
@@ -279,6 +310,9 @@ def path_of(name):
 
 def record(loaded):
     """All that a file gives without any code, but for the values that have their own test."""
+    if isinstance(loaded, jc.Emulator):
+        holdout = loaded.holdout.to_dict("split")
+        return {"holdout": holdout, "failed": loaded.failed, "warnings": len(loaded.warnings)}
     found = release_fits.record(loaded)
     for key in every_value():
         found.get("diagnostics", {}).pop(key, None)
@@ -305,6 +339,10 @@ def pointwise_means(tree):
 
 
 def predictions(loaded, name):
+    if isinstance(loaded, jc.Emulator):
+        with warnings.catch_warnings(action="ignore"):  # between the x of its runs
+            return [fields(loaded.predict([0, 0.7, 2], SETTING), "mean sd noise_sd")]
+
     def predict(dataset):
         at = CASES[name].at
         prediction = loaded.predict(list(at) if isinstance(at, tuple) else at, dataset=dataset)
@@ -327,7 +365,7 @@ def main(*names):
         (original := CASES[name].make()).save(path_of(name))
         found, predicted = record(jc.load(path_of(name))), predictions(original, name)
         np.testing.assert_equal(predictions(with_code(path_of(name), name), name), predicted)
-        assert found["repr"] == repr(original)
+        assert repr(jc.load(path_of(name))) == repr(original)
         expected[name] = found | {"predictions": predicted}
         release_fits.write_expected(expected, EXPECTED, CASES)
         print(name, path_of(name).stat().st_size, "bytes", flush=True)
