@@ -57,7 +57,7 @@ class Runs:
 
         Args:
             settings: A DataFrame, or a dict, with a column for each parameter. That of an array
-                parameter has shape `(runs, *shape)`.
+                parameter has shape `(runs, *shape)`. A number stands for a whole column.
             outputs: A DataFrame or an array, with a column for each x. For several outputs, a dict
                 of those by name, or a `(runs, sites, q)` array. NaN marks a run that failed.
             x: `(sites,)` or `(sites, d)`: what the columns stand for. By default, their labels if

@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from contextlib import suppress
+from numbers import Real
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -50,9 +51,12 @@ def _read_settings(settings: Any) -> dict[str, _Part]:
             "For an array, write pd.DataFrame(array, columns=[...])."
         )
     _refuse_repeated_names("settings", settings)
-    parts = {name: _part(f"settings[{name!r}]", one) for name, one in settings.items()}
-    if not parts:
+    columns = {name: one for name, one in settings.items() if not isinstance(one, Real)}
+    if not columns:
         raise ValueError("settings has no columns. Give one for each parameter.")
+    parts = {name: _part(f"settings[{name!r}]", one) for name, one in columns.items()}
+    count = len(_leader(parts).values)
+    parts = {n: parts.get(n) or _part(f"settings[{n!r}]", [settings[n]] * count) for n in settings}
     for name, values, *_ in parts.values():
         flat = values.reshape(len(values), -1)
         refuse_rows(name, flat, ~np.isfinite(flat), "Drop that run from both tables.")
@@ -211,7 +215,7 @@ def _sites(table: _Part, x: Any) -> pd.Series | pd.DataFrame:
     if len(values) != count:
         raise ValueError(
             f"x has {len(values)} rows, but {table.name} has {count} column(s). Give each output "
-            "as one table, with a row per run and a column per x."
+            "as one DataFrame or array, with a row per run and a column per x."
         )
     if header is not None and not isinstance(table.columns, pd.RangeIndex):
         flat = values.ravel()

@@ -36,7 +36,7 @@ def assert_follows_line(runs, factors=1):
         (SETTINGS, OUTPUTS.iloc[[2, 0, 3, 1]]),
         (SETTINGS, OUTPUTS.to_numpy()),
         (SETTINGS.convert_dtypes(), OUTPUTS.astype(object)),
-        (SETTINGS.to_dict("list"), OUTPUTS.to_numpy().tolist()),
+        ({"known": 3} | SETTINGS.to_dict("list"), OUTPUTS.to_numpy().tolist()),
         ({"a": SETTINGS["a"], "b": SETTINGS["b"].sort_values()}, OUTPUTS.sort_index()),
         ({"a": SETTINGS["a"].to_numpy(), "b": SETTINGS["b"]}, OUTPUTS.sort_index()),
         (SETTINGS.set_axis([0, 0, 1, 1]), OUTPUTS.set_axis([0, 0, 1, 1])),
