@@ -39,8 +39,8 @@ def calibrate(
         problem: What to calibrate.
         method: How. The default is `L2()` wherever that applies, and otherwise
             `MaximumLikelihood()`, or `Bayes(None)` if that cannot integrate the random effects
-            out. For a `StochasticProblem`, it is `ParticleMCMC()` if a particle filter applies,
-            and otherwise `SequentialABC()`.
+            out, or if an emulator's x is only an index. For a `StochasticProblem`, it is
+            `ParticleMCMC()` if a particle filter applies, and otherwise `SequentialABC()`.
         seed: The same seed gives the same result.
         progress: Whether a long run shows a progress bar; by default, only on a terminal or in a
             notebook. It also applies to the fit's profiles.
@@ -74,11 +74,14 @@ def estimate(
 
     Args:
         problem: What to calibrate, usually `problem.with_data(y=y)` for a traced `y`.
-        method: A frequentist method. The default is that of `calibrate`.
+        method: A frequentist method. The default is that of `calibrate`, or
+            `MaximumLikelihood()` if an emulator's x is only an index.
         key: Moves the screened points. Without one, the result is that of `calibrate` at seed 0.
     """
     spec = spec_of(problem, either_kind=False)
-    method = read_method(method, spec)
+    method = read_method(
+        MaximumLikelihood() if method is None and _is_indexed(spec) else method, spec
+    )
     work = partial(method._estimate, spec, key)
     if is_inside_trace((spec.inputs, method, key)):
         return work()
@@ -102,6 +105,11 @@ def read_method(method: Any, problem: ProblemSpec | None = None) -> Method:
     return _default_method(problem) if method is None else method
 
 
+def _is_indexed(problem: ProblemSpec) -> bool:
+    """With no curve along x, a smoother cannot tell the simulator's error from the noise."""
+    return any(dataset.is_indexed for dataset in problem.datasets)
+
+
 def _default_method(problem: ProblemSpec | None) -> Method:
     if problem is None:
         return L2()
@@ -113,7 +121,7 @@ def _default_method(problem: ProblemSpec | None) -> Method:
         from jaxcal.methods.likelihood_free.sequential import SequentialABC  # it imports numpyro
 
         return SequentialABC()
-    if kinked_laws(problem):
+    if kinked_laws(problem) or _is_indexed(problem):
         from jaxcal.methods.bayesian.bayes.method import Bayes
 
         return Bayes(None)

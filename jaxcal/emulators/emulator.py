@@ -1,5 +1,6 @@
 """A fitted emulator, which stands in for its simulator."""
 
+import functools
 import os
 import warnings
 from collections.abc import Mapping
@@ -16,11 +17,13 @@ from jaxcal.emulators.noise import Field, variances_at
 from jaxcal.emulators.region import Axes
 from jaxcal.emulators.response import Response, with_setting
 from jaxcal.emulators.table import Units
+from jaxcal.emulators.uncertainty import Uncertainty
 from jaxcal.numerics.arrays import Array, floats, in_blocks, is_traced, namespace
 from jaxcal.numerics.checks import listed
-from jaxcal.numerics.compiling import Callee, compiled
+from jaxcal.numerics.compiling import compiled
 from jaxcal.numerics.mistakes import explained
 from jaxcal.parameters.shapes import Shapes
+from jaxcal.problem.emulator_error import Approximation
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -43,7 +46,7 @@ class Emulated:
     noise_sd: np.ndarray
 
 
-class Emulator(Callee):
+class Emulator(Approximation):
     """A simulator `emulator(x, p)` that any method accepts. `emulate` alone creates one.
 
     It works under `jit`, `vmap` and `grad`. Outside those, it warns if asked beyond its design.
@@ -143,6 +146,9 @@ class Emulator(Callee):
         assert self._response.sites is not None
         return np.asarray(self._response.sites.interpolator.sites)
 
+    def _error(self, x: np.ndarray, copies: int) -> Uncertainty:
+        return _uncertainty(self, np.asarray(x, float).tobytes(), len(x), copies)
+
     def _read(self, x: Any, p: Mapping[str, Any]) -> tuple[Array, Array]:
         """x and the parameters in the unit cube."""
         rows, inputs = floats(x), len(self._x_axes.names)
@@ -213,6 +219,11 @@ class Emulator(Callee):
         if (sites := self._response.sites) is None:
             return np.tile(self._noise, (len(x), 1))
         return sites.interpolator.nearby(x, np.asarray(self._noise), count=1)
+
+
+@functools.lru_cache(maxsize=8)  # a fit asks for it several times
+def _uncertainty(emulator: Emulator, x: bytes, rows: int, copies: int) -> Uncertainty:
+    return Uncertainty.of(emulator, np.frombuffer(x).reshape(rows, -1), copies)
 
 
 def _shown(value: Any) -> str:

@@ -5,17 +5,20 @@ correlation is the design's average, and each log standard deviation a quadratic
 """
 
 from collections.abc import Mapping
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
-import equinox as eqx
 import numpy as np
 from jaxtyping import Float
 from scipy.spatial import KDTree
 
-from jaxcal.emulators.emulator import Emulator
 from jaxcal.emulators.response import Response
 from jaxcal.numerics.arrays import Array, in_blocks, namespace
 from jaxcal.numerics.linalg import symmetric_root
+from jaxcal.observations.model import Table
+from jaxcal.problem.emulator_error import Error
+
+if TYPE_CHECKING:
+    from jaxcal.emulators.emulator import Emulator
 
 _MOST_RANK, _MOST_LANDMARKS, _MOST_SCATTERED, _BLOCK = 32, 300, 40, 256
 _MOST_PAIRED = 12  # parameters, beyond which the quadratic has no cross terms
@@ -23,24 +26,26 @@ _AVERAGED = 8  # settings
 _BEYOND = 0.25  # of the design's width, past which the error is taken to grow no more
 
 
-class Uncertainty(eqx.Module):
+class Uncertainty(Error):
     """The correlation of the n × q errors is root rootᵀ + diag(rest).
 
     Attributes:
+        rows: The x, in the unit cube.
         coefficients: Of the log standard deviations, in standard units.
         highest: The most that those may be.
     """
 
-    emulator: Emulator
+    emulator: "Emulator"
+    rows: Float[Array, "n d"]
     root: Float[Array, "n*q rank"]
     rest: Float[Array, " n*q"]
     coefficients: Float[Array, "terms n*q"]
     highest: Float[Array, " n*q"]
 
     @classmethod
-    def of(cls, emulator: Emulator, x: np.ndarray) -> "Uncertainty":
+    def of(cls, emulator: "Emulator", x: np.ndarray, copies: int = 1) -> "Uncertainty":
         rows = emulator._x_axes.to_unit(np.reshape(x, (len(x), -1)))
-        settings = settings_near(emulator._design, 32 + 2 * len(_terms(emulator._design[0])))
+        settings = _settings_near(emulator._design, 32 + 2 * len(_terms(emulator._design[0])))
         distinct = np.unique(rows, axis=0)
         if emulator._response.sites is None:  # each x costs a prediction, and neighbours agree
             distinct = distinct[:: -(-len(distinct) // _MOST_SCATTERED)]
@@ -50,27 +55,27 @@ class Uncertainty(eqx.Module):
             return np.stack([emulator._response.variance(block, one) for one in settings], axis=1)
 
         each = in_blocks(variances, distinct, _BLOCK)[nearest].transpose(1, 0, 2)
-        logs = np.log(each.reshape(len(settings), -1) + 1e-200) / 2
+        logs = np.log(each.reshape(len(settings), -1) * copies + 1e-60) / 2
         root, rest = _correlation(emulator._response, rows, settings[:_AVERAGED])
-        return cls(emulator, root, rest, _quadratics(settings, logs), logs.max(axis=0) + 1.0)
+        return cls(emulator, rows, root, rest, _quadratics(settings, logs), logs.max(axis=0) + 1.0)
 
-    def at(self, p: Mapping[str, Any], outputs: Float[Array, "n q"]) -> tuple[Array, Array]:
-        """The `root` and `rest` of the covariance, given the emulator's `outputs` at `p`."""
+    def at(self, p: Mapping[str, Any], outputs: Table | None = None) -> tuple[Array, Array]:
         sds = self.sds(p, outputs)
         return sds[:, None] * self.root, sds**2 * self.rest
 
-    def sds(self, p: Mapping[str, Any], outputs: Float[Array, "n q"]) -> Float[Array, " n*q"]:
+    def sds(self, p: Mapping[str, Any], outputs: Table | None = None) -> Float[Array, " n*q"]:
         emulator, units = self.emulator, self.emulator._units
         setting = emulator._parameter_axes.to_unit(emulator._setting(p))[0]
         xp = namespace(self, setting, outputs)
         logs = _terms(xp.clip(setting, -_BEYOND, 1 + _BEYOND)) @ self.coefficients
-        scale = units.sd * (
-            xp.ones_like(outputs) if units.offset is None else outputs + units.offset
-        )
+        scale = xp.tile(units.sd, (len(self.rows), 1))
+        if units.offset is not None:
+            outputs = emulator._mean(self.rows, setting) if outputs is None else outputs
+            scale = scale * (outputs + units.offset)
         return xp.exp(xp.minimum(logs, self.highest)) * scale.reshape(-1)
 
 
-def settings_near(design: Float[np.ndarray, "runs p"], count: int) -> Float[np.ndarray, "count p"]:
+def _settings_near(design: Float[np.ndarray, "runs p"], count: int) -> Float[np.ndarray, "count p"]:
     """New settings, spread as the design is: a kernel estimate that keeps its covariance."""
     rng, centre = np.random.default_rng(0), design.mean(axis=0)
     width = min(2 * len(design) ** (-1 / design.shape[1]), 0.7)

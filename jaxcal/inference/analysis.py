@@ -4,11 +4,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxcal.emulators.emulator import Emulator
+from jaxcal.emulators.reweighted import emulator_in, without_weights
 from jaxcal.inference.criterion import Criterion
 from jaxcal.inference.data_checks import data_warnings
 from jaxcal.inference.diagnostics import Diagnostics
-from jaxcal.inference.emulation import emulator_variance, emulator_warnings
+from jaxcal.inference.emulation import emulator_variances, emulator_warnings
 from jaxcal.inference.optimum import Optimum
 from jaxcal.inference.residuals import residuals_about
 from jaxcal.inference.score import ScoreCovariance
@@ -21,12 +21,18 @@ from jaxcal.results.noise_level import NoiseLevel
 from jaxcal.results.prediction import Predictor
 
 
+class EmulatorPart(NamedTuple):
+    """Of the score's variance: all that emulators give, and what the method has not counted."""
+
+    whole: np.ndarray
+    unseen: np.ndarray
+
+
 class Analysis(NamedTuple):
     """An optimum, with its uncertainty.
 
     Attributes:
         noise: Of each data set.
-        of_emulator: The emulators' part of the score's variance, if there are any.
     """
 
     criterion: Criterion
@@ -35,7 +41,7 @@ class Analysis(NamedTuple):
     score: ScoreCovariance
     covariance: Sandwich
     diagnostics: Diagnostics
-    of_emulator: np.ndarray | None
+    of_emulator: EmulatorPart | None
     seed: int
 
     def simulator_warnings(self) -> list[str]:
@@ -60,14 +66,16 @@ class Analysis(NamedTuple):
         covariance, predictors = covariance.first(len(point)), []
         for k, term in enumerate(criterion.terms):
             model, rows = self.optimum.model.models[k], len(self.optimum.model.xs[k])
+            model = without_weights(model) if term.correction is None else model
             curve = PointCurve(model, point, rows, covariance, term.correction)
             predictors.append(Predictor(term.dataset.inputs, curve, self.noise[k]))
         return predictors
 
-    def emulator_covariance(self) -> Sandwich:
-        """The part of `covariance` that is due to the emulators."""
+    def emulator_covariance(self, unseen: bool = False) -> Sandwich:
+        """The part of `covariance` that is due to the emulators; or only the `unseen` part."""
         assert self.of_emulator is not None
-        return self.optimum.covariance(self.of_emulator, self.score.observed_curvature)
+        variance = self.of_emulator.unseen if unseen else self.of_emulator.whole
+        return self.optimum.covariance(variance, self.score.observed_curvature)
 
     def improved(self, point: np.ndarray) -> "Analysis | None":
         """The analysis of the optimum that lies below this point, if that is a better one."""
@@ -82,24 +90,27 @@ class Analysis(NamedTuple):
 def analyse(criterion: Criterion, seed: int) -> Analysis:
     optimum, search = criterion.optimum(), Record.of(criterion.explored, criterion.territory)
     noise = criterion.noise_levels(optimum)
-    score, of_emulator = criterion.score(optimum, noise, seed), None
+    score = criterion.score(optimum, noise, seed)
     variance = score.variance if score.dof > 0 else np.full_like(score.variance, np.nan)
-    models = optimum.model.models
-    emulators = {
-        k: id(m.simulator) for k, m in enumerate(models) if isinstance(m.simulator, Emulator)
-    }
-    if emulators:
-        # The variance of a sum of k errors of one emulator is at most k times the sum of theirs.
-        added = sum(
-            [*emulators.values()].count(which)
-            * emulator_variance(models[k], optimum.point, criterion.sensitivity(optimum, k))
-            for k, which in emulators.items()
-        )
-        of_emulator = optimum.axes.T @ added @ optimum.axes
-        variance = variance + of_emulator
+    if (of_emulator := _of_emulators(criterion, optimum, noise)) is not None:
+        variance = variance + of_emulator.unseen
     covariance = optimum.covariance(variance, score.observed_curvature)
     diagnostics = Diagnostics(optimum, covariance, search)
     if diagnostics.irregular and np.ndim(score.fragility):
         covariance = optimum.covariance(variance + score.fragility, score.observed_curvature)
         diagnostics = Diagnostics(optimum, covariance, search)
     return Analysis(criterion, optimum, noise, score, covariance, diagnostics, of_emulator, seed)
+
+
+def _of_emulators(
+    criterion: Criterion, optimum: Optimum, noise: list[NoiseLevel]
+) -> EmulatorPart | None:
+    problem, parts = criterion.problem, []
+    for k, (term, dataset) in enumerate(zip(criterion.terms, problem.datasets, strict=True)):
+        if emulator_in(dataset.simulator) is None:
+            continue
+        weights, sensitivity = criterion.emulator_weights.get(k), criterion.sensitivity(optimum, k)
+        values, slopes = emulator_variances(problem, dataset, weights, optimum.point, sensitivity)
+        unseen = not term.holds_emulator_error if weights is None else weights.unseen(noise[k])
+        parts.append([values + slopes, unseen * values + slopes])
+    return EmulatorPart(*(optimum.axes.T @ np.sum(parts, axis=0) @ optimum.axes)) if parts else None

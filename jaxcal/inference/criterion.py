@@ -2,14 +2,16 @@
 
 import copy
 import functools
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from functools import cached_property
+from types import MappingProxyType
 from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 
 from jaxcal.inference.emulation import Sensitivity
+from jaxcal.inference.emulator_weights import Weights
 from jaxcal.inference.failures import failure_cause
 from jaxcal.inference.misfit import Misfit
 from jaxcal.inference.objective import QuadraticPenalty, SimulatorLoss
@@ -50,6 +52,7 @@ class Term:
 
     misfit: Misfit
     correction: Correction | None = None
+    holds_emulator_error = False  # whether the misfit integrates it out, and so needs no weights
     rows: np.ndarray | None  # the place of each of the data's rows in `x`, if they are all there
 
     def __init__(self, dataset: DataSpec, x: np.ndarray | None = None) -> None:
@@ -88,6 +91,7 @@ class Criterion:
 
     descent_seconds = 0.0  # what one took, if a simulator is external
     takes_measure = False  # whether its target is an integral with each data set's `measure`
+    emulator_weights: Mapping[int, Weights] = MappingProxyType({})  # by data set
 
     def __init__(
         self, problem: ProblemSpec, terms: Sequence[Term], prior: Prior | None = None

@@ -1,13 +1,15 @@
-"""What an emulator's error adds to a fit: Var θ̂ = E Var[θ̂ | f] + Var E[θ̂ | f]."""
+"""An emulator's part in a fit's variance, once its error is in the weights or the likelihood."""
 
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
-from jaxcal.emulators.emulator import Emulator
-from jaxcal.emulators.uncertainty import Uncertainty
+from jaxcal.emulators.reweighted import Reweighted, emulator_in
+from jaxcal.inference.emulator_weights import Weights
+from jaxcal.problem.dataset import DataSpec
 from jaxcal.problem.joint_model import JointModel
-from jaxcal.problem.model import Model
+from jaxcal.problem.spec import ProblemSpec
 
 
 class Sensitivity(NamedTuple):
@@ -19,30 +21,55 @@ class Sensitivity(NamedTuple):
     to_slopes: np.ndarray
 
 
-def emulator_variance(model: Model, point: np.ndarray, sensitivity: Sensitivity) -> np.ndarray:
-    """The variance that the emulator's error gives the loss's gradient at `point`."""
-    emulator = model.simulator
-    assert isinstance(emulator, Emulator)
+def emulator_variances(
+    problem: ProblemSpec,
+    dataset: DataSpec,
+    weights: Weights | None,
+    point: np.ndarray,
+    sensitivity: Sensitivity,
+) -> tuple[np.ndarray, np.ndarray]:
+    """What the errors in the emulator's values, and in its slopes, give the loss's gradient."""
+    model, emulator = problem.model(dataset), emulator_in(dataset.simulator)
+    assert emulator is not None
 
     def setting(at: np.ndarray) -> np.ndarray:
         return emulator._parameter_axes.to_unit(emulator._setting(model.p(at)))[0]
 
-    x = sensitivity.x.reshape(len(sensitivity.x), -1)
-    rows, here = emulator._x_axes.to_unit(x), setting(point)
+    x, here = (
+        emulator._x_axes.to_unit(sensitivity.x.reshape(len(sensitivity.x), -1)),
+        setting(point),
+    )
     speeds = np.array([(setting(point + h) - here) / 1e-6 for h in 1e-6 * np.eye(len(point))])
-    speeds *= np.sqrt(emulator._response.roughness(rows, here))
-    on_slopes = np.einsum("nqjp,jk->knqp", sensitivity.to_slopes, speeds)
-    loadings = np.concatenate([sensitivity.to_values[None], on_slopes])
-    loadings = loadings.reshape(len(loadings), -1, loadings.shape[-1])
-    outputs = np.asarray(emulator._mean(rows, here))
-    root, rest = Uncertainty.of(emulator, x).at(model.p(point), outputs)
-    shared = root.T @ loadings
-    return np.sum(shared.mT @ shared + loadings.mT @ (rest[:, None] * loadings), axis=0)
+    speeds *= np.sqrt(emulator._response.roughness(x, here))
+    on_slopes = np.einsum("nqjp,jk->nqkp", sensitivity.to_slopes, speeds)
+    loadings = np.concatenate([sensitivity.to_values[:, :, None], on_slopes], axis=2)
+    shape = (-1, *loadings.shape[2:])
+    if weights is None:
+        error = problem.emulator_error(dataset, sensitivity.x)
+        assert error is not None
+        (root, rest), loadings = error.at(model.p(point)), loadings.reshape(shape)
+        terms = np.vstack(
+            [np.tensordot(root.T, loadings, 1), rest[:, None, None] ** 0.5 * loadings]
+        )
+    else:
+        interpolator = weights.simulator.interpolator
+        at_sites = np.tensordot(interpolator(x, np.eye(len(interpolator.sites))).T, loadings, 1)
+        terms = np.tensordot(weights.passed.T, at_sites.reshape(shape), 1)
+    each = np.einsum("mki,mkj->kij", terms, terms)
+    return each[0], each[1:].sum(axis=0)
 
 
 def emulator_warnings(joint: JointModel, point: np.ndarray) -> list[str]:
     sentences = []
     for model, x in zip(joint.models, joint.xs, strict=True):
-        if isinstance(emulator := model.simulator, Emulator):
+        if (emulator := emulator_in(model.simulator)) is not None:
             sentences += [emulator._outside(x, model.p(point)), *emulator.warnings]
     return list(dict.fromkeys(filter(None, sentences)))
+
+
+def with_simulators_of(pilot: ProblemSpec, problem: ProblemSpec) -> ProblemSpec:
+    """The problem, with any weights that a pilot fit has given to its emulators."""
+    if not any(isinstance(one, Reweighted) for one in pilot.simulators):
+        return problem
+    pairs = zip(problem.datasets, pilot.datasets, strict=True)
+    return problem.with_datasets([replace(a, simulator=b.simulator) for a, b in pairs])

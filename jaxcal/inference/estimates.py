@@ -15,7 +15,6 @@ from jaxcal.inference.plausible.drawing import draw_plausible
 from jaxcal.inference.roughness import Drawn
 from jaxcal.inference.simulator_checks import failure_warnings
 from jaxcal.numerics.checks import listed
-from jaxcal.results.covariance import Covariance
 from jaxcal.results.fit import Fit
 from jaxcal.results.intervals import Intervals, ScaleInterval, Wald
 from jaxcal.results.walking import Walker
@@ -32,7 +31,7 @@ def infer(title: str, analysis: Analysis, progress: bool | None) -> Fit:
     if drawn := [name for name, one in intervals.profilers.items() if isinstance(one, Drawn)]:
         facts["from_draws"] = tuple(drawn)
     if of_emulator is not None:
-        facts["emulator_share"] = _variance_shares(intervals, analysis.emulator_covariance())
+        facts["emulator_share"] = emulator_shares(analysis, intervals)
     # A network can always be trained a little further, which is no reason to move the fit.
     refit = None if optimum.space.weights else partial(_refit, title, analysis, progress)
     return Fit(
@@ -52,11 +51,12 @@ def _refit(title: str, analysis: Analysis, progress: bool | None, point: np.ndar
     return better and infer(title, better, progress)
 
 
-def _variance_shares(intervals: Intervals, alone: Covariance) -> dict[str, float]:
-    """By name, the share of the variance that comes from this part of the covariance."""
-    whole = intervals.covariance
+def emulator_shares(analysis: Analysis, intervals: Intervals) -> dict[str, float]:
+    """By name, the share of the variance that is due to the emulators."""
+    whole, alone = intervals.covariance, analysis.emulator_covariance()
     with np.errstate(all="ignore"):
-        return {n: float((alone.sd(g) / whole.sd(g)) ** 2) for n, g in intervals.gradients.items()}
+        ratios = {name: alone.sd(g) / whole.sd(g) for name, g in intervals.gradients.items()}
+    return {name: float(np.minimum(ratio**2, 1.0)) for name, ratio in ratios.items()}
 
 
 def _sd_intervals(analysis: Analysis) -> dict[str, Wald]:

@@ -1,6 +1,7 @@
 """The path that every frequentist method shares: criterion, search, inference."""
 
 import time
+from collections.abc import Callable
 from typing import Any, ClassVar
 
 import equinox as eqx
@@ -8,8 +9,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxcal.emulators.emulator import Emulator
 from jaxcal.inference.analysis import Analysis, analyse
 from jaxcal.inference.criterion import Criterion
+from jaxcal.inference.emulator_weights import reweighted, weights_of
 from jaxcal.inference.estimates import infer
 from jaxcal.inference.method import MeanMethod
 from jaxcal.inference.refusals import refuse_whole_numbers
@@ -48,10 +51,13 @@ class Frequentist(MeanMethod):
     @in_full_precision
     def _estimate(self, problem: ProblemSpec, key: Array | None) -> dict[str, Any]:
         self._refuse_unfit(problem)
-        criterion = self._criterion(problem)
-        count = len(criterion.space.names)
-        shift = _shift(0, count) if key is None else jax.random.uniform(key, (count,))
-        point = criterion.solve(self._territory(criterion, shift), self.optimizer)
+
+        def solve(criterion: Criterion) -> Array:
+            count = len(criterion.space.names)
+            shift = _shift(0, count) if key is None else jax.random.uniform(key, (count,))
+            return criterion.solve(self._territory(criterion, shift), self.optimizer)
+
+        criterion, point = self._solved(problem, solve)
         ys = [dataset.y for dataset in problem.datasets]
         enough: Any = True
         if is_traced(ys):  # traced data cannot be refused
@@ -70,17 +76,39 @@ class Frequentist(MeanMethod):
 
     def _analyse(self, problem: ProblemSpec, seed: int, progress: bool | None = False) -> Analysis:
         _ = problem.shapes  # a faulty derived quantity fails before the wait
-        criterion = self._criterion(problem)
+        criterion, _ = self._solved(problem, lambda one: self._search(one, seed, progress))
+        return analyse(criterion, seed)
+
+    def _solved(
+        self, problem: ProblemSpec, solve: Callable[[Criterion], Array]
+    ) -> tuple[Criterion, Array]:
+        """Where an emulator's error matters, a first fit sets the weights of a second."""
+        point = solve(criterion := self._criterion(problem))
+        weights = {
+            k: own
+            for k, (term, dataset) in enumerate(zip(criterion.terms, problem.datasets, strict=True))
+            if isinstance(dataset.simulator, Emulator) and not term.holds_emulator_error
+            if (own := weights_of(problem, dataset, criterion.model.own(point))) is not None
+        }
+        if not weights:
+            return criterion, point
+        criterion = self._criterion(reweighted(problem, weights))
+        criterion.emulator_weights = weights
+        return criterion, solve(criterion)
+
+    def _search(self, criterion: Criterion, seed: int, progress: bool | None) -> Array:
         territory = self._territory(criterion, _shift(seed, len(criterion.space.names)))
         criterion.start_compiling(territory, self.optimizer)
         began = time.monotonic()
         with progress_bar(progress, territory.rounds, "rounds of search") as bar:
-            criterion.solve(territory, self.optimizer, Watcher(criterion.failure_cause, bar))
+            point = criterion.solve(
+                territory, self.optimizer, Watcher(criterion.failure_cause, bar)
+            )
         if np.any(np.isnan(criterion.found.point)):
             refuse_total_failure(criterion)
-        if problem.is_external:
+        if criterion.problem.is_external:
             criterion.descent_seconds = (time.monotonic() - began) / self.starts
-        return analyse(criterion, seed)
+        return point
 
     def _territory(self, criterion: Criterion, shift: Array) -> Territory:
         return territory_of(criterion.space, criterion.model, shift, self.starts, self.max_steps)

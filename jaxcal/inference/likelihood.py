@@ -82,6 +82,7 @@ class _Likelihood(Criterion):
             f"{self.problem.names}. Use jc.L2() or jc.LeastSquares() to apply them."
         ] * bool(np.ptp(np.concatenate([fit.dataset.output_weights for fit in fits])) > 0)
         total = sum(fit.misfit.constant() - fit.derivatives.loss for fit in fits)
+        total += sum(one.log_volume for one in self.emulator_weights.values())
         profiled = sum(fit.dataset.outputs for fit in fits if _is_profiled(fit.dataset))
         facts = information_criteria(total, len(optimum.point) + profiled)
         changes: Any = {"variance": variance, "observed_curvature": observed, "warnings": warnings}
@@ -142,6 +143,7 @@ class DensityTerm(Term):
     """Any noise, by its log density alone."""
 
     misfit: DensityLoss
+    holds_emulator_error = True
 
     def __init__(self, problem: ProblemSpec, index: int, is_sandwich: bool) -> None:
         self.problem, self.index, self.is_sandwich = problem, index, is_sandwich

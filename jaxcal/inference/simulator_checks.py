@@ -7,7 +7,7 @@ import equinox as eqx
 import jax
 import numpy as np
 
-from jaxcal.emulators.emulator import Emulator
+from jaxcal.emulators.reweighted import emulator_in
 from jaxcal.inference.criterion import Criterion
 from jaxcal.inference.failures import timing_complaints
 from jaxcal.inference.optimum import Optimum
@@ -113,7 +113,7 @@ def _unused_fixed(problem: ProblemSpec, optimum: Optimum, point: np.ndarray) -> 
         pairs = zip(here, there, strict=True)
         return not all(np.array_equal(a, b, equal_nan=True) for a, (b, _) in pairs)
 
-    emulators = [one for one in problem.simulators if isinstance(one, Emulator)]
+    emulators = [one for one in map(emulator_in, problem.simulators) if one is not None]
     return [
         f"The fixed parameter {name} has no effect on the simulator. Check its spelling, or remove "
         "it."
@@ -127,7 +127,7 @@ def _unused_fixed(problem: ProblemSpec, optimum: Optimum, point: np.ndarray) -> 
 def _not_pointwise(optimum: Optimum, index: int, x: np.ndarray, point: np.ndarray) -> list[str]:
     """Ask for every other x, in order: a cumulative sum or a fixed grid gives other answers."""
     values = optimum.linear[index][0]
-    if len(x) < 2 or isinstance(optimum.model.models[index].simulator, Emulator):
+    if len(x) < 2 or emulator_in(optimum.model.models[index].simulator) is not None:
         return []
     size = np.max(np.abs(values), axis=0, initial=0.0, where=np.isfinite(values))
     try:

@@ -106,7 +106,8 @@ class DataSpec:
     @cached_property
     def domain(self) -> Box | None:
         """Its corners, or None for the observed sites themselves."""
-        return read_domain(self.given_domain, self.inputs)
+        is_design = self.given_domain is None and self.is_indexed
+        return read_domain("design" if is_design else self.given_domain, self.inputs)
 
     @cached_property
     def output_weights(self) -> Float[np.ndarray, " q"]:
@@ -117,9 +118,13 @@ class DataSpec:
         """How error may be shared between rows; None if they are taken as independent."""
         site, noise = self.inputs.rounded_site, self.noise
         sites = (group_sums(noise.data.observed * 1.0, site, len(site)).sum(axis=1) > 0).sum()
-        return Series.of(
-            self.inputs.warp(self.x), self.groups, self.serial, sites, noise.family.counts
-        )
+        serial = False if self.serial is None and self.is_indexed else self.serial
+        return Series.of(self.inputs.warp(self.x), self.groups, serial, sites, noise.family.counts)
+
+    @property
+    def is_indexed(self) -> bool:
+        """Whether an emulator has found that x only numbers separate quantities."""
+        return getattr(self.simulator, "_is_indexed", False)
 
     @cached_property
     def observed_rows(self) -> np.ndarray:

@@ -25,6 +25,7 @@ from jaxcal.parameters.shapes import Block, Shapes
 from jaxcal.parameters.space import Coordinates, Space
 from jaxcal.problem.dataset import DataSpec
 from jaxcal.problem.derived import derive, read_derived
+from jaxcal.problem.emulator_error import Approximation, Error
 from jaxcal.problem.joint_model import JointModel
 from jaxcal.problem.likelihood import DataLikelihood, Likelihood
 from jaxcal.problem.model import HostSimulator, Model
@@ -141,7 +142,15 @@ class ProblemSpec:
         return Likelihood(model, tuple(map(self.data_likelihood, self.datasets)))
 
     def data_likelihood(self, dataset: DataSpec) -> DataLikelihood:
-        return DataLikelihood.of(dataset.noise, self.model(dataset), dataset.setting)
+        error = self.emulator_error(dataset, dataset.x)
+        return DataLikelihood.of(dataset.noise, self.model(dataset), dataset.setting, error)
+
+    def emulator_error(self, dataset: DataSpec, x: np.ndarray) -> Error | None:
+        """The sum of k errors of one emulator has at most k times the sum of their variances."""
+        simulator = dataset.simulator
+        if not isinstance(simulator, Approximation) or is_traced(simulator):
+            return None
+        return simulator._error(x, sum(one.simulator is simulator for one in self.datasets))
 
     def p(self, point: Float[Array, " p"]) -> dict[str, Any]:
         """The dict that the user's functions take, at a point of `space`."""

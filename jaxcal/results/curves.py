@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxcal.emulators.emulator import Emulator
+from jaxcal.emulators.reweighted import Reweighted, emulator_in, without_weights
 from jaxcal.numerics.arrays import Array, in_blocks
 from jaxcal.numerics.compiling import compiled
 from jaxcal.problem.model import HostSimulator, Model
@@ -50,6 +50,8 @@ class PointCurve:
             return simulator, simulator, np.hypot(self.covariance.sd(jacobian), emulator_sd)
         pilot, about = self.correction.pilot, (simulator, jacobian)
         about = about if pilot is None else self.model.evaluate(x, pilot, self.traced_rows)
+        if isinstance(self.model.simulator, Reweighted):  # its shift is part of the correction
+            simulator = self.at_one_point(x)
         return simulator, *self.correction(x, *about, self.covariance, size)
 
     def traced(self, data: np.ndarray) -> "PointCurve":
@@ -57,7 +59,7 @@ class PointCurve:
         return replace(self, model=self.model.traced(rows, data))
 
     def at_one_point(self, x: np.ndarray) -> np.ndarray:
-        return self.model.evaluate(x, self.point, self.traced_rows)[0]
+        return without_weights(self.model).evaluate(x, self.point, self.traced_rows)[0]
 
 
 @dataclass(frozen=True, eq=False)
@@ -76,6 +78,8 @@ class DrawnCurve:
         simulator, mean, variance = self.model.supervised(
             lambda: in_blocks(lambda block: _average(block, *fields), x, rows)
         )
+        if isinstance(self.model.simulator, Reweighted):  # its shift is part of the discrepancy
+            simulator = DrawnCurve(without_weights(self.model), self.points)(x, size)[0]
         emulator_sd = _check(self.model, x, self.points.mean(axis=0), simulator)
         unabsorbed = emulator_sd if self.discrepancy is None else 0.0
         return simulator, mean, np.hypot(np.sqrt(variance), unabsorbed)
@@ -87,7 +91,8 @@ class DrawnCurve:
         return replace(self, model=self.model.traced(data, data), discrepancy=discrepancy)
 
     def at_one_point(self, x: np.ndarray) -> np.ndarray:
-        return np.asarray(_simulate(self.model.for_any_x(), x, self.points[0]), float)
+        model = without_weights(self.model).for_any_x()
+        return np.asarray(_simulate(model, x, self.points[0]), float)
 
 
 _simulate = compiled(Model.__call__)
@@ -107,8 +112,8 @@ def _average(x: Array, model: Model, points: Array, discrepancy: Any, extras: An
 
 def _check(model: Model, x: np.ndarray, point: np.ndarray, values: np.ndarray) -> Array:
     """Let the simulator object to a concrete x, as it cannot in a trace. Gives an emulator's sd."""
-    if isinstance(model.simulator, Emulator):
-        return model.simulator.predict(x, model.p(point)).sd.reshape(len(x), -1)
+    if (emulator := emulator_in(model.simulator)) is not None:
+        return emulator.predict(x, model.p(point)).sd.reshape(len(x), -1)
     if not np.all(np.isfinite(values)):
         run = partial(model.run, p=model.p(point))
         run(x) if model.ordering is None else model.ordering.in_order(run, x)

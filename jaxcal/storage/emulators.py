@@ -12,6 +12,7 @@ from jaxcal.emulators.holdout import Check, Holdout
 from jaxcal.emulators.plane import Blend, Plane
 from jaxcal.emulators.region import Axes
 from jaxcal.emulators.response import Response
+from jaxcal.emulators.reweighted import Reweighted
 from jaxcal.emulators.scores import Scores
 from jaxcal.emulators.series import Bumps, SoftBoxes
 from jaxcal.emulators.sites import Sites
@@ -62,6 +63,14 @@ EMULATORS = {
         noise=("_noise", ["smoothed_variance", NUMBERS(2)]),
         check=("_check", "holdout"),
         failures=("_failures", INTEGERS(1)),
+    ),
+    "reweighted": Record(
+        Reweighted,
+        emulator="emulator",
+        rows=NUMBERS(2),
+        interpolator="interpolator",
+        offset=NUMBERS(1),
+        gain=NUMBERS(2),
     ),
     "axes": Record(
         Axes,

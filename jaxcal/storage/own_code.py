@@ -12,6 +12,7 @@ from typing import Any, NoReturn
 import numpy as np
 
 from jaxcal.emulators.emulator import Emulator
+from jaxcal.emulators.reweighted import Reweighted
 from jaxcal.parameters.shapes import Block, Shapes
 from jaxcal.problem.dataset import read_simulator
 from jaxcal.problem.model import Model
@@ -44,13 +45,13 @@ class Code:
         return {name: self.whole(name, one) for name, one in saved.items()}
 
 
-Emulators = Sequence[Emulator | None]  # one for each data set
+Emulators = Sequence[Emulator | Reweighted | None]  # one for each data set
 
 
 def emulators_of(fit: SavedFit) -> Emulators:
     predictors = fit.predictors if isinstance(fit.predictors, Sequence) else ()
     simulators = (one.curve.model.simulator for one in predictors)
-    return [one if isinstance(one, Emulator) else None for one in simulators]
+    return [one if isinstance(one, Emulator | Reweighted) else None for one in simulators]
 
 
 def with_simulators(saved: SavedFit, given: Any, held: Emulators) -> SavedFit:
@@ -67,8 +68,15 @@ def with_simulators(saved: SavedFit, given: Any, held: Emulators) -> SavedFit:
         each = {chosen_dataset(name, names): read_simulator(one) for name, one in given.items()}
     else:
         raise ValueError("This fit has no named data sets. Give the simulator itself, not a dict.")
-    codes = [Code(each.get(name, own)) for name, own in zip(names, held, strict=True)]
+    codes = [Code(_chosen(each.get(name), own)) for name, own in zip(names, held, strict=True)]
     return _with_code(saved, codes, {})
+
+
+def _chosen(given: Any, held: Emulator | Reweighted | None) -> Any:
+    """A discrepancy was learnt under the fit's weights, so an emulator that is given takes them."""
+    if isinstance(held, Reweighted) and isinstance(given, Emulator):
+        return replace(held, emulator=given)
+    return held if given is None else given
 
 
 def with_problem(saved: SavedFit, spec: ProblemSpec, held: Emulators) -> SavedFit:

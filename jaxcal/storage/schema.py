@@ -12,6 +12,7 @@ import numpy as np
 
 from jaxcal.emulators import bart, bmars
 from jaxcal.emulators.emulator import Emulator
+from jaxcal.emulators.reweighted import Reweighted
 from jaxcal.gp import kernels
 from jaxcal.gp.discrepancy import DiscrepancyPrior
 from jaxcal.gp.processes import Cube, Process
@@ -92,7 +93,7 @@ class EmulatedFit(NamedTuple):
     """A fit with its distinct emulators. `used` has, for each data set, an index among those."""
 
     fit: SavedFit
-    emulators: Sequence[Emulator]
+    emulators: Sequence[Emulator | Reweighted]
     used: Sequence[int | None]
 
 
@@ -482,7 +483,7 @@ SCHEMA: Schema = {
         pointwise=[NONE, Each("pointwise")],
     ),
     "emulated_fit": Record(
-        EmulatedFit, fit="fit", emulators=Each("emulator"), used=Each([NONE, COUNT])
+        EmulatedFit, fit="fit", emulators=Each(["emulator", "reweighted"]), used=Each([NONE, COUNT])
     ),
     "runs": _runs(NUMBERS(1)),
     "array_runs": _runs(NUMBERS),

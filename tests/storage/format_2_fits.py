@@ -253,6 +253,12 @@ def through_an_emulator():
     return jc.calibrate(problem, jc.LeastSquares())
 
 
+def through_a_rough_emulator():
+    emulator = emulated(jc.emulators.GP, noisy_growth, x=X[::2], runs=8, replicates=2).make()
+    problem = jc.Problem(emulator, X[::2], noisy(np.asarray(growth(X[::2], SETTING))), DESIGN)
+    return jc.calibrate(problem, jc.L2())
+
+
 def by_likelihood(problem):
     return jc.calibrate(problem, jc.MaximumLikelihood())
 
@@ -301,6 +307,7 @@ CASES = {
     "emulator_trees": emulated(lambda: jc.emulators.BART(trees=3), x=[0, 2], runs=20),
     "emulator_bumps": emulated(jc.emulators.MRFA, log=True, domain=(0, 2), runs=20),
     "emulated_fit": Case(through_an_emulator, dict, at=(0.5, 1.5)),
+    "reweighted_fit": Case(through_a_rough_emulator, dict, at=(0.5, 1.5)),
 }
 
 

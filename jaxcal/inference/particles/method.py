@@ -6,15 +6,13 @@ from typing import Any, ClassVar
 
 import numpy as np
 
-from jaxcal.emulators.emulator import Emulator
-from jaxcal.inference.likelihood import Pilot
+from jaxcal.inference.emulation import emulator_warnings
 from jaxcal.inference.method import Method
 from jaxcal.inference.noise import noise_at
 from jaxcal.inference.particles import checks
 from jaxcal.inference.particles.experiment import Experiment, WithNoise, experiment
 from jaxcal.inference.particles.population import Population, resample
 from jaxcal.inference.sampling.chains import thinned
-from jaxcal.inference.sampling.pilot import with_emulator_error
 from jaxcal.inference.sampling.pointwise import pointwise
 from jaxcal.inference.score import misfit_shares
 from jaxcal.numerics.checks import whole_number
@@ -119,14 +117,9 @@ class ParticleMethod(Method):
             )
             warnings += lab.data_warnings(predicted)
             if not problem.is_external:  # it would cost a run for each draw
-                draws = (lab.problem.space.coordinates, values.copy(), 0, self._needs_likelihood)
+                draws = (lab.problem.space.coordinates, values, 0, self._needs_likelihood)
                 source = partial(pointwise, lab.likelihood, *draws)
-            if any(isinstance(simulator, Emulator) for simulator in problem.simulators):
-                pilot = Pilot()._analyse(problem, 0)
-                values[..., :count] = problem.space.reported(
-                    with_emulator_error(pilot, points, rng)
-                )
-                warnings += pilot.simulator_warnings()
+            warnings += emulator_warnings(lab.likelihood.model, np.median(points[0], axis=0))
         chains, ess = lab.problem.elements_of_values(values), float(1 / np.sum(weights**2))
         hidden = {n: chains.pop(n) for n in lab.problem.extra if not n.startswith("noise_")}
         return Fit(

@@ -48,13 +48,6 @@ def with_extras(pilot: Analysis, points: np.ndarray) -> np.ndarray:
     return np.hstack([kept, np.tile(pilot.optimum.point[kept.shape[1] :], (len(points), 1))])
 
 
-def with_emulator_error(
-    pilot: Analysis, points: np.ndarray, rng: np.random.Generator, uses_prior: bool = True
-) -> np.ndarray:
-    """Move each draw as one draw of the emulator's error would move the posterior's mode."""
-    return with_error(pilot, points, pilot.emulator_covariance(), rng, uses_prior)
-
-
 def with_error(
     pilot: Analysis,
     points: np.ndarray,

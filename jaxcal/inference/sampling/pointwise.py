@@ -8,7 +8,6 @@ from jaxtyping import Float
 
 from jaxcal.numerics.arrays import Array, in_blocks, to_host
 from jaxcal.numerics.compiling import compiled
-from jaxcal.observations import custom
 from jaxcal.parameters.space import Coordinates
 from jaxcal.problem.likelihood import DataLikelihood, Likelihood
 from jaxcal.results.pointwise import Pointwise
@@ -31,7 +30,7 @@ def pointwise(
         with suppress(NotImplementedError):  # a user's own distribution may have no draws
             drawn = part.draw(rng, outputs.astype(float), flat)
             predicted = np.array([part.noise.as_given(one) for one in drawn])
-        logs = _by_unit(part, logs.astype(float), flat[0]) if is_exact else None
+        logs = _by_unit(part, logs.astype(float)) if is_exact else None
         pair = (logs, predicted)
         found.append(
             Pointwise(*jax.tree.map(lambda a: a.reshape(values.shape[:2] + a.shape[1:]), pair))
@@ -45,19 +44,16 @@ def _evaluated(
 ) -> list[tuple[Array, Array]]:
     def one(values: Array) -> list[tuple[Array, Array]]:
         pairs = zip(likelihood.parts, likelihood.model(space.point(values)), strict=True)
-        return [(outputs, part(outputs, values)) for part, outputs in pairs]
+        return [(outputs, part.left_out(outputs, values)) for part, outputs in pairs]
 
     return jax.lax.map(one, rows)
 
 
-def _by_unit(part: DataLikelihood, logs: np.ndarray, values: np.ndarray) -> np.ndarray | None:
+def _by_unit(part: DataLikelihood, logs: np.ndarray) -> np.ndarray | None:
     """Only what is independent of the rest can be left out by itself."""
-    noise, observed = part.noise, part.noise.data.observed
-    ties = int(noise.covariance is not None)
-    if noise.function is not None:
-        ties = custom.tied_axes(
-            noise.function, observed.shape, part.fixed | part.shapes.split(values)
-        )
-    if ties == 1:
+    observed = part.noise.data.observed
+    if part.ties == 2 or (part.ties and part.error is not None):
+        return None
+    if part.ties:
         logs, observed = logs.sum(axis=-1, keepdims=True), observed.any(axis=1, keepdims=True)
-    return None if ties == 2 else np.where(observed, logs, np.nan)
+    return np.where(observed, logs, np.nan)

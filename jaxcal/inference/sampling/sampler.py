@@ -8,12 +8,14 @@ import numpy as np
 
 from jaxcal.inference.analysis import Analysis
 from jaxcal.inference.criterion import log_inputs
+from jaxcal.inference.estimates import emulator_shares
+from jaxcal.inference.intervals import intervals_of
 from jaxcal.inference.method import MeanMethod
 from jaxcal.inference.noise import count_noise
 from jaxcal.inference.refusals import refuse_whole_numbers
 from jaxcal.inference.sampling.chains import thinned
 from jaxcal.inference.sampling.mixing import mixing
-from jaxcal.inference.sampling.pilot import with_emulator_error, with_extras
+from jaxcal.inference.sampling.pilot import with_error, with_extras
 from jaxcal.inference.simulator_checks import failure_warnings
 from jaxcal.numerics.checks import listed
 from jaxcal.problem.spec import ProblemSpec
@@ -40,6 +42,7 @@ class Drawn:
     statistics: dict[str, np.ndarray] = field(default_factory=dict)
     hidden: dict[str, np.ndarray] = field(default_factory=dict)
     pointwise: PointwiseSource = None
+    holds_emulator_error: bool = False  # in full, in the likelihood that was sampled
 
 
 class Sampler(MeanMethod):
@@ -64,17 +67,16 @@ class Sampler(MeanMethod):
         if (better := _better_pilot(problem, drawn)) is not None:
             drawn = self._draw(problem, seed, progress, better)
         pilot = drawn.pilot
-        chains = plain = problem.elements(drawn.points) | dict(drawn.noise_sds)
+        chains = problem.elements(drawn.points) | dict(drawn.noise_sds)
         diagnostics, warnings = mixing(chains, drawn.statistics, problem.shapes)
         warnings = _with_causes(drawn, warnings, bool(diagnostics.get("divergences")))
         if pilot.of_emulator is not None:
-            rng = np.random.default_rng([seed, 2])
-            points = with_emulator_error(pilot, drawn.points, rng, self._uses_prior)
-            chains = plain | problem.elements(points)
-            diagnostics["emulator_share"] = {
-                name: max(1 - float(np.var(plain[name]) / (np.var(chains[name]) + 1e-300)), 0.0)
-                for name in problem.shapes.names
-            }
+            shares = emulator_shares(pilot, intervals_of(pilot))
+            diagnostics["emulator_share"] = {n: shares[n] for n in chains if n in shares}
+            if not drawn.holds_emulator_error:
+                rng, unseen = np.random.default_rng([seed, 2]), pilot.emulator_covariance(True)
+                points = with_error(pilot, drawn.points, unseen, rng, self._uses_prior)
+                chains |= problem.elements(points)
         diagnostics |= {
             "rivals": tuple(map(problem.estimates, drawn.rivals)),
             **count_noise(problem, [predictor.noise for predictor in drawn.predictors]),

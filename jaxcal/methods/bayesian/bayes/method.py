@@ -12,8 +12,10 @@ import numpy as np
 from numpyro.infer.hmc import hmc
 from numpyro.infer.util import ParamInfo
 
+from jaxcal.emulators.emulator import Emulator
 from jaxcal.gp.kernels import Kernel, read_kernel
 from jaxcal.inference.analysis import Analysis
+from jaxcal.inference.emulation import with_simulators_of
 from jaxcal.inference.likelihood import Pilot
 from jaxcal.inference.noise import noise_at
 from jaxcal.inference.refusals import only_standard_dataset
@@ -109,12 +111,14 @@ class Bayes(Sampler):
         self, problem: ProblemSpec, seed: int, progress: bool | None, pilot: Analysis | None
     ) -> Drawn:
         kind, count = self._kind(problem), len(problem.space.names)
-        working = problem
+        working, is_normal = problem, True
         if kind is not None and not problem.is_external:
             dataset = only_standard_dataset(f"The discrepancy {kind!r}", problem, INSTEAD)
-            if not dataset.noise.family.is_additive:
+            is_normal = dataset.noise.family.is_additive
+            if not is_normal or isinstance(dataset.simulator, Emulator):
                 pilot = pilot or L2()._analyse(problem, seed, progress)
-                working = with_normal_noise(problem, pilot)
+                working = with_simulators_of(pilot.criterion.problem, problem)
+                working = working if is_normal else with_normal_noise(working, pilot)
         sampled, target = posterior_of(working, kind, self.kernel, self.discrepancy_sd)
         self._start_compiling(target)
         pilot = pilot or (Pilot() if kind is None else L2())._analyse(problem, seed, progress)
@@ -131,7 +135,7 @@ class Bayes(Sampler):
         extras = dict(zip(sampled.extra, np.moveaxis(values[..., count:], -1, 0), strict=True))
         sds = {name: draws for name, draws in extras.items() if name.startswith("noise_")}
         predictors, warnings = _predictors(sampled, target, values), _warnings(problem, kind, pilot)
-        if working is not problem:
+        if not is_normal:
             predictors = [replace(predictors[0], noise=pilot.noise[0])]
             warnings += noise_prior_warnings(problem, "jc.Bayes(None)")
         return Drawn(
@@ -144,7 +148,8 @@ class Bayes(Sampler):
             diagnostics={"simulations": int(np.sum(statistics["n_steps"]))},
             statistics=statistics,
             hidden={name: draws for name, draws in extras.items() if name not in sds},
-            pointwise=_pointwise(sampled, target, values, seed) if working is problem else None,
+            pointwise=_pointwise(sampled, target, values, seed) if is_normal else None,
+            holds_emulator_error=kind is None,
         )
 
     def _kind(self, problem: ProblemSpec) -> str | None:

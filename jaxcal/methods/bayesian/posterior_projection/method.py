@@ -12,6 +12,7 @@ import numpy as np
 from jaxcal.emulators import bart
 from jaxcal.inference.analysis import Analysis
 from jaxcal.inference.criterion import named_sds
+from jaxcal.inference.emulation import with_simulators_of
 from jaxcal.inference.refusals import only_standard_dataset
 from jaxcal.inference.residuals import extrapolation_warnings
 from jaxcal.inference.sampling.chains import by_draw, chunks, read_lengths, run_chains, thinned
@@ -99,6 +100,7 @@ class PosteriorProjection(Sampler):
         )
         L2()._refuse_unfit(problem)
         pilot = pilot or L2()._analyse(aimed, seed, progress)
+        aimed = with_simulators_of(pilot.criterion.problem, aimed)
         noise, (level,) = plug_in_noise(pilot), pilot.noise
         sweeper, chains = self._prepare(aimed, pilot, noise, np.random.default_rng(seed))
         if finite:

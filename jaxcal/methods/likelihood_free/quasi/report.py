@@ -8,12 +8,10 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from jaxcal.emulators.emulator import Emulator
-from jaxcal.inference.likelihood import Pilot
+from jaxcal.inference.emulation import emulator_warnings
 from jaxcal.inference.noise import noise_at
 from jaxcal.inference.particles.experiment import WithNoise
 from jaxcal.inference.reporting import normal_intervals
-from jaxcal.inference.sampling.pilot import of_parameters
 from jaxcal.methods.likelihood_free.quasi.roots import criterion, inconsistency
 from jaxcal.methods.likelihood_free.quasi.search import Search
 from jaxcal.numerics.checks import listed
@@ -49,7 +47,9 @@ def report(title: str, search: Search, stopped_by: str) -> Fit:
         *_failure_warnings(search, fails_there),
         *lab.warnings(),
     ]
-    warnings += lab.data_warnings(search.test.simulated) if isinstance(lab, WithNoise) else []
+    if isinstance(lab, WithNoise):
+        warnings += emulator_warnings(lab.likelihood.model, search.point(best.point))
+        warnings += lab.data_warnings(search.test.simulated)
     diagnostics = {
         "converged": best.converged and is_confirmed and is_whole and not fails_there,
         "stopped_by": stopped_by,
@@ -90,11 +90,7 @@ def _information(search: Search) -> tuple[np.ndarray, bool, list[str]]:
             "a parameter of unknown magnitude."
         )
         return 0 * information, False, [warning]
-    if not any(isinstance(simulator, Emulator) for simulator in problem.simulators):
-        return information, True, []
-    pilot = Pilot()._analyse(problem, 0)
-    growth = np.eye(len(width)) + information @ of_parameters(pilot, pilot.emulator_covariance())
-    return np.linalg.solve(growth, information), True, pilot.simulator_warnings()
+    return information, True, []
 
 
 def _is_contradicted(search: Search) -> bool:
