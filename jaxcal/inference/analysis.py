@@ -44,9 +44,10 @@ class Analysis(NamedTuple):
     of_emulator: EmulatorPart | None
     seed: int
 
-    def simulator_warnings(self) -> list[str]:
-        model, point = self.optimum.model, self.optimum.point
-        of_emulators = emulator_warnings(model, point) if self.of_emulator is not None else []
+    def simulator_warnings(self, centre: np.ndarray | None = None) -> list[str]:
+        """An emulator's design must hold the estimate, or else this `centre` of a posterior."""
+        point = self.optimum.point if centre is None else centre
+        of_emulators = emulator_warnings(self.optimum.model, point)
         return simulator_warnings(self.criterion.problem, self.optimum) + of_emulators
 
     def data_warnings(self) -> list[str]:

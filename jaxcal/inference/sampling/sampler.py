@@ -89,13 +89,15 @@ class Sampler(MeanMethod):
             + self._rival_remedy
             for point in drawn.rivals[:1]
         ]
-        of_pilot = _pilot_warnings(problem, pilot) + pilot.data_warnings()
+        flat = np.concatenate(drawn.points)
+        of_pilot = _pilot_warnings(problem, pilot, flat) + pilot.data_warnings()
+        of_simulator = pilot.simulator_warnings(np.median(flat, axis=0))
         return Fit(
             method=self._title,
             problem=problem.record,
             uncertainty=Posterior(chains, self.draws, drawn.statistics, drawn.hidden),
             predictors=drawn.predictors,
-            warnings=[*pilot.simulator_warnings(), *warnings, *rivals, *of_pilot, *drawn.warnings],
+            warnings=[*of_simulator, *warnings, *rivals, *of_pilot, *drawn.warnings],
             diagnostics=diagnostics,
             pointwise=drawn.pointwise,
         )
@@ -151,7 +153,16 @@ def _solver_warnings(drawn: Drawn) -> list[str]:
     return []
 
 
-def _pilot_warnings(problem: ProblemSpec, pilot: Analysis) -> list[str]:
+def _leans(pilot: Analysis, points: np.ndarray) -> np.ndarray:
+    """Whether the draws lean on the pilot fit's values, as a half-normal's do on its mode.
+
+    Its mean is 1.32 standard deviations away, and that of a flat posterior 1.73.
+    """
+    points = with_extras(pilot, points)
+    return np.abs(points.mean(axis=0) - pilot.optimum.point) <= 1.55 * points.std(axis=0)
+
+
+def _pilot_warnings(problem: ProblemSpec, pilot: Analysis, points: np.ndarray) -> list[str]:
     """A bound or a flat direction matters less once the user has given a prior."""
     found, optimum, sentences = pilot.diagnostics, pilot.optimum, []
     plain = optimum.space.shapes.mask(n for n, one in problem.free.items() if one.prior is None)
@@ -163,10 +174,10 @@ def _pilot_warnings(problem: ProblemSpec, pilot: Analysis) -> list[str]:
         )
     if ridges := [one for one in found.ridges if np.any(plain[np.isin(found.names, one)])]:
         sentences.append(
-            f"{found.on_ridges(ridges)}, so their bounds and priors, not the data, set their "
+            f"{found.on_ridges(ridges)}, so there the bounds and priors, not the data, set the "
             "posterior. Fix one of them, or report a combination through derived=."
         )
-    if np.any(pressed := found.on_bound & plain & ~found.idle):
+    if np.any(pressed := found.on_bound & plain & ~found.idle & _leans(pilot, points)):
         each = [
             f"{name} presses against its {'lower' if is_low else 'upper'} bound"
             for name, is_low in zip(found.names[pressed], optimum.at_low[pressed], strict=True)

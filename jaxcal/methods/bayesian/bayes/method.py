@@ -138,12 +138,13 @@ class Bayes(Sampler):
         if not is_normal:
             predictors = [replace(predictors[0], noise=pilot.noise[0])]
             warnings += noise_prior_warnings(problem, "jc.Bayes(None)")
+        points = problem.space.point(values[..., :count])
         return Drawn(
             pilot=pilot,
-            points=problem.space.point(values[..., :count]),
+            points=points,
             noise_sds=sds,
             predictors=predictors,
-            rivals=list(problem.space.point(values_at(modes)[1:, :count])),
+            rivals=_unvisited(problem.space.point(values_at(modes)[1:, :count]), points),
             warnings=warnings,
             diagnostics={"simulations": int(np.sum(statistics["n_steps"]))},
             statistics=statistics,
@@ -187,6 +188,17 @@ class Bayes(Sampler):
             progress,
         )
         return by_draw(outputs, self.draws)
+
+
+def _unvisited(modes: np.ndarray, points: np.ndarray) -> list[np.ndarray]:
+    """A mode is no rival if it is a mere bump, well inside the cloud of every chain."""
+
+    def is_inside(mode: np.ndarray, chain: np.ndarray) -> bool:
+        gaps = np.vstack([mode, chain]) - chain.mean(axis=0)
+        distances = np.sum(gaps @ np.linalg.pinv(gaps.T @ gaps) * gaps, axis=1)
+        return bool(distances[0] < np.quantile(distances, 0.9))
+
+    return [mode for mode in modes if not all(is_inside(mode, chain) for chain in points)]
 
 
 def _warnings(problem: ProblemSpec, kind: str | None, pilot: Analysis) -> list[str]:
