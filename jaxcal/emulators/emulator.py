@@ -167,7 +167,9 @@ class Emulator(Approximation):
         with explained("The emulator", p):
             values = {name: floats(p[name]) for name in self._shapes.slices}
         for name, value in values.items():
-            if value.shape != (shape := self._shapes[name].shape):
+            shape = self._shapes[name].shape
+            # In a table of runs, a number and an array of shape (1,) look alike.
+            if value.shape != shape and {value.shape, shape} != {(), (1,)}:
                 raise ValueError(
                     f"{name} must be {f'of shape {shape}' if shape else 'one number'}, as in the "
                     f"runs; got shape {value.shape}. For many settings, use jax.vmap."

@@ -168,6 +168,16 @@ def test_unrelated_columns_are_emulated_and_drawn_apart():
     assert titles(emulator.plot()) == [f"x = {k}" for k in range(6)]
 
 
+@pytest.mark.parametrize("shape", [(), (1,)])
+def test_an_emulator_takes_a_number_for_an_array_of_one_and_back(shape):
+    a = np.linspace(0, 1, 8)
+    emulator = jc.emulate(from_tables({"a": a.reshape(8, *shape)}, 2 * a))
+    for value in (0.3, [0.3]):
+        assert emulator.predict([0], {"a": value}).mean == pytest.approx(0.6, abs=1e-3)
+    with pytest.raises(ValueError, match=r"as in the runs; got shape \(2,\)"):
+        emulator.predict([0], {"a": [0.3, 0.4]})
+
+
 def titles(figure):
     plt.close(figure)
     return [axes.get_title().partition(":")[0] for axes in figure.axes]
