@@ -23,6 +23,7 @@ _HOMES = {
     "Emulator": "emulators.emulator",
     "Event": "simulators.events",
     "Fit": "results.fit",
+    "HistoryMatching": "methods.history_matching.method",
     "IMIS": "methods.likelihood_free.imis",
     "ImportanceResampling": "methods.likelihood_free.resampling",
     "L2": "methods.frequentist.l2.method",
@@ -102,6 +103,7 @@ if _typing.TYPE_CHECKING:
     from jaxcal.methods.frequentist.least_squares import LeastSquares as LeastSquares
     from jaxcal.methods.frequentist.maximum_likelihood import MaximumLikelihood as MaximumLikelihood
     from jaxcal.methods.frequentist.maximum_posterior import MaximumPosterior as MaximumPosterior
+    from jaxcal.methods.history_matching.method import HistoryMatching as HistoryMatching
     from jaxcal.methods.likelihood_free.imis import IMIS as IMIS
     from jaxcal.methods.likelihood_free.partial_least_squares import (
         PartialLeastSquaresABC as PartialLeastSquaresABC,

@@ -152,6 +152,9 @@ def _notes(diagnostics: Mapping[str, Any]) -> list[str]:
         notes.append(f"Test of fit: {impossible if result is None else f'p = {result:.3f}'}")
     if tolerances := diagnostics.get("tolerances"):
         notes.append(f"Tolerance: {tolerances[-1]:.3g}, in generation {len(tolerances)}")
+    if left := diagnostics.get("space_left"):
+        each = ", ".join(f"{100 * share:.2g}%" if share < 0.99 else "100%" for share in left)
+        notes.append(f"Space left after each wave: {each}")
     if "stopped_by" in diagnostics:
         notes.append(
             f"Simulations: {diagnostics['simulations']:,}; stopped by {diagnostics['stopped_by']}"

@@ -35,7 +35,7 @@ PARTICLES = [
     )
 ]
 QUASI = [jc.QuasiLikelihood(600)]
-METHODS = [*OF_THE_MEAN, *GAUSSIAN, *PARTICLES, *QUASI]
+METHODS = [*OF_THE_MEAN, *GAUSSIAN, *PARTICLES, *QUASI, jc.HistoryMatching(30, draws=200)]
 
 SITES, TRUTH = X[::3], {"a": 12, "b": 20, "ratio": 0.6}
 MEAN, BOX = 12 + 20 * SITES, {"a": (1, 40), "b": (1, 40)}

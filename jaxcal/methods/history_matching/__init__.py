@@ -1,0 +1,1 @@
+"""History matching: waves of runs where an emulator cannot yet rule out a match."""

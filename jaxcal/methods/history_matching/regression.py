@@ -1,0 +1,114 @@
+"""The regression behind each wave: Gaussian processes on the outputs' principal components.
+
+It is refitted at every wave and asked for at many thousands of points, so it is kept lean: it has
+few sets of hyperparameters, and one of them shapes the error of all the outputs.
+"""
+
+from itertools import pairwise
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Float
+
+from jaxcal.gp.kriging import Evidence, ProductKernel
+from jaxcal.numerics.arrays import epsilon
+from jaxcal.numerics.designs import bounding_box
+
+Inputs = Float[np.ndarray, "runs inputs"]
+Columns = Float[np.ndarray, "runs columns"]
+# The first component of each group that shares its hyperparameters.
+_GROUPS = {False: (0, 2, 6), True: (0, 1, 2, 3, 5, 8, 13)}
+_MOST_TUNED_ROWS, _MOST_TUNED_SCORES = 200, 6
+
+
+class Process(NamedTuple):
+    """A Gaussian process for some scores of variance about 1.
+
+    Attributes:
+        whiten: L⁻¹, where L Lᵀ is the runs' covariance Σ.
+        weights: Σ⁻¹ times the scores.
+        variances: Of the error at each run, when it is predicted from the others.
+    """
+
+    kernel: ProductKernel
+    points: Inputs
+    whiten: Float[np.ndarray, "runs runs"]
+    weights: Columns
+    variances: Float[np.ndarray, " runs"]
+
+    @classmethod
+    def of(cls, points: Inputs, scores: Columns) -> "Process":
+        (count, inputs), noise = points.shape, np.ones(len(points))
+        evidence = Evidence(points, inputs, scores[:, :_MOST_TUNED_SCORES], noise, 0.0, 0.0)
+        tuned = np.linspace(0, count - 1, min(count, _MOST_TUNED_ROWS)).astype(int)
+        hyper = evidence.rows(tuned).maximise()
+        kernel = ProductKernel(np.exp(hyper), inputs)
+        whiten = kernel.inverse_root(points, noise)
+        return cls(kernel, points, whiten, whiten.T @ (whiten @ scores), 1 / np.sum(whiten**2, 0))
+
+    @property
+    def errors(self) -> Columns:
+        """Of each run, when it is predicted from the others (Dubrule 1983)."""
+        return self.variances[:, None] * self.weights
+
+    def mean(self, points: Inputs) -> Columns:
+        return self.kernel(points, self.points) @ self.weights
+
+    def variance(self, points: Inputs) -> Float[np.ndarray, " runs"]:
+        """Of a new run about `mean`."""
+        prior = self.kernel.diagonal(points)
+        explained = np.sum((self.kernel(points, self.points) @ self.whiten.T) ** 2, axis=1)
+        return np.maximum(prior - explained, epsilon() * prior) + self.kernel.sizes[-1]
+
+
+class Regression:
+    """Of columns that are in units of their noise, so that the leading components matter most.
+
+    Attributes:
+        errors: Of each run, when it is predicted from the others.
+        spreads: Those errors' sds, in the units of `spread`.
+    """
+
+    def __init__(self, inputs: Inputs, columns: Columns, is_local: bool) -> None:
+        self.corner, self.width = bounding_box(inputs)
+        self.centre = columns.mean(axis=0)
+        left, sizes, axes = np.linalg.svd(columns - self.centre, full_matrices=False)
+        rank, scale = max(np.sum(sizes > 1e-7 * sizes[0]), 1), np.sqrt(len(inputs))
+        edges = [*(first for first in _GROUPS[is_local] if first < rank), rank]
+        parts = [slice(*ends) for ends in pairwise(edges)]
+        self.processes = [Process.of(self._unit(inputs), scale * left[:, own]) for own in parts]
+        self.loadings = [sizes[own, None] * axes[own] / scale for own in parts]
+        errors = [one.errors @ own for one, own in zip(self.processes, self.loadings, strict=True)]
+        self.errors = np.sum(errors, axis=0)
+        worst = np.argmax(
+            [np.mean(own**2) / len(a) for own, a in zip(errors, self.loadings, strict=True)]
+        )
+        self.shaper = self.processes[worst]
+        self.typical = np.median(self.shaper.variances)
+        self.spreads = np.sqrt(self.shaper.variances / self.typical)
+
+    def mean(self, inputs: Inputs) -> Columns:
+        points, pairs = self._unit(inputs), zip(self.processes, self.loadings, strict=True)
+        return self.centre + sum(one.mean(points) @ own for one, own in pairs)
+
+    def spread(self, inputs: Inputs) -> Float[np.ndarray, " runs"]:
+        """The sd of the error, over that at a typical run which was left out."""
+        return np.sqrt(self.shaper.variance(self._unit(inputs)) / self.typical)
+
+    def _unit(self, inputs: Inputs) -> Inputs:
+        return (inputs - self.corner) / self.width
+
+
+def quadratic_residuals(inputs: Inputs, columns: Columns) -> Columns:
+    """Of each run from a ridge regression on the others: a quick guide to how outputs behave."""
+    unit = (inputs - inputs.mean(axis=0)) / (inputs.std(axis=0) + 1e-150)
+    inner = unit @ unit.T / unit.shape[1]
+    centred = columns - columns.mean(axis=0)
+    each = []
+    for curvature in (0.01, 1.0):
+        sizes, axes = np.linalg.eigh(1 + inner + curvature * inner**2)
+        for ridge in (1e-4, 1e-2, 0.1, 1.0, 10.0, 1e3):
+            precision = axes / (np.maximum(sizes, 0.0) + ridge) @ axes.T
+            each.append(precision @ centred / np.diag(precision)[:, None])
+    best = np.argmin(np.sum(np.square(each), axis=1), axis=0)
+    return np.array(each)[best, :, np.arange(len(best))].T

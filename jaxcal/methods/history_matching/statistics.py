@@ -1,0 +1,117 @@
+"""The emulator of a random simulator's statistics, and their normal likelihood (Wood 2010)."""
+
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Float
+from scipy import special
+
+from jaxcal.methods.history_matching.regression import (
+    Columns,
+    Inputs,
+    Regression,
+    quadratic_residuals,
+)
+from jaxcal.methods.history_matching.scatter import Scatter, whitening
+from jaxcal.methods.history_matching.tempering import Match
+
+Vector = Float[np.ndarray, " columns"]
+_POWERS, _MARGIN = np.array([1.0, 0.5, 0.0]), 2.0  # the gain in log likelihood that earns one
+_DRAWS = 400
+
+
+class Powers(NamedTuple):
+    """A statistic that is never negative may be nearer normal as a root or a logarithm."""
+
+    power: Vector
+    shift: Vector
+    unit: Vector
+
+    @classmethod
+    def of(cls, inputs: Inputs, observed: Vector, columns: Columns) -> "Powers":
+        """Each takes the power of greatest likelihood (Box and Cox 1964)."""
+        both = np.vstack([observed, columns])
+        is_positive, least = np.all(both >= 0, axis=0), np.where(both > 0, both, np.inf).min(axis=0)
+        shift = np.where(is_positive & np.any(both == 0, axis=0), least, 0.0)
+        shifted = np.where(is_positive, columns + shift, 1.0)
+        unit = np.exp(np.log(shifted).mean(axis=0))  # so that the Jacobian is 1
+        each = special.boxcox(shifted / unit, _POWERS[:, None, None])
+        squares = np.array([np.sum(quadratic_residuals(inputs, one) ** 2, axis=0) for one in each])
+        losses = len(inputs) / 2 * np.log(squares + 1e-300) + _MARGIN * (_POWERS != 1)[:, None]
+        return cls(_POWERS[np.argmin(losses, axis=0)], shift, unit)
+
+    def forward(self, columns: Columns) -> Columns:
+        plain = (columns + self.shift) / self.unit
+        return np.where(self.power == 1, plain, special.boxcox(plain, self.power))
+
+    def back(self, columns: Columns) -> Columns:
+        curved = special.inv_boxcox(np.clip(columns, -2 - 80 * (self.power == 0), 80), self.power)
+        return np.where(self.power == 1, columns, curved) * self.unit - self.shift
+
+
+class StatisticsEmulator:
+    """Its errors on runs left out hold both the simulator's noise and its own error.
+
+    Args:
+        is_local: Whether these are only the runs near the data.
+    """
+
+    def __init__(
+        self, observed: Vector, inputs: Inputs, statistics: Columns, is_local: bool
+    ) -> None:
+        self.observed, self.first = observed, statistics[0]
+        self.varies = np.ptp(statistics, axis=0) > 0
+        self.powers = Powers.of(inputs, observed[self.varies], statistics[:, self.varies])
+        self.target = self.powers.forward(observed[self.varies])
+        gaps = self.powers.forward(statistics[:, self.varies]) - self.target
+        white = whitening(quadratic_residuals(inputs, gaps))
+        self.regression = Regression(inputs, gaps @ white, is_local)
+        self.colour = np.linalg.inv(white)
+        self.centre, self.width = inputs.mean(axis=0), inputs.std(axis=0) + 1e-150
+        errors = self.regression.errors / self.regression.spreads[:, None] @ self.colour
+        self.scatter = Scatter(self._unit(inputs), errors)
+
+    def match(self, inputs: Inputs, values: np.ndarray) -> Match:
+        unit, spread = self._unit(inputs), self.regression.spread(inputs)
+        white = self.scatter.whitened(unit, self._gaps(inputs) / spread[:, None])
+        optimistic = -np.sum(white**2, axis=1) / 2
+        volume = self.scatter.log_volume(unit) + white.shape[1] * np.log(spread)
+        return Match(optimistic - volume, optimistic)
+
+    def draws(self, inputs: Inputs, rng: np.random.Generator) -> Columns:
+        """The statistics of a synthetic run at each point."""
+        statistics = np.tile(self.first, (len(inputs), 1))
+        columns = self.target + self._gaps(inputs) + self._noise(inputs, rng)
+        statistics[:, self.varies] = self.powers.back(columns)
+        return statistics
+
+    def deviances(self, inputs: Inputs, values: np.ndarray) -> Vector:
+        """At one point: each statistic's squared distance from the data, in sds."""
+        noise = self._noise(np.repeat(inputs, _DRAWS, axis=0), np.random.default_rng(0))
+        squares = np.where(np.isclose(self.first, self.observed, 1e-9, 0), 0.0, 1e30)
+        squares[self.varies] = self._gaps(inputs)[0] ** 2 / noise.var(axis=0)
+        return squares
+
+    def _gaps(self, inputs: Inputs) -> Columns:
+        return self.regression.mean(inputs) @ self.colour
+
+    def _noise(self, inputs: Inputs, rng: np.random.Generator) -> Columns:
+        white = rng.standard_normal((len(inputs), len(self.target)))
+        spread = self.regression.spread(inputs)[:, None]
+        return spread * self.scatter.coloured(self._unit(inputs), white)
+
+    def _unit(self, inputs: Inputs) -> Inputs:
+        """Clipped, so that the noise's trend is not carried beyond the runs."""
+        return np.clip((inputs - self.centre) / self.width, -3, 3)
+
+
+class Screened:
+    """An emulator of the near runs, kept from far places by one of all the runs."""
+
+    def __init__(self, last: StatisticsEmulator, wide: StatisticsEmulator, cutoff: float) -> None:
+        self.last, self.wide, self.cutoff = last, wide, cutoff
+        self.deviances, self.draws = last.deviances, last.draws
+
+    def match(self, inputs: Inputs, values: np.ndarray) -> Match:
+        shortfall = np.minimum(self.wide.match(inputs, values).optimistic - self.cutoff, 0.0)
+        return Match(*(part + shortfall for part in self.last.match(inputs, values)))
