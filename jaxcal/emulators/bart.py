@@ -15,6 +15,7 @@ from jaxcal.numerics.arrays import Array, to_host
 from jaxcal.numerics.compiling import compiled
 
 _DEPTH, _MOST_CUTS = 6, 100
+_SOFTNESS = 0.08  # of an input's range
 _WARMUP, _DRAWS, _THINNING = 20, 40, 15  # the first two count thinned sweeps
 
 
@@ -116,20 +117,26 @@ def evaluate(state: Any, cuts: Array, x: Array) -> Array:
         return bartz("grove").evaluate_forest(bins, trees_of(state), sum_batch_axis=0)
 
 
+def _even_cuts(levels: np.ndarray) -> np.ndarray:
+    """A step may lie anywhere between two levels, so on a grid the posterior is unsure there."""
+    if len(levels) < 2:
+        return np.array([EVERYWHERE / 2])
+    ranks = (np.arange(_MOST_CUTS) + 0.5) / _MOST_CUTS * (len(levels) - 1)
+    return np.interp(ranks, np.arange(len(levels)), levels)
+
+
 def fit_bart(
     points: np.ndarray, y: np.ndarray, weights: np.ndarray, trees: int, seed: int
 ) -> SoftBoxes:
     """The posterior of a function of mean 0 and variance about 1, as a sum over distinct leaves."""
-    cuts = _cut_points(points)
+    cuts = [_even_cuts(np.unique(column)) for column in points.T]
     numbers = (y, weights / np.max(weights), max(np.ptp(y[weights > 0]) / 4, 0.5))
     forests = _in_float32(partial(_sample, jax.random.key(seed), trees), points, cuts, *numbers)
     boxes, values = _leaves(forests, points.shape[1])
     edges = [np.concatenate([[-EVERYWHERE], one, np.full(256, EVERYWHERE)]) for one in cuts]
     shapes = np.stack([edges[k][boxes[:, k]] for k in range(len(cuts))], axis=1)
     mean = values.mean(axis=1)
-    # Wide enough to join up the steps between neighbouring values of an input.
-    gaps = [np.max(np.diff(one), initial=0.0) if len(one) > 1 else 1.0 for one in cuts]
-    softness = np.maximum(np.minimum(gaps, 1.5 / np.array([len(one) for one in cuts])), 0.08)
+    softness = np.full(len(cuts), _SOFTNESS)
     return SoftBoxes(shapes, mean, (values - mean[:, None]) / np.sqrt(_DRAWS - 1), softness)
 
 

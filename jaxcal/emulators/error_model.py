@@ -7,6 +7,9 @@ held-out errors, column by column; and it may drift with the inputs and with the
 import equinox as eqx
 import numpy as np
 from jaxtyping import Float
+from scipy.sparse import csr_array
+from scipy.special import stdtrit
+from scipy.stats import median_abs_deviation
 
 from jaxcal.gp.kriging import Points
 from jaxcal.numerics.arrays import Array
@@ -14,7 +17,8 @@ from jaxcal.numerics.arrays import Array
 _RANKS = np.linspace(-0.5, 0.5, 17)
 _SLOPE_SDS = (0.5, 1.5, 5.0)  # of the prior on a change in log variance across the design
 _SHRINKAGES = np.geomspace(1e-6, 1, 31)
-_MOST_RANK = 256
+_MOST_RANK, _FEWEST_POOLED = 256, 4
+_Z, _NEGLIGIBLE = 1.96, 0.01
 Columns = Float[np.ndarray, "n columns"]
 
 
@@ -35,18 +39,28 @@ class ErrorModel(eqx.Module):
 
     @classmethod
     def of(
-        cls, points: Points, mean: Columns, errors: Columns, variance: Columns, noise: Columns
+        cls,
+        points: Points,
+        runs: np.ndarray,
+        mean: Columns,
+        errors: Columns,
+        variance: Columns,
+        noise: Columns,
     ) -> "ErrorModel":
-        """From held-out predictions, their errors, and the two parts of those errors' variance."""
+        """From held-out predictions, their errors, and the two parts of those errors' variance.
+
+        Rows with the same label in `runs` err together, and count as one piece of evidence.
+        """
+        by_run = _summing(runs)
         quantiles = np.quantile(mean, _RANKS + 0.5, axis=0).T
         slopes = np.zeros((len(quantiles), points.shape[1] + 1))
         if np.any(noise):
             factors = _beyond_noise(errors, variance, noise)
             standard = errors / np.sqrt(factors * variance + noise)
         else:
-            squares = errors**2 / variance + 1e-12
-            slopes, drifts = _drifts(_features(points, mean, quantiles), squares)
-            factors = _levels(squares / drifts)
+            squares = _standard_squares(errors, variance)
+            slopes, drifts = _drifts(_features(points, mean, quantiles), squares, by_run)
+            factors = _levels(squares / drifts, by_run)
             standard = errors / np.sqrt(variance * drifts)
         return cls(factors, slopes, quantiles, *_correlation(standard))
 
@@ -58,6 +72,22 @@ class ErrorModel(eqx.Module):
         return self.factors * own * np.exp(np.einsum("cnf,cf->nc", features, self.slopes))
 
 
+def _standard_squares(errors: Columns, variance: Columns) -> Columns:
+    """errors² / variance. A row whose variance is negligible says nothing of the errors that count.
+
+    On a grid, such rows are held out along a parameter in which the simulator is nearly linear.
+    """
+    squares = errors**2
+    floored = variance + _NEGLIGIBLE * variance.mean(axis=0)
+    return (squares + _NEGLIGIBLE * squares.mean(axis=0)) / floored + 1e-12
+
+
+def _summing(runs: np.ndarray) -> csr_array:
+    """The matrix that sums the rows of each run."""
+    index = np.unique(runs, return_inverse=True)[1]
+    return csr_array((np.ones(len(runs)), (index, np.arange(len(runs)))))
+
+
 def _features(points: Points, mean: Columns, quantiles: np.ndarray) -> np.ndarray:
     ranks = np.array([np.interp(a, b, _RANKS) for a, b in zip(mean.T, quantiles, strict=True)])
     inputs = np.broadcast_to(np.clip(points, 0, 1) - 0.5, (len(ranks), *points.shape))
@@ -67,40 +97,49 @@ def _features(points: Points, mean: Columns, quantiles: np.ndarray) -> np.ndarra
 def _beyond_noise(errors: Columns, variance: Columns, noise: Columns) -> np.ndarray:
     """Noise hides all but a large error, so the regression's variance is never made smaller."""
     weights = 1 / (variance + noise)
-    # Less one standard error, so that unlucky noise does not pass for the emulator's fault.
-    chance = np.sqrt(2 * np.sum((weights * noise) ** 2, axis=0))
+    # Less two standard errors, so that unlucky noise does not pass for the emulator's fault.
+    chance = 2 * np.sqrt(2 * np.sum((weights * noise) ** 2, axis=0))
     excess = np.sum(weights * (errors**2 - noise), axis=0) - chance
     return np.maximum(excess / np.sum(weights * variance, axis=0), 1.0)
 
 
-def _drifts(features: np.ndarray, squares: Columns) -> tuple[np.ndarray, Columns]:
-    """The slopes of a log-linear variance, and its factor at each row as fitted without that row.
+def _chance(terms: Columns, by_run: csr_array) -> np.ndarray:
+    """The variance of each column's sum."""
+    return np.sum((by_run @ (terms - terms.mean(axis=0))) ** 2, axis=0)
+
+
+def _drifts(features: np.ndarray, squares: Columns, by_run: csr_array) -> tuple[Array, Columns]:
+    """The slopes of a log-linear variance, and its factor at each row as fitted without that run.
 
     Each column takes the prior that best predicts its squared errors, or no drift at all.
     """
     design = np.dstack([features, np.ones(features.shape[:2])])
-    level, count = squares.mean(axis=0), len(squares)
-    squares = (squares / level).T
+    squares, sizes = squares / squares.mean(axis=0), by_run.sum(axis=1)[:, None]
     slopes, logs = np.zeros((len(design), features.shape[2])), np.zeros(squares.shape)
-    flat = _deviances(squares, np.log((count - squares) / (count - 1) + 1e-9))
-    best = flat.sum(axis=1)
+    others = (len(squares) - by_run @ squares) / np.maximum(len(squares) - sizes, 1)
+    flat = _deviances(squares, np.log(by_run.T @ np.maximum(others, 1e-9)))
+    best = flat.sum(axis=0)
     for sd in _SLOPE_SDS:
-        coefficients, left_out = _gamma_regression(design, squares, sd)
+        coefficients, left_out = _gamma_regression(
+            design, squares.T, sd / sizes.mean() ** 0.5, by_run
+        )
         deviances = _deviances(squares, left_out)
         # It must win by a standard error, since a few large errors decide a sum of deviances.
-        score = deviances.sum(axis=1) + np.sqrt(count) * np.std(deviances - flat, axis=1)
+        score = deviances.sum(axis=0) + np.sqrt(_chance(deviances - flat, by_run))
         wins = score < best
         slopes[wins], best[wins] = coefficients[wins, :-1], score[wins]
-        logs[wins] = (left_out - coefficients[:, -1:])[wins]
-    return slopes, np.exp(logs.T)
+        logs[:, wins] = (left_out - coefficients[:, -1])[:, wins]
+    return slopes, np.exp(logs)
 
 
 def _deviances(squares: np.ndarray, logs: np.ndarray) -> np.ndarray:
     return logs + squares * np.exp(-logs)
 
 
-def _gamma_regression(design: np.ndarray, squares: np.ndarray, sd: float) -> tuple[Array, Array]:
-    """Each column's coefficients by Newton's method; and one step to each fit without a row."""
+def _gamma_regression(
+    design: np.ndarray, squares: np.ndarray, sd: float, by_run: csr_array
+) -> tuple[Array, Columns]:
+    """Each column's coefficients by Newton's method; and one step to each fit without a run."""
     prior = np.diag([*[2 / sd**2] * (design.shape[2] - 1), 1e-9])
     coefficients = np.zeros((len(design), design.shape[2], 1))
     for _ in range(15):
@@ -109,23 +148,37 @@ def _gamma_regression(design: np.ndarray, squares: np.ndarray, sd: float) -> tup
         inverse = np.linalg.inv(design.mT @ (ratios * design) + prior)
         step = inverse @ (design.mT @ (ratios - 1) - prior @ coefficients)
         coefficients = coefficients + step / np.maximum(np.abs(design @ step).max(1)[:, None], 1)
-    reach = np.sum(design @ inverse * design, axis=2, keepdims=True)
-    moves = reach * (ratios - 1) / np.maximum(1 - reach * ratios, 0.1)
-    return coefficients[..., 0], (logs - np.clip(moves, -5, 5))[..., 0]
+
+    def of_own_run(terms: np.ndarray) -> np.ndarray:
+        rows = terms.swapaxes(0, 1)
+        return (
+            (by_run.T @ (by_run @ rows.reshape(len(rows), -1))).reshape(rows.shape).swapaxes(0, 1)
+        )
+
+    reach = design @ inverse
+    leverage = of_own_run(np.sum(reach * design * ratios, axis=2))
+    moves = np.sum(reach * of_own_run(design * (ratios - 1)), axis=2) / np.maximum(
+        1 - leverage, 0.1
+    )
+    return coefficients[..., 0], (logs[..., 0] - np.clip(moves, -5, 5)).T
 
 
-def _levels(squares: Columns) -> np.ndarray:
-    """Each column's mean square, drawn towards the others' as far as chance could part them."""
-    means, count = squares.mean(axis=0), len(squares)
-    chance, logs = np.median(squares.var(axis=0) / means**2) / count, np.log(means)
-    spread = (1.4826 * np.median(np.abs(logs - np.median(logs)))) ** 2
-    shrinkage = min(chance / (spread + 1e-12), SHRINK) * (len(means) > 3)
-    moves = np.clip(shrinkage * (np.median(logs) - logs), -(chance**0.5), chance**0.5)
-    # A level that is only estimated calls for a wider interval, as in Student's t.
-    return means * np.exp(moves + min(chance, 0.5) * TFAC)
+def _levels(squares: Columns, by_run: csr_array) -> np.ndarray:
+    """Each column's mean square, drawn towards the others' as far as chance could part them.
 
-
-SHRINK, TFAC = 0.5, 1.0
+    Where the tails are heavier than a normal's, it goes half way to the level that would cover 95%
+    of these errors.
+    """
+    means = squares.mean(axis=0)
+    chance, logs = np.median(_chance(squares / means, by_run)) / len(squares) ** 2, np.log(means)
+    if len(means) >= _FEWEST_POOLED:
+        between = median_abs_deviation(logs, scale="normal") ** 2
+        moves = min(chance / (between + 1e-12), 1.0) * (np.median(logs) - logs)
+        logs = logs + np.clip(moves, -(chance**0.5), chance**0.5)
+    # A level that is only estimated calls for Student's t, on 2 / chance degrees of freedom.
+    levels = np.exp(logs) * (stdtrit(max(2 / (chance + 1e-9), 4), 0.975) / _Z) ** 2
+    covering = np.quantile(squares, 0.95, axis=0, method="weibull") / _Z**2
+    return np.sqrt(levels * np.maximum(levels, covering))
 
 
 def _correlation(standard: Columns) -> tuple[np.ndarray, np.ndarray]:

@@ -1,6 +1,7 @@
 """Emulators that are sums of simple terms: BART and MRFA."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from functools import partial
 
 import jax
@@ -9,7 +10,7 @@ from jaxtyping import Float
 
 from jaxcal.emulators.bart import bartz, fit_bart
 from jaxcal.emulators.mrfa import fit_mrfa
-from jaxcal.emulators.plane import Plane
+from jaxcal.emulators.plane import Plane, beyond_noise
 from jaxcal.emulators.scores import Sample
 from jaxcal.emulators.series import Series
 from jaxcal.emulators.surface import Fold, HeldOut, Kind, Surface
@@ -59,6 +60,7 @@ class Expansion(Surface):
 
     Attributes:
         series: Stacked, with one for each row of `scales`.
+        plane: For a score with a series, its `rough` variance is what that series leaves.
     """
 
     plane: Plane
@@ -75,13 +77,19 @@ class Expansion(Surface):
     def variance(self, points: Points) -> np.ndarray:
         own = self._each(lambda one: np.sum((one.terms(points) @ one.deviations) ** 2, axis=1))
         has_series = np.any(self.scales, axis=0)
-        return np.where(has_series, own.T @ self.scales**2, self.plane.variance(points))
+        return np.where(
+            has_series, own.T @ self.scales**2 + self.plane.rough, self.plane.variance(points)
+        )
 
     def covariance(self, points: Points, score: int) -> np.ndarray:
         if not np.any(scales := self.scales[:, score]):
             return self.plane.covariance(points, score)
         series = self._one(int(np.argmax(scales)))
         errors = np.max(scales) * series.terms(points) @ series.deviations
+        # What the series leaves is mostly smoothing bias, which does not average out either.
+        errors *= np.sqrt(1 + self.plane.rough[score] / (np.sum(errors**2, axis=1) + 1e-100))[
+            :, None
+        ]
         return errors @ errors.T
 
     def _one(self, index: int) -> Series:
@@ -98,22 +106,25 @@ def _fit(sample: Sample, kept: np.ndarray, regression: _Regression) -> Expansion
     sds = np.maximum(np.sqrt(np.sum(weights * rest**2, axis=0) / weights.sum(axis=0)), 1e-12)
     each = [regression(sample.points, rest[:, k] / sds[k], weights[:, k]) for k in chosen]
     scales = (chosen[:, None] == np.arange(len(sds))) * sds
-    return Expansion(plane, type(each[0]).stack(each), scales)
+    fit = Expansion(plane, type(each[0]).stack(each), scales)
+    gaps = (sample.values - in_blocks(fit.mean, sample.points, _BLOCK))[kept]
+    left = beyond_noise(sample, np.mean(gaps**2, axis=0), len(gaps))
+    return replace(fit, plane=replace(plane, rough=np.where(sample.is_leading, left, plane.rough)))
 
 
 def _validated(
     sample: Sample, folds: list[Fold], regression: _Regression
 ) -> tuple[Expansion, HeldOut]:
-    """Each fold is a fit of its own. Its errors are set against the whole fit's variances."""
+    """Each fold is a fit of its own, with its own variances: fewer runs leave larger errors."""
     whole = _fit(sample, np.ones(len(sample.points), bool), regression)
-    rows, means = list[np.ndarray](), []
+    rows, means, variances = list[np.ndarray](), [], []
     for fold in folds:
         rows.append(np.flatnonzero(fold.held))
         part = _fit(sample, ~fold.held, regression)
         means.append(in_blocks(part.mean, sample.points[rows[-1]], _BLOCK))
+        variances.append(in_blocks(part.variance, sample.points[rows[-1]], _BLOCK))
         if sum(map(len, rows)) >= _ENOUGH:
             break
     held = np.concatenate(rows)
     noise = sample.noise[held] * sample.squares / max(sample.dof, 1)
-    variance = in_blocks(whole.variance, sample.points[held], _BLOCK)
-    return whole, HeldOut(held, np.concatenate(means), variance, noise)
+    return whole, HeldOut(held, np.concatenate(means), np.concatenate(variances), noise)

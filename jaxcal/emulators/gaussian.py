@@ -1,6 +1,6 @@
 """Gaussian-process emulators."""
 
-from typing import ClassVar
+from typing import ClassVar, NamedTuple
 
 import equinox as eqx
 import jax
@@ -48,7 +48,8 @@ class Processes(Surface):
         sizes: The hyperparameters.
         noise: The variances of the rows' noise, at a noise factor of 1.
         weights: Σ⁻¹ y, where Σ is the covariance of a score's values y.
-        nuggets: The variance of the part of the simulator that is too rough to follow.
+        nuggets: The variance of the part of the simulator that is too rough to follow; or,
+            if the runs are noisy, what estimating the hyperparameters adds.
         whiten: L⁻¹, where L Lᵀ is Σ.
     """
 
@@ -96,6 +97,23 @@ class Processes(Surface):
         return ProductKernel(sizes, self.parameters)
 
 
+class _Fit(NamedTuple):
+    """The process of one group of scores.
+
+    Attributes:
+        gaps, variances: The errors of the held-out rows, and their variances less any noise.
+        tuning: The variance that estimating the hyperparameters adds to a prediction.
+    """
+
+    sizes: np.ndarray
+    noise: np.ndarray
+    whiten: np.ndarray
+    weights: np.ndarray
+    gaps: np.ndarray
+    variances: np.ndarray
+    tuning: float
+
+
 def fit_processes(sample: Sample, folds: list[Fold], seed: int) -> tuple[Processes, HeldOut]:
     if (count := len(sample.points)) > MOST_ROWS:
         raise ValueError(
@@ -106,53 +124,61 @@ def fit_processes(sample: Sample, folds: list[Fold], seed: int) -> tuple[Process
     tuned = np.random.default_rng(seed).permutation(count)[:_MOST_TUNED]
     members = [np.flatnonzero(sample.group == k) for k in range(sample.group.max() + 1)]
     with threads(cores()) as pool:
-        each = list(pool.map(lambda own: _fit_group(sample, own, tuned, folds), members))
-    sizes, noise, whiten, weights, gaps, variances = zip(*each, strict=True)
+        fits = list(pool.map(lambda own: _fit_group(sample, own, tuned, folds), members))
     order = np.argsort(np.concatenate(members))
-    rows = np.concatenate([np.flatnonzero(fold.held) for fold in folds])
-    factors = np.array(sizes)[:, -1]
-    of_rows = (factors[:, None] * noise).T[rows][:, sample.group] * sample.is_noisy
-    variance = np.column_stack(variances)[:, sample.group]
-    held = HeldOut(
-        rows,
-        sample.values[rows] - np.hstack(gaps)[:, order],
-        np.maximum(variance - of_rows, 1e-6 * variance),
-        of_rows,
+    sizes = np.array([fit.sizes for fit in fits])
+    processes = Processes(
+        points=sample.points,
+        parameters=sample.parameters,
+        group=sample.group,
+        sizes=sizes,
+        noise=np.array([fit.noise for fit in fits]),
+        weights=np.hstack([fit.weights for fit in fits]).T[order],
+        nuggets=np.array([fit.tuning for fit in fits]) if sample.is_noisy else sizes[:, -1],
+        whiten=np.array([fit.whiten for fit in fits]),
     )
-    parts = (np.array(sizes), np.array(noise), np.hstack(weights).T[order])
-    nuggets = factors * (not sample.is_noisy)
-    inputs = (sample.points, sample.parameters, sample.group)
-    return Processes(*inputs, *parts, nuggets, np.array(whiten)), held
+    rows = np.concatenate([np.flatnonzero(fold.held) for fold in folds])
+    mean = sample.values[rows] - np.hstack([fit.gaps for fit in fits])[:, order]
+    noise = (sizes[:, -1:] * processes.noise).T[rows] * sample.is_noisy
+    own = np.column_stack([fit.variances + fit.tuning for fit in fits])
+    return processes, HeldOut(rows, mean, own[:, sample.group], noise[:, sample.group])
 
 
-def _fit_group(sample: Sample, own: np.ndarray, tuned: np.ndarray, folds: list[Fold]) -> tuple:
-    """The fit of the scores `own`; and their held-out errors, with those errors' variances.
+def _fit_group(sample: Sample, own: np.ndarray, tuned: np.ndarray, folds: list[Fold]) -> _Fit:
+    """Hyperparameters that have seen a run flatter its prediction, so each fold tunes its own.
 
-    Hyperparameters that have seen a run flatter its prediction, so each fold tunes its own.
+    It starts afresh, or it would stay in the optimum that the held-out runs helped to choose.
     """
     noise, replicates = sample.noise[:, own[0]], (sample.squares[own].sum(), sample.dof * len(own))
     values = sample.values[:, own]
     evidence = Evidence(sample.points, sample.parameters, values, noise, *replicates)
 
-    def factorised(hyper: np.ndarray) -> np.ndarray:
-        return ProductKernel(np.exp(hyper), sample.parameters).inverse_root(sample.points, noise)
+    def tuned_on(rows: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        sizes = np.exp(evidence.rows(rows).maximise())
+        whiten = ProductKernel(sizes, sample.parameters).inverse_root(sample.points, noise)
+        return sizes, whiten, whiten.T @ (whiten @ values)
 
-    hyper = evidence.rows(tuned).maximise()
-    whiten, errors = factorised(hyper), []
+    whole, gaps, variances, residuals = tuned_on(tuned), [], [], []
     for fold in folds:
         is_retuned = len(values) <= _MOST_RETUNED and not np.all(fold.held)
-        own_whiten = factorised(evidence.rows(~fold.held).maximise(hyper)) if is_retuned else whiten
-        errors.append(_held_out_errors(own_whiten, values, fold))
-    gaps, variances = map(np.concatenate, zip(*errors, strict=True))
-    return np.exp(hyper), noise, whiten, whiten.T @ (whiten @ values), gaps, variances
+        sizes, whiten, weights = tuned_on(~fold.held) if is_retuned else whole
+        gap, variance = _held_out_errors(whiten, weights, fold)
+        of_noise = sizes[-1] * noise * sample.is_noisy
+        gaps.append(gap)
+        variances.append(np.maximum(variance - of_noise[fold.held], 1e-6 * variance))
+        residuals.append(of_noise[:, None] * weights)
+    # By the jackknife. It counts twice, since the posterior variance at estimated hyperparameters
+    # is itself too small by as much (Prasad and Rao 1990).
+    held = np.mean([fold.held for fold in folds])
+    tuning = 2 * (1 - held) / held * np.mean(np.var(residuals, axis=0))
+    return _Fit(whole[0], noise, *whole[1:], np.vstack(gaps), np.hstack(variances), tuning)
 
 
 def _held_out_errors(
-    whiten: np.ndarray, values: np.ndarray, fold: Fold
+    whiten: np.ndarray, weights: np.ndarray, fold: Fold
 ) -> tuple[np.ndarray, np.ndarray]:
     """With Q = Σ⁻¹, a block's errors are Q_BB⁻¹ (Q y)_B, of covariance Q_BB⁻¹ (Dubrule 1983)."""
-    part = whiten[:, fold.held]
-    weights = part.T @ (whiten @ values)
+    part, weights = whiten[:, fold.held], weights[fold.held]
     if not fold.is_block:
         variances = 1 / np.sum(part**2, axis=0)
         return variances[:, None] * weights, variances

@@ -75,8 +75,8 @@ def check(table: Table, found: Predictions, is_index: bool) -> Check:
 
     def relative_to(variance: np.ndarray) -> np.ndarray:
         noise = found.noise / variance
-        # Less one standard error, so that unlucky noise does not pass for the emulator's fault.
-        chance = np.sqrt(2 * np.sum(noise.sum(axis=1) ** 2, axis=0))
+        # Less two standard errors, so that unlucky noise does not pass for the emulator's fault.
+        chance = 2 * np.sqrt(2 * np.sum(noise.sum(axis=1) ** 2, axis=0))
         excess = np.sum(squares / variance - noise, axis=both) - chance
         return np.sqrt(np.maximum(excess, 0.0) / squares[..., 0].size)
 

@@ -15,6 +15,7 @@ from jaxcal.gp import low_rank
 from jaxcal.numerics import linalg
 
 _MOST_PER_EFFECT, _MOST_TERMS, _DRAWS = 300, 1000, 64
+_TERMS_PER_ROW = 4  # more would only cost time
 _RADIUS = 4  # in grid spacings
 _PATH, _PATIENCE = 0.5 ** np.arange(1, 30), 3
 
@@ -153,7 +154,8 @@ class _Path:
         return _Fit(shapes, coefficients, root, squares / max(count - dof, 1.0), score)
 
     def _admit(self, penalty: float) -> None:
-        room = _MOST_TERMS - sum(effect.size for effect, norm in self.norms.items() if norm)
+        most = min(_MOST_TERMS, _TERMS_PER_ROW * len(self.y))
+        room = most - sum(effect.size for effect, norm in self.norms.items() if norm)
         for effect, entry in sorted(self.entry_penalties().items(), key=lambda pair: -pair[1]):
             if entry > penalty and effect.size <= room:
                 self.norms[effect], room = 1.0, room - effect.size

@@ -80,7 +80,7 @@ def _lone_squares(
     table: Table, variances: np.ndarray | None, seed: int
 ) -> tuple[np.ndarray, np.ndarray]:
     """The expected square of each cell's noise, given its leave-one-out residual; and those."""
-    scores, sample = sample_of(table, variances, table.is_shared, is_noisy=True)
+    scores, sample = sample_of(table, variances, is_noisy=True, few=False)
     held = fit_processes(sample, [Fold(np.ones(len(sample.points), bool), False)], seed)[1]
     residuals = scores.differences(sample.values - held.mean)
     noise, whole = (scores.variances(one) for one in (held.noise, held.noise + held.variance))

@@ -28,8 +28,9 @@ class Axes(eqx.Module):
     def of(cls, names: tuple[str, ...], rows: np.ndarray) -> "Axes":
         """The axes of a design, whose distinct points are `rows`."""
         log = np.array([_is_logarithmic(np.unique(column)) for column in rows.T], bool)
-        # A space-filling design stops about one spacing short of the box that it fills.
-        margin = np.array(np.clip(3 / len(rows), 0.01, 0.1))
+        # n random points stop more than m short of a face of their box with probability e^(−nm).
+        # At this margin, one design in a hundred does so at any of its faces.
+        margin = np.array(np.clip(np.log(200 * max(len(names), 1)) / len(rows), 0.01, 0.1))
         return cls(names, rows.min(axis=0), rows.max(axis=0), log, margin)
 
     def to_unit(self, rows: Array) -> Array:

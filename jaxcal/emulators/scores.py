@@ -10,13 +10,14 @@ import equinox as eqx
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-from jaxcal.emulators.table import Paths, Table
+from jaxcal.emulators.components import MOST_WHITENED, noisy_components, principal_components
+from jaxcal.emulators.table import Table
 from jaxcal.gp.kriging import Points
 from jaxcal.numerics.arrays import Array
 
 _ALIKE = 0.98  # the correlation at which two columns need no separate hyperparameters
 _MOST_GROUPS, _FEW_ROWS = 16, 200  # a table with few rows can afford twice as many groups
-_MOST_WHITENED, _LOST_VARIANCE = 2000, 1e-4
+_LOST_VARIANCE = 1e-4
 
 
 class Scores(eqx.Module):
@@ -64,16 +65,21 @@ class Sample:
 
 
 def sample_of(
-    table: Table, variances: np.ndarray | None, rotates: bool, is_noisy: bool
+    table: Table, variances: np.ndarray | None, is_noisy: bool, few: bool
 ) -> tuple[Scores, Sample]:
-    """`variances` are those of one run's noise at each row and column, if they differ by row."""
+    """`variances` are those of one run's noise at each row and column, if they differ by row.
+
+    With `few`, nearly all of the variance is gathered in the first scores.
+    """
     columns, paths = table.columns, table.paths
     # Each column has its own scale. One that never varies has no spread but its rounding error.
     spread = np.sqrt(columns.var(axis=0) + table.column_noise / np.mean(table.counts)) + 1e-14
-    centre, rotation, inverse = columns.mean(axis=0), None, None
-    if rotates and len(centre) > 1:
-        rotation, inverse = _components(
-            (columns - centre) / spread, paths.residuals / spread, paths
+    centre, rotation, inverse, signals = columns.mean(axis=0), None, None, len(spread)
+    if table.is_shared and len(centre) > 1 and (is_noisy or few):
+        rotation, inverse, signals = (
+            noisy_components(table, spread, few)
+            if is_noisy and len(centre) <= MOST_WHITENED
+            else principal_components((columns - centre) / spread)
         )
 
     def turned(rows: np.ndarray, power: int = 1) -> np.ndarray:
@@ -89,7 +95,7 @@ def sample_of(
         parameters=table.settings.shape[1],
         values=values / unit,
         group=group,
-        is_leading=np.ones(len(unit), bool) if rotation is None else _leading(values, rotation),
+        is_leading=np.arange(len(unit)) < _leading(values[:, :signals], rotation),
         noise=levels / table.counts.mean(axis=1, keepdims=True),
         squares=squares / unit**2,
         dof=paths.dof,
@@ -98,27 +104,6 @@ def sample_of(
     if rotation is None:
         return Scores(centre, spread * unit, None), sample
     return Scores(centre, spread, rotation * unit), sample
-
-
-def _components(columns: np.ndarray, residuals: np.ndarray, paths: Paths) -> tuple[Array, Array]:
-    """The principal axes, after whitening by the noise between replicates; and their inverse.
-
-    Along them neither the signal nor the noise is correlated, however much of the noise a path
-    shares (Green, Berman, Switzer and Craig 1988).
-    """
-    count = columns.shape[1]
-    if count > _MOST_WHITENED:
-        axes = np.linalg.svd(columns, full_matrices=False)[2]
-        return axes.T, axes
-    root = np.eye(count)
-    if paths.dof:
-        noise = residuals.T @ residuals / paths.dof
-        # Shrunk, since whitening by a covariance that is nearly singular magnifies its errors.
-        kept = paths.dof / (paths.dof + count)
-        root = np.linalg.cholesky(kept * noise + np.diag((1 - kept) * np.diag(noise) + 1e-8))
-    whitened = np.linalg.solve(root, columns.T)
-    axes = np.linalg.eigh(whitened @ whitened.T)[1][:, ::-1]
-    return root @ axes, np.linalg.solve(root.T, axes).T
 
 
 def _levels(variances: np.ndarray, group: np.ndarray) -> np.ndarray:
@@ -135,9 +120,13 @@ def _units(values: np.ndarray, squares: np.ndarray, group: np.ndarray) -> np.nda
     return unit * (np.sqrt(_group_means(variances / unit**2, group)) + 1e-12)
 
 
-def _leading(values: np.ndarray, rotation: np.ndarray) -> np.ndarray:
-    lost = np.cumsum((np.mean(values**2, axis=0) * np.sum(rotation**2, axis=0))[::-1])[::-1]
-    return np.arange(len(lost)) < np.clip(np.sum(lost > _LOST_VARIANCE * lost[0]), 1, _MOST_GROUPS)
+def _leading(signals: np.ndarray, rotation: np.ndarray | None) -> int:
+    """How many of the first scores hold nearly all of the variance."""
+    if rotation is None or not signals.size:
+        return max(signals.shape[1], 1)
+    lengths = np.sum(rotation[:, : signals.shape[1]] ** 2, axis=0)
+    lost = np.cumsum((np.mean(signals**2, axis=0) * lengths)[::-1])
+    return int(np.clip(np.sum(lost > _LOST_VARIANCE * lost[-1]), 1, _MOST_GROUPS))
 
 
 def _in_order(count: int) -> np.ndarray:

@@ -121,8 +121,7 @@ class Table:
         residuals = np.zeros((len(labels), columns, self.outputs))
         residuals[path, column] = self.residuals * factors[row, column, None]
         dof = float(np.sum(usual - 1)) * (np.max(np.abs(residuals)) > 1e-10)
-        residuals = residuals.reshape(len(labels), -1) * bool(dof)
-        return Paths(residuals, labels // len(row), dof)
+        return Paths(residuals.reshape(len(labels), -1) * bool(dof), labels // len(row), dof)
 
 
 def tabulate(runs: Runs, varying: Mapping[str, np.ndarray], log: bool) -> Table:

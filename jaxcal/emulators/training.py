@@ -20,17 +20,18 @@ def train(
 ) -> tuple[Response, Check]:
     """`variances` are those of one run's noise at each row and column, if they differ by row."""
     is_noisy = table.paths.dof > 0 or kind._expects_noise
-    rotates = table.is_shared and (is_noisy or not kind._shares_fits)
-    scores, sample = sample_of(table, variances, rotates, is_noisy)
+    scores, sample = sample_of(table, variances, is_noisy, few=not kind._shares_fits)
     folds = folds_of(table, np.random.default_rng(seed))
-    surface, held, plane = blended(*kind._fit(sample, folds, seed), sample, folds)
+    # Noise hides a small curvature from the hold-out, and a plane would not own up to missing it.
+    is_trusted = is_noisy and kind._shares_fits
+    surface, held, plane = blended(*kind._fit(sample, folds, seed), sample, folds, is_trusted)
     sites = None
     if table.is_shared:
         some = sample.points[:: -(-len(sample.points) // _MOST_CURVES)]
         curves = scores.columns(surface.mean(some))
         sites = Sites.of(table.sites, curves.reshape(len(some), -1, table.outputs))
     errs_in_scores = bool(is_noisy and scores.rotation is not None)
-    errors, sds = _errors(scores, sample, held, errs_in_scores)
+    errors, sds = _errors(scores, sample, held, table.run[held.rows], errs_in_scores)
     response = Response(surface, scores, errors, sites, errs_in_scores)
     columns = (
         scores.columns(held.mean),
@@ -45,7 +46,7 @@ def train(
 
 
 def _errors(
-    scores: Scores, sample: Sample, held: HeldOut, in_scores: bool
+    scores: Scores, sample: Sample, held: HeldOut, runs: np.ndarray, in_scores: bool
 ) -> tuple[ErrorModel, np.ndarray]:
     """The model of the errors, and the sds that it gives the held-out rows."""
     points, mean, own, noise = sample.points[held.rows], held.mean, held.variance, held.noise
@@ -53,5 +54,5 @@ def _errors(
     if not in_scores:
         mean, gaps = scores.columns(mean), scores.differences(gaps)
         own, noise = scores.variances(own), scores.variances(noise)
-    errors = ErrorModel.of(points, mean, gaps, own, noise)
+    errors = ErrorModel.of(points, runs, mean, gaps, own, noise)
     return errors, np.sqrt(errors.variance(points, mean, own))

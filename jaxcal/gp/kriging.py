@@ -1,8 +1,8 @@
 """Gaussian-process regression of a simulator's outputs on its inputs.
 
 A point holds the parameters, and then any x, in the unit cube. The covariance is a kernel in the
-parameters times a kernel in x. Hyperparameters are the logarithms of [a length scale for each
-input; the two trends' sds; the amplitude; the noise factor].
+parameters times a kernel in x, plus a constant. Hyperparameters are the logarithms of [a length
+scale for each input; the two trends' sds; the amplitude; the noise factor].
 
 They are fitted in NumPy, since each new number of runs would compile again. Means also run under a
 trace.
@@ -23,6 +23,9 @@ from jaxcal.numerics import linalg
 from jaxcal.numerics.arrays import Array, epsilon, is_traced
 
 _MAX_STEPS, _TOLERANCE = 100, 0.01
+_LENGTH_SD = 1.5  # of the prior on a length scale's logarithm
+# The prior variance of a constant. Values are centred on their mean, which has an error of its own.
+_LEVEL = 1.0
 Points = Float[Array, "n inputs"]
 
 
@@ -65,11 +68,11 @@ class ProductKernel(NamedTuple):
         product = self.sizes[-2] ** 2
         for place, kernel in self.factors():
             product = product * kernel(a[:, place], b[:, place])
-        return product
+        return product + _LEVEL
 
     def diagonal(self, a: Points) -> Float[np.ndarray, " n"]:
         each = [kernel.diagonal(a[:, place]) for place, kernel in self.factors()]
-        return self.sizes[-2] ** 2 * np.prod(each, axis=0)
+        return self.sizes[-2] ** 2 * np.prod(each, axis=0) + _LEVEL
 
     def with_noise(self, prior: np.ndarray, noise: Float[np.ndarray, " n"]) -> np.ndarray:
         """The runs' covariance, with as much added as rounding could take away."""
@@ -103,8 +106,8 @@ class Evidence:
         chosen = {name: getattr(self, name)[rows] for name in ("points", "values", "noise")}
         return replace(self, **chosen)
 
-    def maximise(self, start: np.ndarray | None = None) -> np.ndarray:
-        """The hyperparameters, from `start` or from the best of a few guesses."""
+    def maximise(self) -> np.ndarray:
+        """The hyperparameters, by descent from the best of a few guesses."""
         inputs = self.points.shape[1]
 
         def hyper(length: float, trend: float, amplitude: float, noise: float) -> np.ndarray:
@@ -114,15 +117,14 @@ class Evidence:
         # On a grid, a length scale below the spacing is a plateau that a descent cannot leave.
         gaps = [np.diff(np.unique(column)) for column in self.points.T]
         low[:inputs] = np.log(np.clip([np.median(g) if len(g) else 0.0 for g in gaps], 5e-3, 0.3))
-        if start is None:
-            noises = [self.squares / self.dof + 1e-14] if self.dof else [1e-4, 0.3]
-            guesses = [hyper(length, 0.3, 1, n) for length in (0.1, 0.4, 1.5) for n in noises]
-            start = min(np.clip(guesses, low, high), key=lambda guess: self.loss(guess)[0])
+        noises = [self.squares / self.dof + 1e-14] if self.dof else [1e-4, 0.3]
+        guesses = [hyper(length, 0.3, 1, n) for length in (0.1, 0.4, 1.5) for n in noises]
+        start = min(np.clip(guesses, low, high), key=lambda guess: self.loss(guess)[0])
         # Per value, the gradient is of order 1, which suits the first step.
         unit = 1 / np.sqrt(self.values.size)
         found = minimize(
             lambda at: tuple(unit * part for part in self.loss(at)),
-            np.clip(start, low, high),
+            start,
             jac=True,
             method="L-BFGS-B",
             bounds=np.column_stack([low, high]),
@@ -139,7 +141,7 @@ class Evidence:
         kernel, columns = ProductKernel(np.exp(hyper), self.parameters), self.values.shape[1]
         factors = [_Factor.of(self.points[:, place], one) for place, one in kernel.factors()]
         prior = kernel.sizes[-2] ** 2 * np.prod([one.values for one in factors], axis=0)
-        root = linalg.cholesky(kernel.with_noise(prior, self.noise))
+        root = linalg.cholesky(kernel.with_noise(prior + _LEVEL, self.noise))
         weights, half = linalg.solve(root, self.values), lapack.dpotri(root, lower=True)[0]
         outer = (columns * (half + np.tril(half, -1).T) - weights @ weights.T) / 2
         factor = kernel.sizes[-1]
@@ -154,8 +156,21 @@ class Evidence:
             gradient[place], gradient[k - 4] = one.gradient(outer * rest)
         gradient[-2] = 2 * np.sum(outer * prior)
         gradient[-1] = factor * own + (self.dof - self.squares / factor) / 2
-        pull = np.append(hyper[:-1], 0.0) / WEAK.sd**2
-        return loss + pull @ hyper / 2, gradient + pull
+        penalty, slope = _hyperprior(hyper)
+        return loss + penalty, gradient + slope
+
+
+def _hyperprior(hyper: np.ndarray) -> tuple[float, np.ndarray]:
+    """Minus the log prior density, and its gradient.
+
+    Distances in the cube grow as √inputs, and so does the median length scale. The noise's sd has
+    a flat prior. Were it flat in the logarithm, a few runs in many inputs would be interpolated
+    through inputs that do not matter.
+    """
+    inputs = len(hyper) - 4
+    gaps = hyper[:-1] - np.append(np.full(inputs, np.log(inputs) / 2), np.zeros(3))
+    slope = gaps / np.append(np.full(inputs, _LENGTH_SD), np.full(3, WEAK.sd)) ** 2
+    return (slope @ gaps - hyper[-1]) / 2, np.append(slope, -0.5)
 
 
 class _Factor(NamedTuple):
