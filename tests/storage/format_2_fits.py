@@ -20,6 +20,7 @@ import pandas as pd
 import release_fits
 from numpyro import distributions
 from release_fits import AT, BOX, CHAINS, DAYS, POSITIVE, X, attempt, fields, line, noisy, rng
+from test_format_1 import assert_same
 
 import jaxcal as jc
 
@@ -371,7 +372,9 @@ def main(*names):
     for name in names or [name for name in CASES if name not in expected]:
         (original := CASES[name].make()).save(path_of(name))
         found, predicted = record(jc.load(path_of(name))), predictions(original, name)
-        np.testing.assert_equal(predictions(with_code(path_of(name), name), name), predicted)
+        # A saved matrix lies row by row, which may change how sums round.
+        again = predictions(with_code(path_of(name), name), name)
+        assert_same(again, predicted, {"rel": 1e-12, "abs": 0}, name)
         assert repr(jc.load(path_of(name))) == repr(original)
         expected[name] = found | {"predictions": predicted}
         release_fits.write_expected(expected, EXPECTED, CASES)
