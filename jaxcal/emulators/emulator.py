@@ -106,7 +106,7 @@ class Emulator(Approximation):
         if is_traced(x, p):
             raise TypeError("predict cannot run under jit, vmap or grad. Call the emulator itself.")
         rows, setting = self._read(x, p)
-        parts = in_blocks(lambda block: self._moments(block, setting), rows, _BLOCK)
+        parts = in_blocks(lambda block: self._moments(block, setting), rows, min(len(rows), _BLOCK))
         return Emulated(*(part[:, 0] if part.shape[1] == 1 else part for part in parts))
 
     def plot(self) -> "Figure":

@@ -66,7 +66,8 @@ class Predictions(NamedTuple):
     noise: Cells
 
 
-def check(table: Table, found: Predictions, is_index: bool) -> Check:
+def check(table: Table, found: Predictions, is_index: bool, gain: np.ndarray | float) -> Check:
+    """`gain` is the finished emulator's error over that of the held-out predictions."""
     seen, units = table.means[found.rows], table.units
     squares, both = (found.mean - seen) ** 2, (0, 1)
 
@@ -91,8 +92,8 @@ def check(table: Table, found: Predictions, is_index: bool) -> Check:
         widening=np.sqrt(found.calibrated.sum(axis=both) / (found.own.sum(axis=both) + 1e-300)),
         plane_rmse=rmse(found.plane),
     )
-    missed = np.where(between_runs > _USELESS, between_runs, 0.0)
-    missed = np.where((relative > _POOR) & (not is_index), relative, missed)
+    missed = np.where(gain * between_runs > _USELESS, between_runs, 0.0)
+    missed = np.where((gain * relative > _POOR) & (not is_index), relative, missed)
     some = slice(None, None, min(-(-seen.size // _MOST_SHOWN), len(seen) // 5 + 1))
     sd = units.derivative(found.mean) * np.sqrt(found.calibrated + found.noise)
     shown = (units.values(seen)[some], units.values(found.mean)[some], sd[some])

@@ -42,7 +42,16 @@ def train(
     )
     cells = (part.reshape(len(held.rows), -1, table.outputs) for part in columns)
     is_index = sites is not None and sites.is_index
-    return response, check(table, Predictions(held.rows, *cells), is_index)
+    found = Predictions(held.rows, *cells)
+    is_grid = table.is_shared and folds[0].is_block
+    return response, check(table, found, is_index, _gain(response, table, found) if is_grid else 1)
+
+
+def _gain(response: Response, table: Table, found: Predictions) -> np.ndarray:
+    """By output, the error between a grid's levels over that in the wider gaps of the hold-out."""
+    settings = np.random.default_rng(0).random((_MOST_CURVES, table.settings.shape[1]))
+    variances = response.columns(settings)[1].reshape(-1, table.outputs).mean(axis=0)
+    return np.sqrt(np.minimum(variances / (found.calibrated.mean(axis=(0, 1)) + 1e-300), 1.0))
 
 
 def _errors(

@@ -54,7 +54,8 @@ class Uncertainty(Error):
         def variances(block: np.ndarray) -> np.ndarray:
             return np.stack([emulator._response.variance(block, one) for one in settings], axis=1)
 
-        each = in_blocks(variances, distinct, _BLOCK)[nearest].transpose(1, 0, 2)
+        each = in_blocks(variances, distinct, min(len(distinct), _BLOCK))
+        each = each[nearest].transpose(1, 0, 2)
         logs = np.log(each.reshape(len(settings), -1) * copies + 1e-60) / 2
         root, rest = _correlation(emulator._response, rows, settings[:_AVERAGED])
         return cls(emulator, rows, root, rest, _quadratics(settings, logs), logs.max(axis=0) + 1.0)
