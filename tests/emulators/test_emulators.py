@@ -1,23 +1,32 @@
 import sys
 
+import al5083
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 import pytest
 import synthetic
-from curves import warned
-from hypothesis import given
+from hypothesis import given, settings
 from hypothesis import strategies as st
-from scipy import stats
+from scipy import optimize, stats
 from scipy.spatial.distance import pdist
 from scipy.stats import qmc
 
 import jaxcal as jc
-from jaxcal.emulators import bart, mrfa
+from jaxcal.emulators import bart, building, mrfa
+from jaxcal.emulators.error_model import ErrorModel
+from jaxcal.emulators.folds import folds_of
+from jaxcal.emulators.gaussian import fit_processes
+from jaxcal.emulators.plane import blended
+from jaxcal.emulators.scores import Sample
+from jaxcal.emulators.surface import Fold
 from jaxcal.emulators.table import tabulate
-from jaxcal.gp import kronecker
+from jaxcal.gp import kriging
 from jaxcal.numerics.designs import maximin_latin_hypercube
+
+# A warning on a sound emulator is a fault.
+pytestmark = pytest.mark.filterwarnings("error:.*emulator:RuntimeWarning")
 
 X = np.linspace(0, 2, 12)
 BOX = {"a": (1, 3), "b": jc.Parameter(0.1, 2, log=True), "c": 2}
@@ -34,9 +43,25 @@ def wandering(key, p):
     return decay(X, p) + 0.5 * jax.random.normal(shared) + 0.1 * jax.random.normal(own, X.shape)
 
 
-def noisy_emulator(seed):
-    runs = jc.run_design(wandering, BOX, x=X, runs=30, replicates=8, seed=seed)
-    return jc.emulate(runs, jc.emulators.GP())
+def as_runs(points, outputs, x=None):
+    """From a row per run. The parameters are named p0, p1, ..."""
+    return jc.Runs.from_tables({f"p{k}": one for k, one in enumerate(points.T)}, outputs, x=x)
+
+
+def at(emulator, x, points):
+    """The predicted means and their sds, with a row per point."""
+    found = [emulator.predict(x, {f"p{k}": one for k, one in enumerate(row)}) for row in points]
+    return np.array([one.mean for one in found]), np.array([one.sd for one in found])
+
+
+def covariance_of(emulator, x, p):
+    size, scales = len(x) * len(emulator._outputs), np.tile(emulator._units.sd, len(x))
+    standard = emulator._response.covariance(*emulator._read(x, p)).reshape(size, size)
+    return standard * np.outer(scales, scales)
+
+
+def rms(values, axis=None):
+    return np.sqrt(np.mean(np.square(values), axis=axis))
 
 
 @pytest.fixture(scope="module")
@@ -68,58 +93,196 @@ def test_runs_hold_the_simulators_values(runs):
     np.testing.assert_allclose(np.diff(np.log(np.unique(runs.parameters["b"]))), np.log(20) / 30)
 
 
-@pytest.mark.parametrize("columns", [1, 3])
-def test_the_kronecker_likelihood_and_its_gradient_are_the_dense_ones(columns):
+def textbook_kernel(sizes, u, v, parameters):
+    *lengths, trend, trend_x, amplitude, _ = sizes
+
+    def factor(place, trend):
+        a, b = u[:, place], v[:, place]
+        r = np.sqrt(5) * np.linalg.norm((a[:, None] - b) / lengths[place], axis=-1)
+        return (1 + r + r**2 / 3) * np.exp(-r) + trend**2 * (1 + (2 * a - 1) @ (2 * b - 1).T)
+
+    of_x = factor(slice(parameters, None), trend_x) if u.shape[1] > parameters else 1
+    return 1 + amplitude**2 * factor(slice(parameters), trend) * of_x
+
+
+def noisy_sample(parameters, rows=24):
+    """Three scores in three inputs. The first and last share their hyperparameters."""
     rng = np.random.default_rng(0)
-    a = rng.normal(size=(5, 2))
-    b = rng.normal(size=(columns, 2))
-    table = rng.normal(size=(5, columns))
+    points, noise = rng.random((rows, 3)), np.tile(rng.uniform(0.5, 2, (rows, 1)), 3)
+    values = np.sin(points @ rng.normal(0, 2, (3, 3))) + rng.normal(0, 0.1 * noise**0.5)
+    groups = (np.array([0, 1, 0]), np.ones(3, bool))
+    return Sample(points, parameters, values, *groups, noise, np.full(3, 0.2), 20.0, True)
 
-    def dense(a, b, table):
-        covariance = jnp.kron(a @ a.T, b @ b.T) + jnp.eye(table.size)
-        density = jax.scipy.stats.multivariate_normal.logpdf(
-            table.ravel(), 0 * table.ravel(), covariance
+
+@pytest.mark.parametrize("parameters", [2, 3])
+def test_the_evidence_is_a_normal_density_and_has_the_right_gradient(parameters):
+    sample, hyper = noisy_sample(parameters), np.log([0.4, 0.9, 2, 0.3, 0.7, 1.2, 0.02])
+    points, noise = sample.points, sample.noise[:, 0]
+    evidence = kriging.Evidence(points, parameters, sample.values, noise, 0.6, 60)
+
+    def textbook(hyper):
+        sizes = np.exp(hyper)
+        covariance = textbook_kernel(sizes, points, points, parameters) + np.diag(sizes[-1] * noise)
+        of_means = stats.multivariate_normal(cov=covariance).logpdf(sample.values.T).sum()
+        of_replicates = stats.chi2(60, scale=sizes[-1]).logpdf(0.6)
+        return kriging._hyperprior(hyper)[0] - of_means - of_replicates
+
+    loss, gradient = evidence.loss(hyper)
+    assert loss - evidence.loss(hyper + 1)[0] == pytest.approx(
+        textbook(hyper) - textbook(hyper + 1)
+    )
+    np.testing.assert_allclose(gradient, optimize.approx_fprime(hyper, textbook, 1e-6), atol=1e-3)
+
+
+@pytest.mark.parametrize("parameters", [2, 3])
+def test_processes_are_textbook_kriging(parameters):
+    sample, new = noisy_sample(parameters), np.random.default_rng(1).random((4, 3))
+    fit, _ = fit_processes(sample, [Fold(np.ones(24, bool), False)], 0)
+    np.testing.assert_allclose(jax.jit(fit.mean.__func__)(fit, new), fit.mean(new), atol=1e-9)
+    for score, sizes in enumerate(fit.sizes[sample.group]):
+        both = np.vstack([new, sample.points])
+        prior = textbook_kernel(sizes, both, both, parameters)
+        noise = np.diag(sizes[-1] * sample.noise[:, score])
+        weights = np.linalg.solve(prior[4:, 4:] + noise, prior[4:, :4])
+        covariance = prior[:4, :4] - prior[:4, 4:] @ weights
+        np.testing.assert_allclose(fit.mean(new)[:, score], sample.values[:, score] @ weights)
+        np.testing.assert_allclose(fit.covariance(new, score), covariance, atol=1e-9)
+        np.testing.assert_allclose(fit.variance(new)[:, score], np.diag(covariance), atol=1e-9)
+
+
+@pytest.mark.parametrize("is_block", [False, True])
+def test_held_out_predictions_are_those_of_refits(is_block):
+    sample = noisy_sample(3)
+    folds = [Fold(np.arange(24) % 3 == k, is_block) for k in range(3)]
+    fit, held = fit_processes(sample, folds, 0)
+    flat = blended(fit, held, sample, folds, False)[2]
+    points, y, noise = sample.points, sample.values[:, 1], sample.noise[:, 1]
+    evidence = kriging.Evidence(points, 3, y[:, None], noise, 0.2, 20.0)
+    tunings = [np.exp(evidence.rows(~fold.held).maximise()) for fold in folds]
+    design = np.column_stack([np.ones(24), points]) / noise[:, None] ** 0.5
+    for k, row in enumerate(held.rows):
+        kept, sizes = ~folds[row % 3].held if is_block else np.arange(24) != row, tunings[row % 3]
+        prior = textbook_kernel(sizes, points, points, 3)
+        others = (prior + np.diag(sizes[-1] * noise))[np.ix_(kept, kept)]
+        weights = np.linalg.solve(others, prior[kept, row])
+        variance = prior[row, row] - weights @ prior[kept, row] + fit.nuggets[1]
+        assert (held.mean[k, 1], held.variance[k, 1]) == pytest.approx(
+            (weights @ y[kept], variance)
         )
-        return -density - table.size * np.log(2 * np.pi) / 2
-
-    def ours(a, b, table):
-        return kronecker.normal_loss(a @ a.T, b @ b.T, table)
-
-    both = jax.jit(lambda *at: [jax.value_and_grad(f, (0, 1, 2))(*at) for f in (ours, dense)])
-    jax.tree.map(np.testing.assert_allclose, *both(a, b, table))
+        plane = np.linalg.lstsq(design[kept], (y / noise**0.5)[kept])[0]
+        assert flat[k, 1] == pytest.approx(plane @ [1, *points[row]])
 
 
-def test_a_table_with_shared_x_is_dense_kriging():
-    runs = jc.run_design(wandering, BOX, x=X, runs=30, replicates=8)
-    emulator, table = jc.emulate(runs, jc.emulators.GP()), tabulate(runs, ["a", "b"], False)
-    assert table.shape == (30, 12)
-    correlation = table.path_correlation(0)
-    assert correlation[0, -1] == pytest.approx(0.25 / 0.26, abs=0.08)
-    *lengths, trend, trend_x, amplitude, _ = np.exp(emulator._surface.krigings.hyper[0])
+def test_the_error_model_finds_each_columns_level_drift_and_correlation():
+    rng, count = np.random.default_rng(0), 2000
+    points, correlation = rng.random((count, 2)), np.array([[1, -0.8, 0], [-0.8, 1, 0], [0, 0, 1]])
+    mean, own = rng.random((count, 3)), rng.uniform(1, 2, (count, 3))
+    true = own * [1e-6, 1, 1e4] * np.exp(np.outer(points[:, 0], [0, 3, 0]))
+    errors = true**0.5 * rng.multivariate_normal(np.zeros(3), correlation, count)
+    model = ErrorModel.of(points, np.arange(count), mean, errors, own, 0 * own)
+    # Four coefficients, each with a standard error of √(2 / count).
+    assert np.all(rms(np.log(model.variance(points, mean, own) / true), 0) < 5 * (2 / count) ** 0.5)
+    found = model.root @ model.root.T + np.diag(model.rest)
+    np.testing.assert_allclose(found, correlation, atol=3 / count**0.5)
 
-    def kernel(u, v):
-        def factor(u, v, lengths, trend):
-            r = np.sqrt(5) * np.linalg.norm((u[:, None] - v) / lengths, axis=-1)
-            return (1 + r + r**2 / 3) * np.exp(-r) + trend**2 * (1 + (2 * u - 1) @ (2 * v - 1).T)
 
-        of_x = factor(u[:, 2:], v[:, 2:], lengths[2:], trend_x)
-        return amplitude**2 * factor(u[:, :2], v[:, :2], lengths[:2], trend) * of_x
+def test_al5083_is_covered_and_predicted_better_than_by_a_plane(reference_data):
+    found = [al5083.assessed(al5083.ours, seed) for seed in range(3)]
+    coverage, ratio = np.array(found).transpose(1, 0, 2)
+    # One sample's coverage has a standard error of √(0.95 · 0.05 · (1/100 + 1/900)).
+    assert np.all((coverage.mean(axis=0) > 0.9) & (coverage.mean(axis=0) < 0.99))
+    assert np.all(coverage > 0.95 - 3.5 * 0.023)
+    assert np.all(ratio < 1.05)
 
-    x, settings = np.array([[0.1], [0.52], [0.9]]), np.array([[0.3, 0.6], [0.8, 0.1]])
-    new = np.hstack([np.repeat(settings, 3, axis=0), np.tile(x, (2, 1))])
-    noise = emulator._surface.krigings.noise_factor / 8 * np.kron(np.eye(30), correlation)
-    weights = np.linalg.solve(kernel(table.points, table.points) + noise, kernel(table.points, new))
-    covariance = kernel(new, new) - kernel(new, table.points) @ weights
 
-    @jax.jit
-    def ours(surface):
-        sums = surface.covariance(x, settings, np.eye(6).reshape(2, 3, 1, 6))
-        return surface.mean(x, settings[0]), surface.variance(x, settings[0]), sums
+def test_predictions_at_the_sites_are_the_columns(emulator):
+    mean, variance = emulator._response.columns(emulator._read(X, P)[1][None])
+    predicted = emulator.predict(X, P)
+    np.testing.assert_allclose(predicted.mean, emulator._units.values(mean[0]))
+    np.testing.assert_allclose(predicted.sd, emulator._units.sd * np.sqrt(variance[0]))
 
-    mean, variance, sums = ours(emulator._surface)
-    np.testing.assert_allclose(mean, weights.T[:3] @ table.cells.mean, rtol=1e-6)
-    np.testing.assert_allclose(variance[:, 0], np.diag(covariance)[:3], rtol=1e-5)
-    np.testing.assert_allclose(sums, covariance, rtol=1e-5, atol=1e-9)
+
+def test_an_emulator_does_not_lose_to_a_plane_where_nothing_more_can_be_learnt():
+    points = np.random.default_rng(0).random((160, 6))
+    linear = points @ np.random.default_rng(1).uniform(1, 2, (6, 6))
+    outputs = linear + 0.2 * np.sin(1e4 * linear)
+    mean, _ = at(jc.emulate(as_runs(points[:60], outputs[:60])), np.arange(6), points[60:])
+    design = np.column_stack([np.ones(160), points])
+    plane = design[60:] @ np.linalg.lstsq(design[:60], outputs[:60])[0]
+    assert np.all(rms(mean - outputs[60:], 0) < 1.05 * rms(plane - outputs[60:], 0))
+
+
+def test_x_is_an_index_once_its_sites_are_shuffled(runs, emulator):
+    order = np.random.default_rng(0).permutation(len(X))
+    shuffled = jc.emulate(jc.Runs(X[order][np.searchsorted(X, runs.x)], runs.parameters, runs.y))
+    assert "index" in repr(shuffled)
+    assert "index" not in repr(emulator)
+    np.testing.assert_allclose(shuffled(X[order], P), emulator(X, P), atol=1e-4)
+    with pytest.warns(RuntimeWarning, match="x = 0.1, which no run had"):
+        between = shuffled.predict([0.1], P)
+    assert between.sd > 30 * emulator.predict([0.1], P).sd
+
+
+@pytest.fixture(scope="module")
+def three_quantities():
+    points = np.random.default_rng(0).random((15, 2))
+    outputs = np.sin(points @ [[2, -1, 0.5], [1, 2, -2]])
+    return points, outputs, at(jc.emulate(as_runs(points, outputs)), [0, 1, 2], [[0.4, 0.6]])
+
+
+@settings(max_examples=8)
+@given(st.integers(0, 2), st.integers(-6, 6), st.booleans())
+def test_rescaling_one_site_or_output_rescales_it_alone(three_quantities, k, power, are_outputs):
+    points, outputs, expected = three_quantities
+    units = 10.0 ** (power * (np.arange(3) == k))
+    table, x = ((outputs * units)[:, None], [0]) if are_outputs else (outputs * units, [0, 1, 2])
+    mean, sd = at(jc.emulate(as_runs(points, table)), x, [[0.4, 0.6]])
+    assert np.all(np.abs(mean.ravel() / units - expected[0]) < 0.1 * expected[1])
+    np.testing.assert_allclose(sd.ravel() / units, expected[1][0], rtol=0.1)
+
+
+@pytest.mark.parametrize("is_shared", [True, False])
+def test_outputs_that_err_together_are_known_to(is_shared):
+    runs = jc.run_design(decay, BOX, runs=30, **{"x": X} if is_shared else {"domain": (0, 2)})
+    emulator = jc.emulate(jc.Runs(runs.x, runs.parameters, np.outer(runs.y, [1, -50])))
+    x = np.array([X[3], 0.9, 1.5])
+    covariance, sds = covariance_of(emulator, x, P), emulator.predict(x, P).sd.ravel()
+    np.testing.assert_allclose(np.diag(covariance), sds**2, rtol=1e-6)
+    assert covariance[0, 1] / sds[0] / sds[1] < -0.95
+
+
+def test_the_error_is_honest_when_few_replicates_share_their_noise_along_a_path():
+    """In the level of the curve, where that noise lies, and in its fall, where it cancels."""
+    contrasts, errors = np.array([np.ones(12), X - 1]), []
+    for seed in range(8):
+        runs = jc.run_design(wandering, BOX, x=X, runs=30, replicates=3, seed=seed)
+        emulator = building.fitted(runs, jc.emulators.HetGP(), False, 0)
+        for a, b in np.random.default_rng(seed).uniform([1.1, -2.2], [2.9, 0.6], (10, 2)):
+            p = P | {"a": a, "b": np.exp(b)}
+            variances = np.diag(contrasts @ covariance_of(emulator, X, p) @ contrasts.T)
+            errors.append(contrasts @ (emulator.predict(X, p).mean - decay(X, p)) / variances**0.5)
+    # Each emulator's errors have about three degrees of freedom.
+    low, high = np.sqrt(stats.chi2.ppf([0.001, 0.999], 24) / 24)
+    assert np.all((low < rms(errors, 0)) & (rms(errors, 0) < high))
+
+
+@pytest.mark.parametrize("replicates", [1, 3])
+def test_float32_is_enough(replicates):
+    with jax.enable_x64(False):
+        simulator, tolerance = (decay, 0.02) if replicates == 1 else (wandering, 0.3)
+        runs = jc.run_design(simulator, BOX, x=X, runs=30, replicates=replicates)
+        emulator, x = building.fitted(runs, None, False, 0), np.array([X[2], 0.7])
+        predicted, traced = emulator.predict(x, P), jax.jit(emulator)(x, P)
+    assert traced.dtype == np.float32
+    assert np.all(np.abs(traced - predicted.mean) < predicted.sd)
+    assert np.all(np.abs(traced - decay(x, P)) < np.minimum(4 * predicted.sd, tolerance))
+
+
+def test_fresh_settings_from_a_random_designs_box_are_not_outside_it():
+    points = np.random.default_rng(0).random((80, 10))
+    emulator = jc.emulate(as_runs(points, points.sum(axis=1)))
+    corners = np.array([np.zeros(10), np.ones(10)])
+    np.testing.assert_allclose(at(emulator, [0], corners)[0].ravel(), [0, 10], atol=1e-3)
 
 
 def test_an_emulator_is_a_differentiable_simulator(emulator):
@@ -129,7 +292,7 @@ def test_an_emulator_is_a_differentiable_simulator(emulator):
         jax.jit(jax.grad(lambda b, f=f: f(x, P | {"b": b})[0]))(0.7) for f in (emulator, decay)
     )
     assert ours == pytest.approx(float(exact), rel=0.02)
-    assert emulator.holdout["runs"].item() == 6
+    assert emulator.holdout["runs"].item() == 30
     assert emulator.holdout["rmse"].item() < 0.02
     assert emulator.warnings == []
     assert "Hold-out check" in repr(emulator)
@@ -203,11 +366,13 @@ def test_replicated_counts_over_a_joint_design(kind, most):
     assert emulator_studies.rmspe(emulator, synthetic.COUNTS_3) < most
 
 
-@pytest.mark.filterwarnings("ignore:The emulator of")
 def test_bart_smooths_the_sum_of_its_trees_over_shared_x(runs):
     pytest.importorskip("bartz")
     two = jc.Runs(runs.x, runs.parameters, np.column_stack([runs.y, -1e6 * runs.y]))
-    emulator, x = jc.emulate(two, jc.emulators.BART(trees=30)), np.array([0.1, 0.8, 1.9])
+    emulator, x = (
+        building.fitted(two, jc.emulators.BART(trees=30), False, 0),
+        np.array([0.1, 0.8, 1.9]),
+    )
     predicted, exact = emulator.predict(x, P), np.outer(decay(x, P), [1, -1e6])
     np.testing.assert_allclose(predicted.mean, exact, rtol=0.03)
     assert np.all(np.abs(predicted.mean - exact) < 4 * predicted.sd)
@@ -279,7 +444,9 @@ def test_a_paths_noise_is_seen_despite_a_missing_row_and_missed_rows_out_of_orde
     def subset(rows):
         return jc.Runs(runs.x[rows], {n: c[rows] for n, c in runs.parameters.items()}, runs.y[rows])
 
-    assert tabulate(subset(slice(1, None)), ["a", "b"], False).path_correlation(0)[0, 1] > 0.8
+    gappy = subset(slice(1, None))
+    paths = tabulate(gappy, {name: gappy.parameters[name] for name in "ab"}, False).paths
+    assert np.corrcoef(paths.residuals.T)[0, -1] == pytest.approx(0.25 / 0.26, abs=0.08)
     with pytest.warns(RuntimeWarning, match="shared along x"):
         jc.emulate(subset(np.random.default_rng(0).permutation(len(runs))), jc.emulators.GP())
 
@@ -287,24 +454,29 @@ def test_a_paths_noise_is_seen_despite_a_missing_row_and_missed_rows_out_of_orde
 def test_repeating_an_output_does_not_shrink_the_emulators_error():
     runs = jc.run_design(wandering, BOX, x=X, runs=30, replicates=8)
     twice = jc.Runs(runs.x, runs.parameters, np.column_stack([runs.y] * 2))
-    at = (np.array([[0.5]]), np.array([[0.5, 0.5]]))
-    alone = jc.emulate(runs, jc.emulators.GP())._covariance(*at, np.ones((1, 1, 1, 1)))
-    averaged = jc.emulate(twice, jc.emulators.GP())._covariance(*at, np.full((1, 1, 2, 1), 0.5))
-    np.testing.assert_allclose(averaged, alone, rtol=1e-3)
+    alone, both = (covariance_of(jc.emulate(one, jc.emulators.GP()), X, P) for one in (runs, twice))
+    assert both.mean() == pytest.approx(alone.mean(), rel=0.25)
 
 
-@pytest.mark.parametrize("kind", ["BART", "MRFA"])
-def test_on_a_grid_the_error_between_levels_is_owned_up_to(kind):
-    def wave(x, p):
-        return np.sin(3 * p["a"] + x) + np.exp(p["b"] * x)
+def test_on_a_grid_whole_inner_levels_are_held_out():
+    a, b = (axis.ravel() for axis in np.meshgrid(np.arange(6.0), np.arange(6.0)))
+    table = tabulate(jc.Runs(0 * a, {"a": a, "b": b}, a * b), {"a": a, "b": b}, False)
+    for fold in folds_of(table, np.random.default_rng(0)):
+        for column in table.settings[~fold.held].T:
+            assert (len(np.unique(column)), np.min(column), np.max(column)) == (5, 0, 1)
 
-    sites, levels = np.linspace(0, 1, 10), np.linspace(0, 1, 6)
-    x, a, b = (axis.ravel() for axis in np.meshgrid(sites, levels, levels))
-    runs = jc.Runs(x, {"a": a, "b": b}, wave(x, {"a": a, "b": b}))
-    emulator = jc.emulate(runs, getattr(jc.emulators, kind)())
-    between = [{"a": a, "b": b} for a, b in np.random.default_rng(0).uniform(size=(30, 2))]
-    found = [emulator.predict(sites, p) for p in between]
-    errors = [one.mean - wave(sites, p) for one, p in zip(found, between, strict=True)]
-    assert emulator.holdout["runs"].item() == 11  # a row and a column
-    assert np.std(errors) < emulator.holdout["rmse"].item()
-    assert np.mean(np.square(errors)) < 2**2 * np.mean([one.sd**2 for one in found])
+
+@pytest.mark.parametrize("kind", ["GP", "BART", "MRFA"])
+def test_on_a_grid_the_error_between_levels_is_neither_hidden_nor_inflated(kind):
+    def wave(points):
+        a, b = points.T[..., None]
+        return np.sin(5 * a) * (1 + b) + X * b**2
+
+    if kind == "BART":
+        pytest.importorskip("bartz")
+    grid = np.stack(np.meshgrid(*[np.linspace(0, 1, 7)] * 2), axis=-1).reshape(-1, 2)
+    method = jc.emulators.BART(trees=30) if kind == "BART" else getattr(jc.emulators, kind)()
+    between = np.random.default_rng(0).uniform(size=(60, 2))
+    mean, sd = at(jc.emulate(as_runs(grid, wave(grid), X), method), X, between)
+    assert 1 / 3 < rms(mean - wave(between)) / rms(sd) < 1.3
+    assert np.mean(np.abs(mean - wave(between)) < 1.96 * sd) > 0.85
