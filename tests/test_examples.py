@@ -39,7 +39,7 @@ PAGES = [*ROOT.glob("docs/*.md"), *ROOT.glob("notebooks/*.ipynb")]
 @pytest.mark.filterwarnings("error::RuntimeWarning")
 @pytest.mark.parametrize("path", sorted(filter(blocks, PAGES)), ids=lambda path: path.name)
 def test_page_runs_without_a_failed_fit(path, request):
-    if re.search(r"datasets\.(covid19|plant_growth)\(", "".join(blocks(path))):
+    if re.search(r"datasets\.(covid19|plant_growth)\(|JAXCAL_DATA", "".join(blocks(path))):
         request.getfixturevalue("reference_data")
     run(path)
 
