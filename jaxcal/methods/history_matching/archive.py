@@ -2,13 +2,14 @@
 
 import numpy as np
 
-from jaxcal.emulators.region import Axes
 from jaxcal.inference.particles.experiment import Experiment, WithNoise
 from jaxcal.inference.particles.sampling_prior import Points
 from jaxcal.methods.history_matching.means import MeanEmulator
 from jaxcal.methods.history_matching.regression import Inputs
-from jaxcal.methods.history_matching.statistics import StatisticsEmulator
+from jaxcal.methods.history_matching.statistics import StatisticsEmulator, are_typical
 from jaxcal.methods.history_matching.tempering import Target
+
+_FEWEST_JUDGED = 20
 
 
 class Archive:
@@ -20,18 +21,14 @@ class Archive:
     """
 
     def __init__(self, lab: Experiment, draws: Points, rng: np.random.Generator) -> None:
-        """`draws` from the prior show which inputs are better on the log scale."""
+        """`draws` are from the prior."""
         self.lab, self.points, self.has_failed = lab, draws[:0], np.zeros(0, bool)
         problem, self.outputs = lab.problem, list[np.ndarray]()
         self.count = len(problem.coordinates.names if problem.datasets else problem.space.names)
         self.target = Target(lab.prior, draws, rng)
-        self.axes = Axes.of(problem.space.names[: self.count], self.settings(draws))
-
-    def settings(self, points: Points) -> Points:
-        return self.lab.prior.values(points)[:, : self.count]
 
     def inputs(self, values: Points) -> Inputs:
-        return self.axes.to_unit(values[:, : self.count])
+        return values[:, : self.count]
 
     def run(self, points: Points) -> None:
         lab = self.lab
@@ -61,6 +58,8 @@ class Archive:
                 "The statistics are the same in every run, so they say nothing of the parameters. "
                 "Check that the simulator reads them, and that summary= keeps their effect."
             )
+        if is_local and len(rows) >= _FEWEST_JUDGED:
+            rows = rows[are_typical(self.lab.observed, self.at(rows), statistics[rows])]
         rows = rows if np.any(np.ptp(statistics[rows], axis=0)) else worked
         return StatisticsEmulator(self.lab.observed, self.at(rows), statistics[rows], is_local)
 
@@ -69,13 +68,14 @@ class Archive:
 
     def distances(self, rows: np.ndarray) -> np.ndarray:
         """A rough order for the first wave, before any emulator can give one."""
+        return np.sum(np.argsort(np.argsort(np.abs(self.gaps(rows)), axis=0), axis=0), axis=1)
+
+    def gaps(self, rows: np.ndarray) -> np.ndarray:
+        """These runs less the data, with a column for each observation or statistic."""
         lab = self.lab
-        if isinstance(lab, WithNoise):
-            columns = np.hstack(self._means(rows))[:, np.concatenate(lab.seen, axis=None)]
-        else:
-            columns = self.outputs[0][rows]
-        gaps = np.abs(columns - lab.observed)
-        return np.sum(np.argsort(np.argsort(gaps, axis=0), axis=0), axis=1)
+        if not isinstance(lab, WithNoise):
+            return self.outputs[0][rows] - lab.observed
+        return np.hstack(self._means(rows))[:, np.concatenate(lab.seen, axis=None)] - lab.observed
 
     def _means(self, rows: np.ndarray) -> list[np.ndarray]:
         """As each data set's noise compares them, with 1 where the data are missing."""

@@ -9,7 +9,7 @@ from jaxcal.numerics.checks import listed
 
 _MOST_NAMED = 5
 _HEAVY_TAILS = 1.5  # about the mean deviance of an observation with Student's t on 4 dof
-_MOST_WIDENING = 1.5
+_MOST_WIDENING, _RUNS_PER_STATISTIC = 1.5, 3
 
 
 def unmatched(wave: Wave) -> list[str]:
@@ -17,16 +17,19 @@ def unmatched(wave: Wave) -> list[str]:
 
     It is too far if its deviance, or that of one observation, fails a chi-square test.
     """
-    lab, particles = wave.archive.lab, wave.sampler.particles
-    values = lab.prior.values(particles.points[[np.argmax(particles.optimistic)]])
-    inputs = wave.archive.inputs(values)
+    archive, lab = wave.archive, wave.archive.lab
+    values = lab.prior.values(wave.best)
+    inputs = archive.inputs(values)
     deviances = np.concatenate([one.deviances(inputs, values) for one in wave.emulators])
     total, is_light = _total_deviance(wave, deviances)
     limit = special.chdtri(1, LEVEL / len(deviances))
     if total < special.chdtri(len(deviances), LEVEL) and np.all(deviances[is_light] < limit):
         return []
     # An output that is out of reach drags the fit away from others, which are not to blame.
-    at_fault = np.flatnonzero(deviances >= np.max(deviances) / 4)
+    gaps = archive.gaps(np.flatnonzero(~archive.has_failed))
+    is_beyond = (np.ptp(np.sign(gaps), axis=0) == 0) & (deviances > limit)
+    is_worst = deviances >= np.max(deviances) / 4
+    at_fault = np.flatnonzero(is_beyond if np.any(is_beyond & is_worst) else is_worst)
     labels = _labels(lab)
     return [labels[k] for k in at_fault[np.argsort(-deviances[at_fault], kind="stable")]]
 
@@ -42,14 +45,20 @@ def no_match_warnings(lab: Experiment, outputs: list[str]) -> list[str]:
 
 
 def accuracy_warnings(wave: Wave) -> list[str]:
-    """The error's log determinant bounds the volume that it adds to the posterior."""
     lab, particles = wave.archive.lab, wave.sampler.particles
-    log_volume = np.median(particles.optimistic - particles.log_likelihood)
+    if not isinstance(lab, WithNoise):
+        return [
+            f"The {len(wave.near)} runs near the data are too few to learn the mean and covariance "
+            f"of {len(lab.observed)} statistics, so the posterior of {lab.problem.names} may be "
+            "misplaced. Give summary= fewer statistics, or raise max_simulations."
+        ] * (len(wave.near) < _RUNS_PER_STATISTIC * len(lab.observed))
+    # The error's log determinant bounds the volume that it adds to the posterior.
+    log_volume = np.quantile(particles.optimistic - particles.log_likelihood, 0.9)
     is_rough = log_volume / wave.archive.count > np.log(_MOST_WIDENING)
     return [
         "The last emulator's error is not small beside the noise, so the posterior of "
         f"{lab.problem.names} is wider than more runs would make it. Raise max_simulations."
-    ] * bool(is_rough and isinstance(lab, WithNoise))
+    ] * bool(is_rough)
 
 
 def unused_likelihood_warnings(lab: Experiment) -> list[str]:

@@ -11,6 +11,7 @@ from jaxcal.methods.history_matching.regression import (
     Columns,
     Inputs,
     Regression,
+    on_even_scales,
     quadratic_residuals,
 )
 from jaxcal.methods.history_matching.tempering import Match
@@ -175,7 +176,9 @@ def _scale(inputs: Inputs, means: Columns, reference: Vector, sd: Vector, family
         return scales[1]
 
     def error(scale: Scale) -> float:
-        residuals = quadratic_residuals(inputs, scale.standard(means))[: len(inputs) // 2]
+        residuals = quadratic_residuals(on_even_scales(inputs), scale.standard(means))[
+            : len(inputs) // 2
+        ]
         return np.mean(np.log(np.sum(residuals**2, axis=1) + 1e-300))
 
     return min(scales, key=error)

@@ -118,6 +118,6 @@ def _next_points(wave: Wave, count: int) -> Points:
     share, chosen = int(_EXPLORED * count), archive.points
     shares = [count - share * len(others), *[share] * len(others)]
     for points, size in zip([wave.sampler.particles.points, *others], shares, strict=True):
-        inputs = (archive.inputs(archive.settings(one)) for one in (points, chosen))
+        inputs = (archive.inputs(archive.target.free(one)) for one in (points, chosen))
         chosen = np.vstack([chosen, points[spread_among(next(inputs), next(inputs), size)]])
     return chosen[len(archive.points) :]

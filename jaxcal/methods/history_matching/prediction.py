@@ -12,6 +12,7 @@ from jaxcal.inference.noise import noise_at
 from jaxcal.inference.particles.experiment import WithNoise
 from jaxcal.inference.particles.sampling_prior import Points
 from jaxcal.inference.sampling.chains import thinned
+from jaxcal.methods.history_matching.regression import evenly
 from jaxcal.methods.history_matching.wave import Wave
 from jaxcal.observations.model import Batch
 from jaxcal.problem.dataset import DataSpec
@@ -31,8 +32,8 @@ def predictors(
     if not isinstance(lab, WithNoise):
         simulated = wave.emulators[0].draws(archive.inputs(values[:_CHECKS]), rng)
         return PredictedStatistics(lab.labels, lab.observed, simulated)
-    rows = wave.near[np.linspace(0, len(wave.near) - 1, min(len(wave.near), _MOST_RUNS), dtype=int)]
-    settings = problem.coordinates.shapes.split(archive.settings(archive.points[rows]))
+    rows = wave.near[evenly(len(wave.near), _MOST_RUNS)]
+    settings = problem.coordinates.shapes.split(archive.at(rows))
     points, each = thinned(problem.space.point(values[None, :, : archive.count])), []
     for k, dataset in enumerate(problem.datasets):
         is_log = bool(wave.emulators[k].last.scale.is_log)

@@ -10,6 +10,7 @@ from jaxcal.methods.history_matching.regression import (
     Columns,
     Inputs,
     Regression,
+    on_even_scales,
     quadratic_residuals,
 )
 from jaxcal.methods.history_matching.scatter import Scatter, whitening
@@ -18,6 +19,7 @@ from jaxcal.methods.history_matching.tempering import Match
 Vector = Float[np.ndarray, " columns"]
 _POWERS, _MARGIN = np.array([1.0, 0.5, 0.0]), 2.0  # the gain in log likelihood that earns one
 _DRAWS = 400
+_OUTLYING = 24.0  # a chi-square on one degree of freedom exceeds 24 medians once in a thousand
 
 
 class Powers(NamedTuple):
@@ -61,18 +63,22 @@ class StatisticsEmulator:
     ) -> None:
         self.observed, self.first = observed, statistics[0]
         self.varies = np.ptp(statistics, axis=0) > 0
-        self.powers = Powers.of(inputs, observed[self.varies], statistics[:, self.varies])
+        even = on_even_scales(inputs)
+        self.powers = Powers.of(even, observed[self.varies], statistics[:, self.varies])
         self.target = self.powers.forward(observed[self.varies])
         gaps = self.powers.forward(statistics[:, self.varies]) - self.target
-        white = whitening(quadratic_residuals(inputs, gaps))
+        white = whitening(quadratic_residuals(even, gaps))
         self.regression = Regression(inputs, gaps @ white, is_local)
         self.colour = np.linalg.inv(white)
-        self.centre, self.width = inputs.mean(axis=0), inputs.std(axis=0) + 1e-150
-        errors = self.regression.errors / self.regression.spreads[:, None] @ self.colour
+        unit = self.regression.axes.to_unit(inputs)
+        self.centre, self.width = unit.mean(axis=0), unit.std(axis=0) + 1e-150
+        self.usual = np.quantile(self.regression.spreads, 0.75)
+        factors = np.maximum(self.regression.spreads / self.usual, 1.0)
+        errors = self.regression.errors / factors[:, None] @ self.colour
         self.scatter = Scatter(self._unit(inputs), errors)
 
     def match(self, inputs: Inputs, values: np.ndarray) -> Match:
-        unit, spread = self._unit(inputs), self.regression.spread(inputs)
+        unit, spread = self._unit(inputs), self._spread(inputs)
         white = self.scatter.whitened(unit, self._gaps(inputs) / spread[:, None])
         optimistic = -np.sum(white**2, axis=1) / 2
         volume = self.scatter.log_volume(unit) + white.shape[1] * np.log(spread)
@@ -92,17 +98,40 @@ class StatisticsEmulator:
         squares[self.varies] = self._gaps(inputs)[0] ** 2 / noise.var(axis=0)
         return squares
 
+    def _spread(self, inputs: Inputs) -> np.ndarray:
+        """Among the runs it is level: it acts on every statistic, so a ripple would tilt the fit."""
+        return np.maximum(self.regression.spread(inputs) / self.usual, 1.0)
+
     def _gaps(self, inputs: Inputs) -> Columns:
         return self.regression.mean(inputs) @ self.colour
 
     def _noise(self, inputs: Inputs, rng: np.random.Generator) -> Columns:
         white = rng.standard_normal((len(inputs), len(self.target)))
-        spread = self.regression.spread(inputs)[:, None]
+        spread = self._spread(inputs)[:, None]
         return spread * self.scatter.coloured(self._unit(inputs), white)
 
     def _unit(self, inputs: Inputs) -> Inputs:
         """Clipped, so that the noise's trend is not carried beyond the runs."""
-        return np.clip((inputs - self.centre) / self.width, -3, 3)
+        return np.clip((self.regression.axes.to_unit(inputs) - self.centre) / self.width, -3, 3)
+
+
+def are_typical(observed: Vector, inputs: Inputs, statistics: Columns) -> np.ndarray:
+    """Which runs are not of another kind than the data, as an epidemic that died out at once is.
+
+    They are judged by a regression on the half that is closest to the data.
+    """
+
+    def in_medians(gaps: Columns) -> Columns:
+        sizes = np.median(np.abs(gaps), axis=0)
+        return gaps / np.where(sizes > 0, sizes, np.inf)
+
+    gaps = in_medians(statistics - observed)
+    close = np.argsort(np.sum(gaps**2, axis=1))[: len(gaps) // 2]
+    pilot = Regression(inputs[close], gaps[close], is_local=False)
+    residuals = gaps - pilot.mean(inputs)
+    residuals[close] = pilot.errors
+    squares = np.sum(in_medians(residuals) ** 2, axis=1)
+    return squares <= _OUTLYING * np.median(squares)
 
 
 class Screened:

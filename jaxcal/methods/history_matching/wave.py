@@ -8,7 +8,7 @@ from scipy import special
 from jaxcal.inference.particles.sampling_prior import Points
 from jaxcal.methods.history_matching.archive import Archive
 from jaxcal.methods.history_matching.means import MostPrecise
-from jaxcal.methods.history_matching.regression import Inputs, Regression
+from jaxcal.methods.history_matching.regression import Inputs, Regression, evenly
 from jaxcal.methods.history_matching.statistics import Screened
 from jaxcal.methods.history_matching.tempering import Logs, Match, Tempering
 
@@ -27,7 +27,7 @@ class Wave:
     Attributes:
         near: The rows of the runs in and around what is left, the closest to the data first.
         sampler: It has reached the posterior.
-        candidates: For the next runs: draws about 1.4 times as wide as the posterior.
+        left: Two samples of the points that are not ruled out.
         share: Of the prior, that is not ruled out.
     """
 
@@ -39,7 +39,7 @@ class Wave:
         self.success = _success(archive)
         rows, values = _first_order(archive) if before is None else before._order()
         self.near = rows if before is None else before._near(rows)
-        self.emulators = self._fitted(_thinned(rows), values, before)
+        self.emulators = self._fitted(rows[evenly(len(rows), _MOST_ROWS)], values, before)
         self._sample(before, rng, particles)
 
     @property
@@ -88,10 +88,8 @@ class Wave:
 
     def _near(self, rows: np.ndarray) -> np.ndarray:
         """Of those: all in and around what is left, and at least the better half."""
-        inside = np.sum(
-            self._heights(rows)
-            > np.median(self.sampler.particles.log_likelihood) - _REACH * self.margin
-        )
+        lowest = np.median(self.sampler.particles.log_likelihood) - _REACH * self.margin
+        inside = np.sum(self._heights(rows) > lowest)
         return rows[: min(max(inside, len(rows) // 2, 4 * self.archive.count + 10), _MOST_ROWS)]
 
     def _fitted(self, rows: np.ndarray, values: np.ndarray, before: "Wave | None") -> list[Any]:
@@ -133,11 +131,7 @@ def _success(archive: Archive) -> tuple[Regression, float] | None:
     """
     if not np.any(archive.has_failed):
         return None
-    rows = _thinned(np.arange(len(archive.points)))
+    rows = evenly(len(archive.points), _MOST_ROWS)
     inputs, worked = archive.at(rows), ~archive.has_failed[rows]
     regression = Regression(inputs, 1.0 * worked[:, None], is_local=False)
     return regression, float(np.clip(1 - regression.errors[worked].mean(), 0.01, 1.0))
-
-
-def _thinned(rows: np.ndarray) -> np.ndarray:
-    return rows[np.linspace(0, len(rows) - 1, min(len(rows), _MOST_ROWS)).astype(int)]
