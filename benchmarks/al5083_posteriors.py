@@ -1,4 +1,4 @@
-"""Calibration through emulators of the Al-5083 flyer plate: to fresh runs, and to the real shots."""
+"""Calibration through emulators of the Al-5083 flyer plate: to fresh runs, and to real shots."""
 
 import os
 from pathlib import Path

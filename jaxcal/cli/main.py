@@ -184,5 +184,5 @@ def show(file: Path, as_json: bool) -> None:
     """Print a saved fit."""
     saved = jc.load(file)
     if as_json and not isinstance(saved, jc.Fit):
-        raise click.UsageError("Only a fit can be shown as JSON, and this file holds runs.")
+        raise click.UsageError("Only a fit can be shown as JSON, and this file holds none.")
     output.show({"": saved}, None, as_json)

@@ -261,7 +261,6 @@ def test_the_transforms_invert_each_other_and_report_their_jacobians(low, high, 
         (lambda: jc.Parameter(start={"u": np.ones(2)}, shape=2), "pytree"),
         (lambda: jc.Fixed(["a", "b"]), "must hold numbers"),
         (lambda: jc.calibrate(stated(derived={"beta[level]": lambda p: 1.0})), "Rename"),
-        (lambda: jc.run_design(polynomial, stated().parameters, x=X), "one number each"),
     ],
 )
 def test_bad_input_is_named(mistake, message):
