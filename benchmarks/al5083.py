@@ -1,14 +1,13 @@
 """Emulators of the Al-5083 flyer plate (Walters et al. 2018): 11 parameters and 12 velocities."""
 
 import functools
-import json
 import os
 import time
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
-from measuring import duration, peak_gigabytes, python, size, timed
+from measuring import duration, peak_gigabytes, size, timed
 
 import jaxcal as jc
 
@@ -53,7 +52,7 @@ def assessed(predict, seed):
     """From 100 random runs: each velocity's coverage of the rest, and its RMSE over a plane's."""
     settings, velocities = all_runs()
     order = np.random.default_rng(seed).permutation(1000)
-    known, fresh = order[:100], order[100:]
+    known, fresh = order[: size(100, 50)], order[100:]
     mean, sd = predict(settings.iloc[known], velocities[known], settings.iloc[fresh])
     design = np.column_stack([np.ones(1000), (settings - settings.mean()) / settings.std()])
     plane = design[fresh] @ np.linalg.lstsq(design[known], velocities[known])[0]
@@ -90,13 +89,9 @@ def further_samples():
 
 
 def cost():
-    yield json.loads(python("import al5083; al5083.emulate_all()"))
-
-
-def emulate_all():
-    settings, velocities = (part[: size(1000, 30)] for part in all_runs())
+    settings, velocities = (part[: size(1000, 50)] for part in all_runs())
     start = time.process_time()
     _, took = timed(lambda: emulated(settings, velocities))
     row = {"runs": f"{len(settings):,}", "first call": duration(took)}
     row |= {"CPU time": duration(time.process_time() - start), "GB": f"{peak_gigabytes():.2f}"}
-    print(json.dumps(row))
+    yield row

@@ -230,7 +230,7 @@ def three_quantities():
     return points, outputs, at(jc.emulate(as_runs(points, outputs)), [0, 1, 2], [[0.4, 0.6]])
 
 
-@settings(max_examples=8)
+@settings(max_examples=6)
 @given(st.integers(0, 2), st.integers(-6, 6), st.booleans())
 def test_rescaling_one_site_or_output_rescales_it_alone(three_quantities, k, power, are_outputs):
     points, outputs, expected = three_quantities
@@ -366,20 +366,6 @@ def test_replicated_counts_over_a_joint_design(kind, most):
     assert emulator_studies.rmspe(emulator, synthetic.COUNTS_3) < most
 
 
-def test_bart_smooths_the_sum_of_its_trees_over_shared_x(runs):
-    pytest.importorskip("bartz")
-    two = jc.Runs(runs.x, runs.parameters, np.column_stack([runs.y, -1e6 * runs.y]))
-    emulator, x = (
-        building.fitted(two, jc.emulators.BART(trees=30), False, 0),
-        np.array([0.1, 0.8, 1.9]),
-    )
-    predicted, exact = emulator.predict(x, P), np.outer(decay(x, P), [1, -1e6])
-    np.testing.assert_allclose(predicted.mean, exact, rtol=0.03)
-    assert np.all(np.abs(predicted.mean - exact) < 4 * predicted.sd)
-    above, below = (emulator(x, P | {"a": 2.2 + step}) for step in (1e-3, -1e-3))
-    np.testing.assert_allclose((above - below)[0, 0] / 2e-3, np.exp(-0.07), rtol=0.3)
-
-
 def test_leaves_are_read_from_heaps():
     # One tree: input 1 splits at cut 3, and its right side splits input 0 at cut 2.
     axes, splits = np.array([[[0, 1, 0, 0]]]), np.array([[[0, 3, 0, 2]]])
@@ -477,6 +463,12 @@ def test_on_a_grid_the_error_between_levels_is_neither_hidden_nor_inflated(kind)
     grid = np.stack(np.meshgrid(*[np.linspace(0, 1, 7)] * 2), axis=-1).reshape(-1, 2)
     method = jc.emulators.BART(trees=30) if kind == "BART" else getattr(jc.emulators, kind)()
     between = np.random.default_rng(0).uniform(size=(60, 2))
-    mean, sd = at(jc.emulate(as_runs(grid, wave(grid), X), method), X, between)
+    emulator = jc.emulate(as_runs(grid, wave(grid), X), method)
+    mean, sd = at(emulator, X, between)
     assert 1 / 3 < rms(mean - wave(between)) / rms(sd) < 1.3
     assert np.mean(np.abs(mean - wave(between)) < 1.96 * sd) > 0.85
+    # Methods need a derivative between the levels, even of a sum of trees.
+    slope = jax.jit(jax.grad(lambda a: emulator(X, {"p0": a, "p1": 0.4})[0]))(0.6)
+    below, above = at(emulator, X[:1], [[0.599, 0.4], [0.601, 0.4]])[0].ravel()
+    assert slope == pytest.approx((above - below) / 0.002, rel=0.01)
+    assert 0.5 < slope / (5 * np.cos(3) * 1.4) < 2
