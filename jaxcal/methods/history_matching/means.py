@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
+from scipy.spatial.distance import cdist
 
 from jaxcal.methods.history_matching.regression import (
     Columns,
@@ -23,6 +24,7 @@ from jaxcal.problem.likelihood import DataLikelihood
 
 Vector = Float[Array, " columns"]
 _MOST_RANK, _BLOCK, _PREFERENCE = 16, 50, 1.5
+_NEGLIGIBLE = 0.1  # the norm of an error, in sds of the noise
 _STEPS = np.geomspace(1e-12, 1e3, 150)[:, None]  # relative to the size of a mean
 
 
@@ -90,22 +92,26 @@ class MeanEmulator:
         self.error = Error.of(errors[: max(len(errors) // 2, 10)] if is_local else errors)
         sds = np.sqrt(np.sum(self.error.root**2, axis=1) + self.error.rest)
         self.noise_sd, self.error_sd = sd, sds * sd
+        self.runs = self.regression.axes.to_unit(inputs)
+        self.spacing = np.quantile(np.sort(cdist(self.runs, self.runs))[:, 1], 0.9) + 1e-9
 
-    def match(self, inputs: Inputs, values: np.ndarray, spread: np.ndarray) -> Match:
-        return Match(*self._integrated(inputs, values, spread)[:2])
+    def spread(self, inputs: Inputs) -> np.ndarray:
+        """The factor on the error's sd. It grows away from the runs, whatever the regression says.
 
-    def means(self, inputs: Inputs, values: np.ndarray) -> Columns:
-        """With the error that the data favour."""
-        return self._integrated(inputs, values, self.regression.spread(inputs))[2]
+        Runs in tight clusters can hide an input's effect, and it would then be sure of itself.
+        """
+        distances = cdist(self.regression.axes.to_unit(inputs), self.runs).min(axis=1)
+        return np.maximum(self.regression.spread(inputs), (distances / self.spacing) ** 2 - 1)
 
     def deviances(self, inputs: Inputs, values: np.ndarray) -> Vector:
         """At one point: twice what each observation's log density falls short of its highest."""
-        means = self.means(inputs, values)
+        means = self.integrated(inputs, values, self.spread(inputs))[2]
         others = means + self.size * np.vstack([0 * _STEPS[:1], _STEPS, -_STEPS])
         logs = self._log_densities(others, values[0])
         return 2 * (logs.max(axis=0) - np.maximum(logs[0], -1e30))[self.seen]
 
-    def _integrated(self, inputs: Inputs, values: np.ndarray, spread: Array) -> list[np.ndarray]:
+    def integrated(self, inputs: Inputs, values: np.ndarray, spread: Array) -> list[np.ndarray]:
+        """The two parts of a `Match`, and the means with the most favourable error."""
         rows = (self.regression.mean(inputs), spread, values)
         shared = (self.likelihood, self.scale, self.error, self.reference)
 
@@ -142,25 +148,40 @@ class MostPrecise:
         sizes = [np.linalg.norm((one.error_sd / self.last.noise_sd)[one.seen]) for one in emulators]
         self.sizes = np.append(_PREFERENCE * np.array(sizes[:-1]), sizes[-1])
 
+    def updated(self, wide: MeanEmulator, local: MeanEmulator) -> "MostPrecise":
+        """`wide`, of all the runs, comes first. `local` must do about as well at the best runs."""
+        best = len(local.runs) // 2
+        own, other = (np.linalg.norm(one.regression.errors[:best]) for one in (local, wide))
+        is_of_use = own < max(_PREFERENCE * other, _NEGLIGIBLE)
+        return MostPrecise([wide, *self.emulators[1:], *[local] * bool(is_of_use)])
+
     def match(self, inputs: Inputs, values: np.ndarray) -> Match:
-        spreads, chosen = self._choice(inputs)
-        logs = np.empty((2, len(inputs)))
-        for k in np.unique(chosen):
-            rows = chosen == k
-            logs[:, rows] = self.emulators[k].match(inputs[rows], values[rows], spreads[k, rows])
-        return Match(*logs)
+        return Match(*self._integrated(inputs, values)[:2])
+
+    def means(self, inputs: Inputs, values: np.ndarray) -> Columns:
+        """With the error that the data favour."""
+        return self._integrated(inputs, values)[2]
 
     def deviances(self, inputs: Inputs, values: np.ndarray) -> Vector:
         return self.emulators[self._choice(inputs)[1][0]].deviances(inputs, values)
 
+    def _integrated(self, inputs: Inputs, values: np.ndarray) -> list[np.ndarray]:
+        spreads, chosen = self._choice(inputs)
+        masks = {k: chosen == k for k in np.unique(chosen)}
+        each = [
+            self.emulators[k].integrated(inputs[rows], values[rows], spreads[k, rows])
+            for k, rows in masks.items()
+        ]
+        order = np.argsort(np.argsort(chosen, kind="stable"))
+        return [np.concatenate(parts)[order] for parts in zip(*each, strict=True)]
+
     def _choice(self, inputs: Inputs) -> tuple[np.ndarray, np.ndarray]:
         spreads = np.full((len(self.emulators), len(inputs)), 1e100)
-        spreads[-1] = self.last.regression.spread(inputs)
-        if np.any(is_far := spreads[-1] > 1):  # among its own runs, the last needs no rival
-            spreads[:-1, is_far] = np.reshape(
-                [one.regression.spread(inputs[is_far]) for one in self.emulators[:-1]],
-                (-1, np.sum(is_far)),
-            )
+        spreads[-1] = self.last.spread(inputs)
+        # Among its own runs, a last emulator that errs by little needs no rival.
+        if np.any(is_open := (spreads[-1] > 1) | (self.sizes[-1] * spreads[-1] > _NEGLIGIBLE)):
+            for k, one in enumerate(self.emulators[:-1]):
+                spreads[k, is_open] = one.spread(inputs[is_open])
         return spreads, np.argmin((self.sizes[:, None] + 1e-50) * spreads, axis=0)
 
 

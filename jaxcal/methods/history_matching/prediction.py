@@ -51,7 +51,7 @@ def residual_warnings(wave: Wave, values: Points, rng: np.random.Generator) -> l
         return []
     drawn = []
     for part, emulator, seen in zip(lab.likelihood.parts, wave.emulators, lab.seen, strict=True):
-        means = emulator.last.means(wave.archive.inputs(values), values).reshape(-1, *seen.shape)
+        means = emulator.means(wave.archive.inputs(values), values).reshape(-1, *seen.shape)
         p = Batch(part.fixed, part.shapes.split(values))
         drawn.append(part.noise.draw(rng, means, part.setting(values), p)[:, seen])
     predicted = np.hstack(drawn)

@@ -99,7 +99,7 @@ class StatisticsEmulator:
         return squares
 
     def _spread(self, inputs: Inputs) -> np.ndarray:
-        """Among the runs it is level: it acts on every statistic, so a ripple would tilt the fit."""
+        """Level among the runs: it acts on every statistic, so a ripple would tilt the fit."""
         return np.maximum(self.regression.spread(inputs) / self.usual, 1.0)
 
     def _gaps(self, inputs: Inputs) -> Columns:

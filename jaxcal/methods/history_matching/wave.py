@@ -100,7 +100,7 @@ class Wave:
                 return [MostPrecise([one]) for one in wide]
             local = archive.mean_emulators(self.near, values, is_local=True)
             each = zip(wide, before.emulators, local, strict=True)
-            return [MostPrecise([a, *earlier.emulators[1:], b]) for a, earlier, b in each]
+            return [earlier.updated(a, b) for a, earlier, b in each]
         screen = archive.statistics_emulator(rows, is_local=False)
         if before is None:
             return [screen]
