@@ -186,7 +186,7 @@ def errors(fit, case, mean, sd):
 
 
 def compared(name, seed):
-    """The seed gives the data, and each method's runs. One design, being slow, has the first alone."""
+    """The seed gives the data and the runs. One design, being slow, has the first seed alone."""
     case, rng = CASES[name], np.random.default_rng(seed)
     runs, y = size(RUNS_PER_PARAMETER, 5) * len(case.parameters), case.observe(rng, case.truth)
     exact = unlimited(case, y, rng)

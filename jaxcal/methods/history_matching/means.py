@@ -1,13 +1,10 @@
 """The emulator of a data set's means, and its likelihood under any noise model."""
 
-from typing import NamedTuple
-
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Float
 from scipy.spatial.distance import cdist
 
+from jaxcal.methods.history_matching.marginal import Error, Scale, Vector, laplace
 from jaxcal.methods.history_matching.regression import (
     Columns,
     Inputs,
@@ -15,51 +12,13 @@ from jaxcal.methods.history_matching.regression import (
     on_even_scales,
     quadratic_residuals,
 )
-from jaxcal.methods.history_matching.tempering import Match
-from jaxcal.numerics import linalg
-from jaxcal.numerics.arrays import Array, in_blocks, namespace
+from jaxcal.numerics.arrays import Array, in_blocks
 from jaxcal.numerics.compiling import compiled
 from jaxcal.observations.family import Family
 from jaxcal.problem.likelihood import DataLikelihood
 
-Vector = Float[Array, " columns"]
-_MOST_RANK, _BLOCK, _PREFERENCE = 16, 50, 1.5
-_NEGLIGIBLE = 0.1  # the norm of an error, in sds of the noise
+_BLOCK = 50
 _STEPS = np.geomspace(1e-12, 1e3, 150)[:, None]  # relative to the size of a mean
-
-
-class Scale(NamedTuple):
-    """What is emulated: the mean, or log(mean + offset), over the noise's sd on that scale."""
-
-    is_log: Array
-    offset: Vector
-    sd: Vector
-
-    def standard(self, means: Columns) -> Columns:
-        return (np.log(means + self.offset) if self.is_log else means) / self.sd
-
-    def means(self, standard: Array) -> Array:
-        xp, linear = namespace(standard), standard * self.sd
-        return xp.where(self.is_log, xp.exp(xp.clip(linear, -80, 80)) - self.offset, linear)
-
-
-class Error(NamedTuple):
-    """The covariance root rootᵀ + diag(rest) of the error, where the regression's spread is 1."""
-
-    root: Float[Array, "columns rank"]
-    rest: Vector
-
-    @classmethod
-    def of(cls, errors: Columns) -> "Error":
-        """What the leading axes leave is judged on other runs than those which gave the axes."""
-        rank, rest = min(errors.shape[1], _MOST_RANK), []
-        for one, other in [(errors[::2], errors[1::2]), (errors[1::2], errors[::2])]:
-            axes = np.linalg.svd(one, full_matrices=False)[2][:rank]
-            rest.append(other - other @ axes.T @ axes)
-        _, sizes, axes = np.linalg.svd(errors / np.sqrt(len(errors)), full_matrices=False)
-        root = (axes.T * sizes)[:, :rank]
-        root = np.pad(root, [(0, 0), (0, rank - root.shape[1])])  # one shape, one compilation
-        return cls(root, np.mean(np.vstack(rest) ** 2, axis=0))
 
 
 class MeanEmulator:
@@ -116,7 +75,7 @@ class MeanEmulator:
         shared = (self.likelihood, self.scale, self.error, self.reference)
 
         def block(at: np.ndarray) -> list[np.ndarray]:
-            return [np.asarray(a, float) for a in _laplace(*shared, *(part[at] for part in rows))]
+            return [np.asarray(a, float) for a in laplace(*shared, *(part[at] for part in rows))]
 
         return in_blocks(block, np.arange(len(inputs)), _BLOCK)
 
@@ -135,54 +94,6 @@ class MeanEmulator:
         # Where the mean is at the end of its range, as with a count of zero, one side says nothing.
         loss = np.where(logs[1 + len(steps) :] > -1e30, (up + down) / 2, up)
         return np.min(np.where(loss >= 0.5, steps, steps[-1]), axis=0)
-
-
-class MostPrecise:
-    """At each point, the emulator whose error is least: later ones know less of far places.
-
-    The last is preferred unless another is clearly better.
-    """
-
-    def __init__(self, emulators: list[MeanEmulator]) -> None:
-        self.emulators, self.last = emulators, emulators[-1]
-        sizes = [np.linalg.norm((one.error_sd / self.last.noise_sd)[one.seen]) for one in emulators]
-        self.sizes = np.append(_PREFERENCE * np.array(sizes[:-1]), sizes[-1])
-
-    def updated(self, wide: MeanEmulator, local: MeanEmulator) -> "MostPrecise":
-        """`wide`, of all the runs, comes first. `local` must do about as well at the best runs."""
-        best = len(local.runs) // 2
-        own, other = (np.linalg.norm(one.regression.errors[:best]) for one in (local, wide))
-        is_of_use = own < max(_PREFERENCE * other, _NEGLIGIBLE)
-        return MostPrecise([wide, *self.emulators[1:], *[local] * bool(is_of_use)])
-
-    def match(self, inputs: Inputs, values: np.ndarray) -> Match:
-        return Match(*self._integrated(inputs, values)[:2])
-
-    def means(self, inputs: Inputs, values: np.ndarray) -> Columns:
-        """With the error that the data favour."""
-        return self._integrated(inputs, values)[2]
-
-    def deviances(self, inputs: Inputs, values: np.ndarray) -> Vector:
-        return self.emulators[self._choice(inputs)[1][0]].deviances(inputs, values)
-
-    def _integrated(self, inputs: Inputs, values: np.ndarray) -> list[np.ndarray]:
-        spreads, chosen = self._choice(inputs)
-        masks = {k: chosen == k for k in np.unique(chosen)}
-        each = [
-            self.emulators[k].integrated(inputs[rows], values[rows], spreads[k, rows])
-            for k, rows in masks.items()
-        ]
-        order = np.argsort(np.argsort(chosen, kind="stable"))
-        return [np.concatenate(parts)[order] for parts in zip(*each, strict=True)]
-
-    def _choice(self, inputs: Inputs) -> tuple[np.ndarray, np.ndarray]:
-        spreads = np.full((len(self.emulators), len(inputs)), 1e100)
-        spreads[-1] = self.last.spread(inputs)
-        # Among its own runs, a last emulator that errs by little needs no rival.
-        if np.any(is_open := (spreads[-1] > 1) | (self.sizes[-1] * spreads[-1] > _NEGLIGIBLE)):
-            for k, one in enumerate(self.emulators[:-1]):
-                spreads[k, is_open] = one.spread(inputs[is_open])
-        return spreads, np.argmin((self.sizes[:, None] + 1e-50) * spreads, axis=0)
 
 
 def _scale(inputs: Inputs, means: Columns, reference: Vector, sd: Vector, family: Family) -> Scale:
@@ -209,40 +120,3 @@ def _scale(inputs: Inputs, means: Columns, reference: Vector, sd: Vector, family
 def _log_densities(likelihood: DataLikelihood, means: Array, values: Array) -> Array:
     shape = likelihood.noise.data.y.shape
     return jax.vmap(lambda one: likelihood.of_means(one.reshape(shape), values).ravel())(means)
-
-
-@compiled
-def _laplace(
-    likelihood: DataLikelihood, scale: Scale, error: Error, reference: Vector, *rows: Array
-) -> tuple[Array, Array, Array]:
-    """For each row: the two parts of a `Match`, and the means with the most favourable error.
-
-    That error is found by one Newton step, with the curvature at `reference`, which is near the
-    data. The result is exact for normal noise on the emulated scale, and for any noise as the
-    error vanishes.
-    """
-
-    def one(standard: Vector, spread: Array, values: Array) -> tuple[Array, Array, Array]:
-        def loss(at: Vector) -> Array:
-            means = scale.means(at).reshape(likelihood.noise.data.y.shape)
-            return -likelihood.of_means(means, values).sum()
-
-        gradient, hessian = jax.linearize(jax.grad(loss), reference)
-        diagonal = hessian(jnp.ones_like(reference))
-
-        def curved(vector: Vector) -> Vector:
-            """Heavy tails have a negative curvature, whose sign is turned."""
-            return hessian(vector) - 2 * jnp.minimum(diagonal, 0.0) * vector
-
-        root, rest = spread * error.root, spread**2 * error.rest
-        kept = 1 / (1 + jnp.abs(diagonal) * rest)
-        pull, damped = -gradient - curved(standard - reference), jnp.sqrt(kept) * root.T
-        factor = linalg.cholesky(jnp.eye(len(damped)) + jax.vmap(curved)(damped) @ damped.T)
-        shared = linalg.solve(factor, root.T @ (kept * pull))
-        own = kept * (pull - curved(root @ shared))
-        best = standard + root @ shared + rest * own
-        optimistic = jnp.fmax(-loss(best) - (shared @ shared + rest @ own**2) / 2, -loss(standard))
-        volume = linalg.half_log_determinant(factor) - jnp.sum(jnp.log(kept)) / 2
-        return optimistic - volume, optimistic, scale.means(best)
-
-    return jax.vmap(one)(*rows)

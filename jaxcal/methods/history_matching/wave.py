@@ -7,7 +7,7 @@ from scipy import special
 
 from jaxcal.inference.particles.sampling_prior import Points
 from jaxcal.methods.history_matching.archive import Archive
-from jaxcal.methods.history_matching.means import MostPrecise
+from jaxcal.methods.history_matching.most_precise import MostPrecise
 from jaxcal.methods.history_matching.regression import Inputs, Regression, evenly
 from jaxcal.methods.history_matching.statistics import Screened
 from jaxcal.methods.history_matching.tempering import Logs, Match, Tempering
