@@ -39,11 +39,6 @@ class HistoryMatching(Method):
         max_simulations: The number of runs in all, failed ones included. About 50 for each
             parameter is a good start. One run covers all the data sets of a joint problem.
         draws: How many posterior draws to give. They cost no runs.
-
-    Examples:
-        >>> slow = jc.external(model, store="runs")  # doctest: +SKIP
-        >>> problem = jc.Problem(slow, x, y, parameters)  # doctest: +SKIP
-        >>> fit = jc.calibrate(problem, jc.HistoryMatching(max_simulations=300))  # doctest: +SKIP
     """
 
     max_simulations: int
