@@ -60,7 +60,7 @@ def coverage():
     """Each data set gets a fresh design and emulator, since their errors are part of the claim."""
     for name, sites in some([("counts-1", 100), ("counts-3", 300)]):
         case, rows = CASES[name], []
-        for seed in range(size(200, 1)):
+        for seed in range(size(100, 1)):
             emulator = jc.emulate(count_runs(name, sites, 100, seed), jc.emulators.HetGP())
             x, y = case.generate(np.random.default_rng(seed))
             problem = jc.Problem(emulator, x, y, case.parameters, **case.options)

@@ -5,6 +5,7 @@ Along them neither the signal nor the noise is correlated, however much of the n
 from a hold-out, so both covariances lean on models in x that have few parameters.
 """
 
+import itertools
 from typing import NamedTuple
 
 import numpy as np
@@ -100,14 +101,20 @@ def _noise_covariance(table: Table, residuals: Float[np.ndarray, "paths columns"
 
 
 def _path_correlation(sites: np.ndarray, paths: Float[np.ndarray, "sites paths"]) -> np.ndarray:
-    """The likeliest mixture of white noise and an exponential correlation, (1 − w) e^(−r) + w I."""
-    distances, trials = cdist(sites, sites), []
-    for length in _NOISE_LENGTHS:
-        sizes, axes = np.linalg.eigh(np.exp(-distances / length))
+    """The likeliest mixture of white noise and an exponential correlation, (1 − w) e^(−r) + w I.
+
+    Paths that part from one first state, as random walks do, have it in the logarithm of time.
+    """
+    clocks, trials = [sites], []
+    if sites.shape[1] == 1 and len(sites) > 2:
+        clocks.append(np.log(sites + 1 / (len(sites) - 1)) / 4)
+    for clock, length in itertools.product(clocks, _NOISE_LENGTHS):
+        correlation = np.exp(-cdist(clock, clock) / length)
+        sizes, axes = np.linalg.eigh(correlation)
         squares = np.mean((axes.T @ paths) ** 2, axis=1)
         for white in _WHITE_SHARES:
             variances = (1 - white) * sizes + white
             loss = np.log(np.mean(squares / variances) + 1e-300) + np.mean(np.log(variances))
-            trials.append((loss, length, white))
-    _, length, white = min(trials)
-    return (1 - white) * np.exp(-distances / length) + white * np.eye(len(sites))
+            trials.append((loss, white, correlation))
+    _, white, correlation = min(trials, key=lambda trial: trial[0])
+    return (1 - white) * correlation + white * np.eye(len(sites))

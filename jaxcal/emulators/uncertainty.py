@@ -12,6 +12,7 @@ from jaxtyping import Float
 from scipy.spatial import KDTree
 
 from jaxcal.emulators.response import Response
+from jaxcal.gp.kernels import Matern52
 from jaxcal.numerics.arrays import Array, in_blocks, namespace
 from jaxcal.numerics.linalg import symmetric_root
 from jaxcal.observations.model import Table
@@ -23,6 +24,8 @@ if TYPE_CHECKING:
 _MOST_RANK, _MOST_LANDMARKS, _MOST_SCATTERED, _BLOCK = 32, 300, 40, 256
 _MOST_PAIRED = 12  # parameters, beyond which the quadratic has no cross terms
 _AVERAGED = 8  # settings
+_ROUGH, _ROUGH_LENGTH = 0.5, 0.1  # a share of the variance; and of the range of x
+_MILD = 0.5  # a standard deviation, over the design, of the error's log standard deviation
 _BEYOND = 0.25  # of the design's width, past which the error is taken to grow no more
 
 
@@ -56,8 +59,12 @@ class Uncertainty(Error):
 
         each = in_blocks(variances, distinct, min(len(distinct), _BLOCK))
         each = each[nearest].transpose(1, 0, 2)
-        logs = np.log(each.reshape(len(settings), -1) * copies + 1e-60) / 2
-        root, rest = _correlation(emulator._response, rows, settings[:_AVERAGED])
+        # With x among its inputs, a regression learns the correlation along x from the outputs. What
+        # it misses of exact runs is rougher than they are, and weights must not count on its shape.
+        is_exact = not isinstance(emulator._noise, tuple) and not np.any(emulator._noise)
+        rough = _ROUGH * (emulator._response.sites is None and is_exact)
+        logs = np.log(each.reshape(len(settings), -1) * copies * (1 + rough) + 1e-60) / 2
+        root, rest = _correlation(emulator._response, rows, settings[:_AVERAGED], rough)
         return cls(emulator, rows, root, rest, _quadratics(settings, logs), logs.max(axis=0) + 1.0)
 
     def at(self, p: Mapping[str, Any], outputs: Table | None = None) -> tuple[Array, Array]:
@@ -92,16 +99,24 @@ def _terms(setting: Float[Array, " p"]) -> Float[Array, " terms"]:
 
 
 def _quadratics(settings: np.ndarray, logs: np.ndarray) -> np.ndarray:
-    """A ridge regression, whose level is then raised until it gives the mean variance."""
+    """A ridge regression, whose level is then raised until it gives the mean variance.
+
+    A slope that is there by chance would draw a posterior to where the error seems small, once for
+    each observation. So a mild variation is shrunk nearly away, and a strong one kept.
+    """
     design = np.array([_terms(one) for one in settings])
     logs = np.maximum(logs, np.median(logs, axis=0) - 1.5)
     ridge = np.diag([0.0, *[0.3] * (design.shape[1] - 1)])
     coefficients = np.linalg.solve(design.T @ design + ridge, design.T @ logs)
+    variation = np.var(design @ coefficients, axis=0)
+    coefficients[1:] *= variation / (variation + _MILD**2)
     coefficients[0] += np.log(np.mean(np.exp(2 * (logs - design @ coefficients)), axis=0)) / 2
     return coefficients
 
 
-def _correlation(response: Response, x: np.ndarray, settings: np.ndarray) -> tuple[Array, Array]:
+def _correlation(
+    response: Response, x: np.ndarray, settings: np.ndarray, rough: float
+) -> tuple[Array, Array]:
     """By Nyström's method. What the leading axes leave is bounded by the next one's variance."""
     distinct, index = np.unique(x, axis=0, return_inverse=True)
     outputs = response.mean(x[:1], settings[0]).shape[1]
@@ -114,7 +129,9 @@ def _correlation(response: Response, x: np.ndarray, settings: np.ndarray) -> tup
         size = len(points) * outputs
         each = [response.covariance(points, one).reshape(size, size) for one in settings]
         sds = np.sqrt(np.maximum([np.diag(one) for one in each], 0.0)) + 1e-100
-        return np.mean(each / sds[:, None] / sds[..., None], axis=0)
+        near = np.kron(Matern52(_ROUGH_LENGTH)._on_host(points, points), np.ones((outputs,) * 2))
+        own = np.mean(each / sds[:, None] / sds[..., None], axis=0)
+        return own * (1 + rough * near) / (1 + rough)
 
     sizes, axes = np.linalg.eigh(mean_correlation(landmarks))
     sizes = np.maximum(sizes, 1e-12 * np.max(sizes) + 1e-100)
