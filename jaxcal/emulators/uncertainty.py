@@ -59,8 +59,8 @@ class Uncertainty(Error):
 
         each = in_blocks(variances, distinct, min(len(distinct), _BLOCK))
         each = each[nearest].transpose(1, 0, 2)
-        # With x among its inputs, a regression learns the correlation along x from the outputs. What
-        # it misses of exact runs is rougher than they are, and weights must not count on its shape.
+        # With x among its inputs, a regression learns the correlation along x from the outputs.
+        # What it misses of exact runs is rougher than they are, so weights must not count on it.
         is_exact = not isinstance(emulator._noise, tuple) and not np.any(emulator._noise)
         rough = _ROUGH * (emulator._response.sites is None and is_exact)
         logs = np.log(each.reshape(len(settings), -1) * copies * (1 + rough) + 1e-60) / 2

@@ -129,7 +129,8 @@ def _grid(dataset: DataRecord, predictor: Predictor) -> np.ndarray:
     if inputs.dimension > 1 or not (own is None or own.takes_any_x(*dataset.y.shape[::-1])):
         return inputs.x
     # The simulator may mean nothing between the sites.
-    if dataset.domain is None or np.all(dataset.domain.low == dataset.domain.high):
+    is_indexed = getattr(predictor.curve.model.simulator, "_is_indexed", False)
+    if is_indexed or dataset.domain is None or np.all(dataset.domain.low == dataset.domain.high):
         return inputs.sites
     ends = np.concatenate([inputs.sites.ravel(), *dataset.domain])
     ends = inputs.warp(ends[(ends >= 0) & (ends + inputs.warp.shift > 0) | ~inputs.warp.is_log])
