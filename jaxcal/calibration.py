@@ -79,9 +79,9 @@ def estimate(
         key: Moves the screened points. Without one, the result is that of `calibrate` at seed 0.
     """
     spec = spec_of(problem, either_kind=False)
-    method = read_method(
-        MaximumLikelihood() if method is None and _is_indexed(spec) else method, spec
-    )
+    if method is None and _is_indexed(spec):  # the default of `calibrate` would be a sampler
+        method = MaximumLikelihood()
+    method = read_method(method, spec)
     work = partial(method._estimate, spec, key)
     if is_inside_trace((spec.inputs, method, key)):
         return work()

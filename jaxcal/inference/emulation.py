@@ -35,10 +35,8 @@ def emulator_variances(
     def setting(at: np.ndarray) -> np.ndarray:
         return emulator._parameter_axes.to_unit(emulator._setting(model.p(at)))[0]
 
-    x, here = (
-        emulator._x_axes.to_unit(sensitivity.x.reshape(len(sensitivity.x), -1)),
-        setting(point),
-    )
+    x = emulator._x_axes.to_unit(sensitivity.x.reshape(len(sensitivity.x), -1))
+    here = setting(point)
     speeds = np.array([(setting(point + h) - here) / 1e-6 for h in 1e-6 * np.eye(len(point))])
     speeds *= np.sqrt(emulator._response.roughness(x, here))
     on_slopes = np.einsum("nqjp,jk->nqkp", sensitivity.to_slopes, speeds)

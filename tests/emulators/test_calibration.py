@@ -4,6 +4,7 @@ import numpy as np
 import numpyro.distributions as dist
 import pytest
 from curves import warned
+from decays import BOX, P, X, decay, wandering
 from scipy import optimize, special, stats
 
 import jaxcal as jc
@@ -12,35 +13,12 @@ from jaxcal.problem.spec import spec_of
 
 pytestmark = pytest.mark.filterwarnings("ignore:The emulator of")
 
-X = np.linspace(0, 2, 12)
-BOX = {"a": (1, 3), "b": jc.Parameter(0.1, 2, log=True), "c": 2}
-P = {"a": 2.2, "b": 0.7, "c": 2}
 VALUES = np.array([2.2, 0.7])
-
-
-def decay(x, p):
-    return p["c"] + p["a"] * jnp.exp(-p["b"] * x)
-
-
-def wandering(key, p):
-    """Most of the noise is shared along a path."""
-    shared, own = jax.random.split(key)
-    return decay(X, p) + 0.5 * jax.random.normal(shared) + 0.1 * jax.random.normal(own, X.shape)
 
 
 def noisy_emulator(seed):
     runs = jc.run_design(wandering, BOX, x=X, runs=30, replicates=8, seed=seed)
     return jc.emulate(runs, jc.emulators.GP())
-
-
-@pytest.fixture(scope="module")
-def runs():
-    return jc.run_design(decay, BOX, x=X, runs=30)
-
-
-@pytest.fixture(scope="module")
-def emulator(runs):
-    return jc.emulate(runs)
 
 
 @pytest.fixture(scope="module")
@@ -190,7 +168,8 @@ def test_the_weights_are_differentiated_with_the_estimate(rough):
     assert float(slope) == pytest.approx(float(differences), rel=0.05)
 
 
-def test_a_fit_outside_the_design_says_so(emulator):
+def test_a_fit_outside_the_design_says_so():
+    emulator = jc.emulate(jc.run_design(decay, BOX, x=X, runs=30))
     y = np.random.default_rng(0).normal(decay(X, P | {"a": 3.6}), 1e-3)
     problem = jc.Problem(emulator, X, y, BOX | {"a": (1, 5)}, noise=jc.noise.Gaussian(sd=1e-3))
     fit = jc.calibrate(problem, jc.MaximumLikelihood())

@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import synthetic
+from decays import BOX, P, X, decay, wandering
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy import optimize, stats
@@ -27,20 +28,6 @@ from jaxcal.numerics.designs import maximin_latin_hypercube
 
 # A warning on a sound emulator is a fault.
 pytestmark = pytest.mark.filterwarnings("error:.*emulator:RuntimeWarning")
-
-X = np.linspace(0, 2, 12)
-BOX = {"a": (1, 3), "b": jc.Parameter(0.1, 2, log=True), "c": 2}
-P = {"a": 2.2, "b": 0.7, "c": 2}
-
-
-def decay(x, p):
-    return p["c"] + p["a"] * jnp.exp(-p["b"] * x)
-
-
-def wandering(key, p):
-    """Most of the noise is shared along a path."""
-    shared, own = jax.random.split(key)
-    return decay(X, p) + 0.5 * jax.random.normal(shared) + 0.1 * jax.random.normal(own, X.shape)
 
 
 def as_runs(points, outputs, x=None):

@@ -216,28 +216,22 @@ class WithNoise(Experiment):
         if len(predicted) < 20:
             return []
         gaps = (self.observed - predicted.mean(axis=0)) / (predicted.std(axis=0) + 1e-300)
-        each = zip(self.problem.datasets, self.seen, self._split(gaps), strict=True)
-        warnings = []
-        for (dataset, seen, own), is_tied in zip(each, self._are_tied(predicted), strict=True):
-            residuals = np.full(seen.shape, np.nan)
-            residuals[seen] = np.clip(own, -1e6, 1e6)
-            found = pattern_warnings(dataset, residuals, self.problem.names, "Use jc.L2().")
-            found = [] if is_tied else found
+        parts, variances, warnings = self._split(gaps), self._split(predicted.var(axis=0)), []
+        for k, (dataset, seen) in enumerate(zip(self.problem.datasets, self.seen, strict=True)):
+            residuals, found = np.full(seen.shape, np.nan), []
+            residuals[seen] = np.clip(parts[k], -1e6, 1e6)
+            if not self._is_tied(k, variances[k]):
+                found = pattern_warnings(dataset, residuals, self.problem.names, "Use jc.L2().")
             warnings += dataset.about(data_warnings(dataset, residuals, residuals) + found)
         return warnings
 
-    def _are_tied(self, predicted: np.ndarray) -> list[bool]:
+    def _is_tied(self, index: int, variances: np.ndarray) -> bool:
         """Whether an emulator's error is large enough to leave a pattern in a sound fit."""
-        p, tied = self.problem.p(self.problem.space.start), []
-        each = zip(
-            self.likelihood.parts, self.seen, self._split(predicted.var(axis=0)), strict=True
-        )
-        for part, seen, variances in each:
-            root = (
-                np.zeros((seen.size, 1)) if part.error is None else part.error.at(p | part.fixed)[0]
-            )
-            tied.append(bool(np.sum(root[seen.ravel()] ** 2 / (variances[:, None] + 1e-300)) > 1))
-        return tied
+        part, seen = self.likelihood.parts[index], self.seen[index].ravel()
+        if part.error is None:
+            return False
+        root = part.error.at(self.problem.p(self.problem.space.start) | part.fixed)[0]
+        return bool(np.sum(root[seen] ** 2 / (variances[:, None] + 1e-300)) > 1)
 
     def _split(self, values: np.ndarray) -> list[np.ndarray]:
         """A value for each observation, by data set."""
