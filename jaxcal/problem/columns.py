@@ -36,7 +36,7 @@ class Inputs:
         """By default the origin is the day before the first that is counted."""
         if is_traced(x):
             raise TypeError("x must be concrete. Under jit, vmap or grad only y may be traced.")
-        table = _at_ends(_as_table("x", x), days_counted)
+        table = _at_ends(as_table("x", x), days_counted)
         dates = [_as_dates(column) for _, column in table.items()]
         spans = [_is_span(column) for _, column in table.items()]
         dated = [column for column in dates if column is not None]
@@ -49,7 +49,9 @@ class Inputs:
         values = values if np.ndim(x) == 2 else values[:, 0]
         sites, site = np.unique(values, axis=0, return_inverse=True)
         labels = [
-            f"days since {origin:%Y-%m-%d}" if column is not None else label + _IN_DAYS * is_span
+            f"days since {spell_origin(origin)}"
+            if column is not None
+            else label + _IN_DAYS * is_span
             for label, column, is_span in zip(_labels("x", table), dates, spans, strict=True)
         ]
         values.setflags(write=False)
@@ -75,15 +77,20 @@ class Inputs:
         return np.unique(rounded, axis=0, return_inverse=True)[1].ravel()[self.site]
 
     @property
-    def units(self) -> list[str]:
-        """A phrase for each input that was given as spans of time."""
-        return [label for label in self.labels if label.endswith(_IN_DAYS)]
+    def clock(self) -> str:
+        """What x counts, if it counts time. Between whole days, the time of day 0 matters too."""
+        if self.origin is None:
+            return ", ".join(label for label in self.labels if label.endswith(_IN_DAYS))
+        is_dated = [label.startswith("days since ") for label in self.labels]
+        if not np.any(self.x.reshape(len(self.x), -1)[:, is_dated] % 1):
+            return f"day 0 is {spell_origin(self.origin)}"
+        return f"x in days, day 0 is {self.origin:%Y-%m-%d at %H:%M}"
 
     def like(self, x: Any) -> np.ndarray:
         """Other points, dates included, in the shape that the simulator expects."""
         if np.ndim(x) == 0 or (np.ndim(x) == 1 and self.dimension > 1):
             x = [x]
-        table = _at_ends(_as_table("x", self.aligned(x)), self.days_counted)
+        table = _at_ends(as_table("x", self.aligned(x)), self.days_counted)
         if self.origin is not None and not all(kind.kind in "biufM" for kind in table.dtypes):
             table = table.map(_date_if_text)
         values = _to_numbers("x", table, self.origin)
@@ -103,6 +110,10 @@ class Inputs:
 
     def shaped(self, columns: Array) -> Array:
         return columns.reshape(len(columns), *self.x.shape[1:])
+
+
+def spell_origin(origin: Any) -> str:
+    return f"{origin:%Y-%m-%d}" if origin == origin.normalize() else f"{origin:%Y-%m-%d at %H:%M}"
 
 
 def read_outputs(y: Any, rows: int) -> tuple[Array, tuple[str, ...]]:
@@ -128,11 +139,11 @@ def read_outputs(y: Any, rows: int) -> tuple[Array, tuple[str, ...]]:
 
 def read_numbers(name: str, values: Any) -> tuple[np.ndarray, tuple[str, ...]]:
     """Any numbers as an `(n, columns)` array, and a label per column."""
-    table = _as_table(name, values)
+    table = as_table(name, values)
     return _to_numbers(name, table, None), _labels(name, table)
 
 
-def _as_table(name: str, values: Any) -> pd.DataFrame:
+def as_table(name: str, values: Any) -> pd.DataFrame:
     if not isinstance(values, pd.DataFrame | pd.Series | pd.Index | list | tuple):
         masked = np.ma.isMaskedArray(values)
         values = values.astype(float).filled(np.nan) if masked else np.asarray(values)
@@ -218,6 +229,7 @@ def _column(name: str, column: pd.Series, origin: pd.Timestamp | None) -> np.nda
         if isinstance(value, str | bytes):
             raise ValueError(
                 f"{name} is {value!r} in row {row} (from 0), not a real number. "
-                "Convert text with pandas.to_numeric, or pandas.to_datetime for dates."
+                "Convert text with pandas.to_numeric, or pandas.to_datetime for dates; or tell "
+                "jc.read_table which words are missing or censored."
             )
     return column.to_numpy(dtype=float, na_value=np.nan)

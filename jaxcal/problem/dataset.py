@@ -18,8 +18,9 @@ from jaxcal.observations.model import Noise, ObservationModel
 from jaxcal.observations.reading import read_noise
 from jaxcal.parameters.parameter import Fixed, Parameter, is_distribution
 from jaxcal.problem.calls import refuse_separate_parameters
-from jaxcal.problem.columns import Inputs, has_own_labels, read_outputs
+from jaxcal.problem.columns import Inputs, has_own_labels
 from jaxcal.problem.domain import over_box, over_sites, read_domain
+from jaxcal.problem.limits import read_censored
 from jaxcal.problem.outputs import (
     Output,
     days_counted,
@@ -55,7 +56,7 @@ class Dataset:
     ) -> None:
         simulator, noise = read_simulator(simulator), read_noise(noise)
         inputs = Inputs.read(x, origin, days_counted(simulator))
-        values, labels = read_outputs(y, len(inputs.x))
+        values, labels, noise = read_censored(y, inputs.x, noise)
         self._states_origin = origin is not None
         # Dates are read again once the origin that all the data sets share is known.
         self._dates = None if inputs.origin is None else copy.deepcopy(x)
@@ -220,7 +221,9 @@ class DataSpec:
         inputs = self.inputs
         if x is not None:
             inputs = Inputs.read(inputs.aligned(x), inputs.origin, inputs.days_counted)
-        values, labels = read_outputs(self.y if y is None else y, len(inputs.x))
+        values, labels, noise = read_censored(
+            self.y if y is None else y, inputs.x, self.given_noise
+        )
         if not isinstance(y, pd.Series | pd.DataFrame) and len(labels) == self.outputs:
             labels = self.labels
         refuse_other_order(labels, self.strata)
@@ -229,7 +232,9 @@ class DataSpec:
                 f"The problem's groups are for {len(self.y)} rows, but there are now "
                 f"{len(values)}. Give the new rows' labels, as with_data(x, y, groups=labels)."
             )
-        other = replace(self, groups=read_groups(groups, len(values)) or self.groups)
+        other = replace(
+            self, given_noise=noise, groups=read_groups(groups, len(values)) or self.groups
+        )
         # `calibrate` checks for whole counts, so that `estimate` can be differenced in y.
         return replace(other, inputs=inputs, y=values, labels=labels).checked(whole_counts=False)
 

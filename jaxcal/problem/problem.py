@@ -19,7 +19,7 @@ class Problem(BaseProblem):
         simulator: `simulator(x, p)`, with `p` a dict of the parameters by name. It returns `(n,)`
             or `(n, q)`, and must accept any `x` in the domain, unsorted or repeated.
         x: `(n,)` or `(n, d)`. Equal rows are replicates. Dates become days since `origin`.
-        y: `(n,)` or `(n, q)`. NaN is a missing value.
+        y: `(n,)` or `(n, q)`. NaN is a missing value, and text such as `"<0.1"` a censored one.
         parameters: By name. To estimate one: `(low, high)`, a numpyro distribution, or a
             `Parameter`. For a random effect: a function of `p` that returns its distribution. To
             fix one: a number, or a `Fixed`.

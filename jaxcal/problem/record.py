@@ -87,6 +87,5 @@ class ProblemRecord:
             return f"{len(self.statistics)} statistic{'s' * (len(self.statistics) > 1)}"
         count, first = len(self.datasets), self.datasets[0]
         text = f"{count} data set{'s' * (count > 1)}" if self.is_joint else first.describe()
-        if self.origin is not None:
-            return f"{text}, day 0 is {self.origin:%Y-%m-%d}"
-        return ", ".join([text, *first.inputs.units])
+        clock = max((dataset.inputs.clock for dataset in self.datasets), key=len)
+        return f"{text}, {clock}" if clock else text

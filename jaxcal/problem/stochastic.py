@@ -10,8 +10,9 @@ import pandas as pd
 from jaxcal.numerics.arrays import Array, is_traced
 from jaxcal.observations.model import Noise
 from jaxcal.observations.reading import read_noise
-from jaxcal.problem.columns import Inputs, read_outputs
+from jaxcal.problem.columns import Inputs, spell_origin
 from jaxcal.problem.dataset import DataSpec
+from jaxcal.problem.limits import read_censored
 from jaxcal.problem.outputs import days_counted
 from jaxcal.problem.spec import BaseProblem, ProblemSpec
 from jaxcal.problem.statistics import Statistics
@@ -105,8 +106,8 @@ def _read_reports(simulate: Any, observed: Any, noise: Any, origin: Any) -> Data
             "row for each time, with NaN where there is no value."
         )
     inputs, noise = Inputs.read(times, origin, days_counted(simulate)), read_noise(noise)
-    label = "time" if origin is None else f"days since {inputs.origin:%Y-%m-%d}"
+    label = "time" if origin is None else f"days since {spell_origin(inputs.origin)}"
     inputs = replace(inputs, labels=(label,))
-    y, labels = read_outputs(observed, len(times))
+    y, labels, noise = read_censored(observed, inputs.x, noise)
     data = DataSpec("", simulate, inputs, y, labels, noise, None, None, {}, None, serial=False)
     return replace(data, has_dispersion=noise._prior is not None).checked(whole_counts=True)

@@ -1,156 +1,162 @@
-"""From a text file's bytes to rows of cells."""
+"""A file's cells, held as arrays of bytes so that no step visits them one by one.
 
-import codecs
-import csv
-import io
-import re
-import warnings
-from collections import Counter
+A cell's *shape* is its text with every digit turned into 0. A long column has few shapes, so its
+form can be decided from all of its cells by looking at each shape once.
+"""
+
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, replace
 from typing import Any
 
-Rows = list[tuple[int, list[str]]]  # each with its line in the file, counted from 1
-EXACT = "\0"  # begins a workbook's own number, which is in no doubt about its decimal mark
+import numpy as np
+import pandas as pd
 
-_MARKS = [
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-]
-_CODE_PAGES = [
-    "cp1252",
-    "cp1250",
-    "cp1251",
-    "cp1253",
-    "cp1254",
-    "cp1255",
-    "cp1256",
-    "cp932",
-    "gb18030",
-    "cp949",
-]
-_END = "\x1a"  # among INVISIBLE, so that no cell holds it
-_DELIMITERS = "\t;|,"  # a comma is last, since it also appears inside numbers
-_FIGURE = re.compile(r"[-+]?\.?\d")  # how a number starts
-INVISIBLE = dict.fromkeys(map(ord, "\ufeff\u200b\u200e\u200f\x1a"))
+EXACT = "\x01"  # begins a workbook's own number, which is in no doubt about its decimal mark
+INVISIBLE = "\ufeff\u200b\u200e\u200f\x1a"
+_LONG = b"\x02"  # begins the number of a cell that is too long for the array
+_WIDEST = 64  # bytes; no number or date is longer
+_AS_ZEROS = bytes.maketrans(b"123456789", b"0" * 9)
 
 
-def decode(data: bytes, encoding: str | None) -> str:
-    if encoding is not None:
-        try:
-            return data.decode(encoding)
-        except (LookupError, UnicodeError) as error:
-            raise ValueError(
-                f"it is not in the encoding {encoding!r}. Give another encoding."
-            ) from error
-    marked = [name for mark, name in _MARKS if data.startswith(mark)]
-    if data.count(0) > len(data) / 5:
-        marked.append("utf-16-le" if data[1::2].count(0) > data[::2].count(0) else "utf-16-be")
-    try:
-        text = data.decode(marked[0] if marked else "utf-8")
-    except UnicodeError:
-        text = "\0" if marked else _by_code_page(data)
-    if re.search("[\x00-\x08]", text):
-        raise ValueError("it has bytes that are not text. Save it as CSV, or give its encoding.")
-    return text
+@dataclass(frozen=True)
+class Cells:
+    """One column.
+
+    Attributes:
+        raw: Each cell in UTF-8, at a fixed width.
+        long: The cells that `raw` only refers to.
+        shapes: The distinct shapes.
+        shape_of: Each cell's place among them.
+    """
+
+    raw: np.ndarray
+    long: Sequence[str]
+    shapes: list[str]
+    shape_of: np.ndarray
+
+    @classmethod
+    def of_bytes(cls, raw: np.ndarray, long: Sequence[str] = ()) -> "Cells":
+        """Without the spaces around each cell."""
+        raw = _narrowed(raw)
+        zeroed = np.frombuffer(raw.tobytes().translate(_AS_ZEROS), raw.dtype)
+        shape_of, distinct = _factorize(zeroed)
+        if any(shape != shape.strip() for shape in distinct):
+            return cls.of_bytes(np.strings.strip(raw), long)
+        cells = cls(raw, long, [shape.decode() for shape in distinct], shape_of)
+        has_wide_spaces = any(shape != shape.strip() for shape in cells.shapes)
+        return cells.mapped(str.strip) if has_wide_spaces else cells
+
+    @classmethod
+    def of_texts(cls, texts: Sequence[str]) -> "Cells":
+        return cls.of_bytes(*packed(texts))
+
+    @classmethod
+    def joined(cls, parts: Sequence["Cells"]) -> "Cells":
+        if any(part.long for part in parts):
+            return cls.of_texts([part._decoded(cell) for part in parts for cell in part.raw])
+        return cls.of_bytes(np.concatenate([part.raw for part in parts]))
+
+    def __len__(self) -> int:
+        return len(self.raw)
+
+    def take(self, rows: Any) -> "Cells":
+        shape_of = self.shape_of[rows]
+        is_used = np.bincount(shape_of, minlength=len(self.shapes)) > 0
+        shapes = [shape for shape, used in zip(self.shapes, is_used, strict=True) if used]
+        return Cells(self.raw[rows], self.long, shapes, (np.cumsum(is_used) - 1)[shape_of])
+
+    def by_shape(self, function: Callable[[str], Any], dtype: Any = bool) -> np.ndarray:
+        """A function of the shape, for every cell."""
+        return np.array([function(shape) for shape in self.shapes], dtype)[self.shape_of]
+
+    def groups(self) -> Iterator[tuple[str, Any]]:
+        """Each shape, and the rows that have it."""
+        if len(self.shapes) == 1:
+            yield self.shapes[0], slice(None)
+        elif self.shapes:
+            order = np.argsort(self.shape_of, kind="stable")
+            ends = np.cumsum(np.bincount(self.shape_of))
+            yield from zip(self.shapes, np.split(order, ends[:-1]), strict=True)
+
+    @property
+    def matrix(self) -> np.ndarray:
+        """The bytes, with a row for each cell and zeros after its end."""
+        return self.raw.view(np.uint8).reshape(len(self), self.raw.itemsize)
+
+    def text(self, row: int) -> str:
+        return self._decoded(self.raw[row]).removeprefix(EXACT)
+
+    def distinct(self) -> tuple[np.ndarray, list[str]]:
+        """The distinct cells in order of appearance, after each cell's place among them."""
+        codes, distinct = _factorize(self.raw)
+        return codes, [self._decoded(cell) for cell in distinct]
+
+    def texts(self) -> np.ndarray:
+        codes, distinct = self.distinct()
+        return np.array([text.removeprefix(EXACT) for text in distinct], object)[codes]
+
+    def mapped(self, function: Callable[[str], str]) -> "Cells":
+        codes, distinct = self.distinct()
+        raw, long = packed([function(text) for text in distinct])
+        return Cells.of_bytes(raw[codes], long)
+
+    def _decoded(self, cell: bytes) -> str:
+        return self.long[int(cell[1:])] if cell.startswith(_LONG) else cell.decode()
 
 
-def _by_code_page(data: bytes) -> str:
-    """No such file says which it uses. Numbers read the same in all, so the guess is only noted."""
-    partly = data.decode(errors="replace")
-    if re.search("[À-ÿ]", partly) and partly.count("\ufffd") <= 3:
-        line = partly[: partly.index("\ufffd")].count("\n") + 1
-        raise ValueError(
-            f"it is UTF-8, but for a byte in line {line}. Correct that, or give its encoding."
-        )
-    # Western text has its accents one or two at a time; other alphabets fill whole words.
-    encoding = "cp1252"
-    if re.search(rb"[\x80-\xff]{3}|[\x81\x8d\x8f\x90\x9d]", data):
-        import charset_normalizer
+@dataclass(frozen=True)
+class Grid:
+    """All the cells of a file or sheet.
 
-        best = charset_normalizer.from_bytes(data, cp_isolation=_CODE_PAGES).best()
-        if best is None:
-            raise ValueError("it is not UTF-8, and its code page is unclear. Give its encoding.")
-        encoding = best.encoding
-    text = data.decode(encoding)
-    example = re.search(r"\w*[^\x00-\x7f]\w*", text)
-    warnings.warn(
-        f"The file is not UTF-8, and was read as {encoding}, which gives "
-        f"{example and example[0]!r}. If that is wrong, give its encoding.",
-        stacklevel=5,
-    )
-    return text
+    Attributes:
+        lines: The line on which each row starts, counted from 1.
+        delimiter: Empty for a workbook.
+        spelling: For a row of a delimited file: how many cells were written, and whether the first
+            is in quotes.
+    """
 
+    columns: list[Cells]
+    lines: np.ndarray
+    delimiter: str = ""
+    spelling: Callable[[int], tuple[int, bool]] | None = None
 
-def split(text: str, delimiter: str | None) -> tuple[Rows, str]:
-    """The rows, and the delimiter."""
-    text = text.translate(INVISIBLE)
-    if hint := re.match(r'"?sep=(.)"?(?=[\r\n])', text):  # as Excel writes it
-        text, delimiter = text[hint.end() :], delimiter or hint[1]
-    delimiter = delimiter or _find_delimiter(text[:100_000])
-    if delimiter is None:
-        spaced = _spaced_table(text)
-        text, delimiter = (text, "\t") if spaced is None else (spaced, " ")
-    reader, rows, line = _reader(f"{text}\n{_END}", delimiter), [], 1
-    try:
-        for cells in reader:
-            if reader.line_num > line and any(cell.startswith(delimiter) for cell in cells):
-                raise csv.Error("a lone quote, such as a ditto mark, runs into a later line")
-            rows.append((line, [cell.strip() for cell in cells]))
-            line = reader.line_num + 1
-    except csv.Error as error:
-        raise ValueError(f"line {line} cannot be read ({error}). Check its quotes.") from error
-    # A quote that is never closed swallows the rest of the file without complaint.
-    if rows[-1][1] != [_END]:
-        raise ValueError(f"a quote in line {rows[-1][0]} is never closed. Close it, or remove it.")
-    return rows[:-1], delimiter
+    def row(self, row: int) -> list[str]:
+        return [cells.text(row) for cells in self.columns]
+
+    def with_rows(self, rows: np.ndarray) -> "Grid":
+        is_run = len(rows) > 0 and rows[-1] - rows[0] == len(rows) - 1
+        taken = slice(rows[0], rows[-1] + 1) if is_run else rows  # a slice copies nothing
+        columns = [cells.take(taken) for cells in self.columns]
+        return replace(self, columns=columns, lines=self.lines[taken], spelling=None)
 
 
-def _reader(text: str, delimiter: str) -> Any:
-    return csv.reader(io.StringIO(text, newline=""), delimiter=delimiter, skipinitialspace=True)
+def packed(texts: Sequence[str]) -> tuple[np.ndarray, list[str]]:
+    """The texts as `Cells.raw` and `Cells.long`."""
+    cells, long = [text.strip().encode() for text in texts], dict[str, int]()
+    for row in np.flatnonzero(np.fromiter(map(len, cells), int, len(cells)) > _WIDEST):
+        cells[row] = _LONG + b"%d" % long.setdefault(cells[row].decode(), len(long))
+    return np.array(cells, "S"), list(long)
 
 
-def _find_delimiter(text: str) -> str | None:
-    """The first that splits most lines, the header among them, into the same number of cells."""
-    shares = {}
-    for delimiter in _DELIMITERS:
-        try:
-            rows = [cells for cells in _reader(text, delimiter) if "".join(cells).strip()]
-        except csv.Error:
-            continue
-        widths = Counter(len(cells) for cells in rows if len(cells) > 1)
-        # One column with decimal commas splits evenly too, but none of the lines with words do.
-        has_words = any(
-            len(cells) > 1 and re.search(r"[^\W\deE]", "".join(cells)) for cells in rows
-        )
-        if widths and (delimiter != "," or len(rows[0]) > 1 or has_words):
-            shares[delimiter] = max(widths.values()) / len(rows)
-    enough = max(0.8 * max(shares.values(), default=0.0), 0.3)
-    return next((delimiter for delimiter, share in shares.items() if share >= enough), None)
+def _narrowed(raw: np.ndarray) -> np.ndarray:
+    """At the least width that is a multiple of eight bytes."""
+    raw = np.ascontiguousarray(raw, f"S{-(-raw.itemsize // 8) * 8}")
+    words, count = raw.view(np.uint64).reshape(len(raw), raw.itemsize // 8), raw.itemsize // 8
+    while count > 1 and not words[:, count - 1].max(initial=0):
+        count -= 1
+    return np.ascontiguousarray(words[:, :count]).view(f"S{8 * count}")[:, 0]
 
 
-def _spaced_table(text: str) -> str | None:
-    """The text with its titles blanked, if spaces part its cells: "1 200" is then two numbers."""
-    lines = text.splitlines()
-    rows = [(k, line.split()) for k, line in enumerate(lines[:200]) if line.strip()]
-    width = len(rows[-1][1]) if rows else 0
-    titles = [(k, cells) for k, cells in rows if len(cells) != width or cells[0].startswith("#")]
-    if width < 2:
-        return None
-    if not titles:
-        return text
-    last, cells = titles[-1]
-    body = [" ".join(cells) for k, cells in rows if k > last]
-    if len(body) < 2 or not _FIGURE.match(rows[-1][1][-1]):
-        return None
-    has_header = not _FIGURE.match(body[0])
-    if not (has_header or cells[0].startswith("#")):
-        return None
-    if any(k < last and (k, row) not in titles and _FIGURE.match(row[-1]) for k, row in rows):
-        raise ValueError(
-            f"spaces seem to part its cells, but line {last + 1} is unlike the rows around it. "
-            "Correct or remove that line, or give the option delimiter."
-        )
-    names = lines[last].lstrip("# ")  # as NumPy writes a header
-    header = names if not has_header and len(names.split()) == width else ""
-    return "\n".join([*[""] * last, header, *lines[last + 1 :]])
+def _factorize(raw: np.ndarray) -> tuple[np.ndarray, list[bytes]]:
+    """By a 64-bit hash, since pandas would first make a Python object of each cell."""
+    first, *others = raw.view(np.uint64).reshape(len(raw), raw.itemsize // 8).T
+    key = first.copy()
+    for word in others:
+        for _ in range(2):
+            key *= np.uint64(0x9E3779B97F4A7C15)
+            key ^= key >> np.uint64(32)
+        key ^= word
+    codes, keys = pd.factorize(key, size_hint=64)
+    example = np.empty(len(keys), np.intp)
+    example[codes] = np.arange(len(codes))
+    return codes, raw[example].tolist()

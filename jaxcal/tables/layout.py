@@ -1,163 +1,152 @@
-"""Finding the table among titles, notes and empty rows."""
+"""From a grid of cells to a table: its columns' names, and its rows of data."""
 
-import re
-import warnings
+from collections import Counter
+from dataclasses import dataclass, replace
+from itertools import accumulate, count
 
-from jaxcal.tables.cells import EXACT, Rows
-from jaxcal.tables.values import is_missing, is_value
+import numpy as np
 
-_TOTALS = ("total", "totals", "grand total", "sum", "average", "mean")
-_SEARCHED = 200  # lines, for the header
-_UNIT = re.compile(
-    r"[(\[].*[)\]]|\w{0,5}[/%°]\w{0,5}|s|sec|min|h|hrs?|d|days|hours|[kcmµμun]?[mgLlM][23²³]?"
-)
+from jaxcal.tables.body import find_body
+from jaxcal.tables.cells import Cells, Grid
+from jaxcal.tables.headers import Rows, find_header, has_groups
+from jaxcal.tables.kinds import EMPTY, NUMBER, WORD, kind
+from jaxcal.tables.messages import warn
 
 
-def find_table(rows: Rows, header: int | None) -> tuple[list[str], Rows]:
-    """The columns' names, and the rows of data, all of one width."""
-    rows = [(line, cells) for line, cells in rows if "".join(cells).strip("-=")]
-    if header is None and rows:
-        header = _find_header(_after_preamble(rows[:_SEARCHED]))
-    names = next((cells for line, cells in rows if line == header), [])
-    body = _without_notes(
-        [(line, cells) for line, cells in rows if line > (header or 0) and cells != names]
-    )
-    if header and len(body) > 1 and _is_units(body[0][1], body[1][1]):
-        warnings.warn(f"Line {body[0][0]} was left out, as units.", stacklevel=3)
-        body = body[1:]
-    if not body or (header and not names):
+@dataclass(frozen=True)
+class Layout:
+    """A table whose cells are still text.
+
+    Attributes:
+        grid: Its rows of data, with a column for each name.
+        replicates: The columns that share each repeated name.
+        row_names: Those that R wrote, unless they only number the rows.
+    """
+
+    names: list[str]
+    grid: Grid
+    replicates: dict[str, list[str]]
+    row_names: np.ndarray | None = None
+
+
+def find_table(grid: Grid, line: int | None) -> Layout:
+    """`line` is the header's, or 0 if there is none, or None if it is to be found."""
+    rows = Rows(grid)
+    header = find_header(rows) if line is None and len(rows) else _row_in_line(rows, line or 0)
+    body = find_body(rows, header, is_stated=line is not None) if header is not None else []
+    if header is None or not len(body):
         raise ValueError(
             "it holds no rows of data under a header. Check the file, or the option header."
         )
-    for line, cells in body:
-        if header and any(cells[len(names) :]):
-            raise ValueError(
-                f"line {line} has more cells than the header in line {header}. Put quotes around a "
-                "value that holds the delimiter; or give the option delimiter or header."
-            )
-    used = sorted({k for _, cells in [(0, names), *body] for k, cell in enumerate(cells) if cell})
-
-    def picked(cells: list[str]) -> list[str]:
-        return [cells[k] if k < len(cells) else "" for k in used]
-
-    return _distinct(picked(names)), [(line, picked(cells)) for line, cells in body]
-
-
-def _after_preamble(rows: Rows) -> Rows:
-    """Without comments, and lines such as "Plate,7" that an empty line parts from the table."""
-    start = 0
-    while start + 2 < len(rows) and rows[start][1][0].startswith("#"):
-        if not (rows[start + 1][1][0].startswith("#") or _is_words(rows[start + 1][1])):
-            break  # the header itself is a comment
-        start += 1
-    for k in range(start + 1, min(len(rows) - 1, 30)):
-        (line, names), above = rows[k], [cells for _, cells in rows[start:k]]
-        if line > rows[k - 1][0] + 1 and _is_words(names) and not _is_words(rows[k + 1][1]):
-            are_pairs = all(_count(cells) <= 2 and not is_value(cells[0]) for cells in above)
-            is_unlike = _count(names) > 2 or (_count(names) == 2 and is_value(rows[k + 1][1][0]))
-            if are_pairs and is_unlike and len(above) < len(rows) - k:
-                return rows[k:]
-    return rows[start:]
-
-
-def _count(cells: list[str]) -> int:
-    return sum(map(bool, cells))
-
-
-def _is_words(cells: list[str]) -> bool:
-    return not any(is_value(cell) or (cell and is_missing(cell)) for cell in cells)
-
-
-def _is_units(cells: list[str], below: list[str]) -> bool:
-    over_values = [cell for cell, under in zip(cells, below, strict=False) if is_value(under)]
-    are_units = [bool(_UNIT.fullmatch(cell)) for cell in over_values if cell]
-    is_filled = _count(cells) > 1 and not any(map(is_value, cells))
-    return is_filled and sum(are_units) > len(are_units) / 2
-
-
-def _find_header(rows: Rows) -> int:
-    """The line of a full row of words, above the first values."""
-    filled = [_count(cells) for _, cells in rows]
-    width = sorted(filled)[len(filled) * 3 // 4]
-    wide = [
-        row
-        for row, count in zip(rows, filled, strict=True)
-        if count >= max(width - 1, min(width, 2))
-    ]
-    words = [(line, cells) for line, cells in wide if _is_words(cells)]
-    values = [
-        line for line, cells in wide if any(map(is_value, cells)) and line > (words or wide)[0][0]
-    ]
-    above = [(line, cells) for line, cells in words if not values or line < values[0]]
-    # Words far down the file are a row of data, not the header of all that follows.
-    if (
-        above
-        and sum(line < above[0][0] for line, _ in wide) <= 3
-        and (values or above[0] == wide[0])
-    ):
-        return _among_words(above, rows) if values else max(above, key=lambda r: _count(r[1]))[0]
-    line, cells = wide[0]
-    if all(is_value(cell) or is_missing(cell) for cell in cells):
-        raise ValueError(
-            f"line {line} holds values, not the columns' names. Add a header; or give the option "
-            "header, with its line, or 0 if there is none."
+    names = _names(rows, header)
+    is_filled = (rows.kinds > EMPTY).take(body, axis=1)
+    if header >= 0 and (aside := _aside(rows, header, names, is_filled)):
+        warn(
+            f"The cells beside the table, from column {aside[0] + 1} on, were left out: they are "
+            f"under no name in line {rows.line(header)}."
         )
-    if any(map(is_value, cells)):
-        message = f"Line {line} holds values, but was taken as the header. If wrong, give header=0."
-        warnings.warn(message, stacklevel=4)
-    return line
+        is_filled[aside] = False
+        names = ["" if k in aside else name for k, name in enumerate(names)]
+        body, is_filled = body[is_filled.any(axis=0)], is_filled[:, is_filled.any(axis=0)]
+    data, row_names = grid.with_rows(rows.places[body]), None
+    used = [k for k, name in enumerate(names) if name or is_filled[k].any()]
+    columns = [data.columns[k] for k in used]
+    if header >= 0 and grid.spelling is not None and not all(names[k] for k in used):
+        if _is_tabbed(grid, names, is_filled):
+            columns, used = _closed_up(data, is_filled), [k for k in used if names[k]]
+        elif _has_row_names(rows, header, body, is_filled, data.columns[0]):
+            labels, *columns = columns
+            row_names = None if set("".join(labels.shapes)) == {"0"} else labels.texts()
+            used = used[:-1]
+    distinct, replicates = _distinct([names[k] for k in used])
+    return Layout(distinct, replace(data, columns=columns), replicates, row_names)
 
 
-def _among_words(above: Rows, rows: Rows) -> int:
-    """The header, among the rows of words above the first values. A title may hold a comma."""
-    fullest = max(_count(cells) for _, cells in above)
-    (first, _), *later = [row for row in above if _count(row[1]) == fullest]
-    occupied = {line for line, _ in rows}
-    header = max([first, *(line for line, _ in later if line - 1 not in occupied)])
-    if later and later[-1][0] > header:
-        line, cells = later[-1]
-        below = [row for number, row in rows if number > line]
-        is_data = any(cell and cell in row for cell in cells for row in below)
-        if not is_data and not _is_units(cells, below[0]):
-            warnings.warn(
-                f"Line {line} was taken as the header, and line {header} as a title. If wrong, "
-                f"give header={header}.",
-                stacklevel=5,
+def _row_in_line(rows: Rows, line: int) -> int | None:
+    found = np.flatnonzero(rows.grid.lines[rows.places] == line)
+    return -1 if line == 0 else int(found[0]) if len(found) else None
+
+
+def _names(rows: Rows, header: int) -> list[str]:
+    if header < 0:
+        return [""] * len(rows.kinds)
+    names = rows.cells(header)
+    if has_groups(rows, header):
+        upper = rows.cells(header - 1)
+        groups = accumulate(upper, lambda group, cell: cell or group)
+        names = [
+            f"{group} {name}" if name and name != group else own
+            for group, own, name in zip(groups, upper, names, strict=True)
+        ]
+    return [" ".join(name.split()) for name in names]
+
+
+def _aside(rows: Rows, header: int, names: list[str], is_filled: np.ndarray) -> list[int]:
+    """The columns that an empty one parts from the table, and that lack names of their own."""
+    is_used = is_filled.any(axis=1) | np.array([bool(name) for name in names])
+    panel, aside = np.cumsum(~is_used), []
+    for one in np.unique(panel[is_used]):
+        columns = np.flatnonzero(is_used & (panel == one))
+        heads = rows.kinds[columns, header]
+        is_short = not is_filled[columns].any(axis=0).all()
+        if (is_short and not heads.any()) or (rows.is_aside[columns[0]] and np.any(heads != WORD)):
+            aside += list(columns)
+    return aside if len(aside) < is_used.sum() else []
+
+
+def _is_tabbed(grid: Grid, names: list[str], is_filled: np.ndarray) -> bool:
+    """Whether tabs only line the columns up, so that each row has a cell for each name."""
+    is_even = np.all(is_filled.sum(axis=0) == sum(map(bool, names)))
+    return grid.delimiter == "\t" and bool(is_even) and bool(names[0])
+
+
+def _closed_up(data: Grid, is_filled: np.ndarray) -> list[Cells]:
+    cells, height = Cells.joined(data.columns), len(data.lines)
+    sources = np.nonzero(is_filled.T)[1].reshape(height, -1)
+    return [cells.take(source * height + np.arange(height)) for source in sources.T]
+
+
+def _has_row_names(
+    rows: Rows, header: int, body: np.ndarray, is_filled: np.ndarray, first: Cells
+) -> bool:
+    """R's `write.table` gives the rows a cell more than the header. No other file may."""
+    grid = rows.grid
+    assert grid.spelling is not None
+    length, is_quoted = grid.spelling(rows.places[header])
+    is_longer = is_filled[length:].any(axis=0)
+    if not is_longer.any():
+        return False
+    row = body[is_longer.argmax()]
+    codes, labels = first.distinct()
+    is_distinct = len(labels) == len(codes) and is_filled[0].all()
+    cells, is_name = grid.spelling(rows.places[body[0]])
+    if is_distinct and cells == length + 1 and not is_filled[cells:].any():
+        if is_quoted and is_name:
+            return True
+        is_numbered = labels == [str(k + 1) for k in range(len(labels))]
+        is_worded = grid.delimiter != " " and all(kind(s) < NUMBER for s in first.shapes)
+        if grid.delimiter != "," and (is_numbered or is_worded):
+            warn(
+                f"Line {rows.line(header)} has one name too few, so the first cell of each row "
+                "was taken as the row's name, as R writes it. If wrong, add the missing name."
             )
-            return line
-    return header
-
-
-def _without_notes(body: Rows) -> Rows:
-    """A note under a table is a lone cell of words, or a total."""
-
-    def is_note(cells: list[str]) -> bool:
-        if cells[0].casefold().strip(":") in _TOTALS:
-            return sum(row[0] == cells[0] for _, row in body) == 1
-        return (
-            bool(cells[0])
-            and not any(cells[1:])
-            and not is_value(cells[0])
-            and not is_missing(cells[0])
-        )
-
-    end = len(body)
-    while end and is_note(body[end - 1][1]):
-        end -= 1
-    if end in (0, len(body)) or not any(any(cells[1:]) for _, cells in body):
-        return body
-    line, cells = body[end]
-    warnings.warn(
-        f"Line {line} ({cells[0]!r}) and any below it were left out, as notes.", stacklevel=4
+            return True
+    raise ValueError(
+        f"line {rows.line(row)} has more cells than the header in line {rows.line(header)}. Put "
+        "quotes around a value that holds the delimiter; or give the option delimiter or the "
+        "option header."
     )
-    return body[:end]
 
 
-def _distinct(names: list[str]) -> list[str]:
-    names = [
-        " ".join(name.removeprefix(EXACT).split()) or f"column {k}"
-        for k, name in enumerate(names, 1)
-    ]
-    if twice := [name for k, name in enumerate(names) if name in names[:k]]:
-        raise ValueError(f"two columns are named {twice[0]!r}. Rename one of them.")
-    return names
+def _distinct(spelt: list[str]) -> tuple[list[str], dict[str, list[str]]]:
+    """A name that is repeated, as for replicates, becomes WT.1, WT.2 and so on."""
+    names = [name or f"column {k}" for k, name in enumerate(spelt, 1)]
+    taken = Counter(names)
+    replicates: dict[str, list[str]] = {name: [] for name, times in taken.items() if times > 1}
+    for k, name in enumerate(names):
+        if name in replicates:
+            numbered = (f"{name}.{n}" for n in count(len(replicates[name]) + 1))
+            names[k] = next(one for one in numbered if one not in taken)
+            taken[names[k]] = 1
+            replicates[name].append(names[k])
+    return names, replicates

@@ -1,71 +1,112 @@
-"""From an xlsx file's bytes to rows of cells."""
+"""From a workbook's bytes to a grid of cells. calamine does the reading."""
 
 import datetime
 import io
+import posixpath
 import re
-import warnings
-import zipfile
 from typing import Any
+from xml.etree import ElementTree
 
-from jaxcal.tables.cells import EXACT, INVISIBLE, Rows
+import numpy as np
 
+from jaxcal.tables import archives
+from jaxcal.tables.cells import EXACT, INVISIBLE, Cells, Grid
+from jaxcal.tables.messages import refuse_extent, warn
+
+MARKS = (archives.ZIP, b"\xd0\xcf\x11\xe0")  # of xlsx and xls
+# A cell that is not merely formatted, or a row that holds cells without addresses.
+_FILLED = re.compile(rb"""[<:]c\s[^>]*?\br=["']([A-Z]+)(\d+)["'][^>/]*>(?!</)""")
+_UNADDRESSED = re.compile(rb"""[<:]row\s[^>]*?\br=["'](\d+)["'][^>]*><(?:\w+:)?c(?![^>]*\br=)""")
 # A program that writes a formula without computing it saves no value beside it.
 _BARE_FORMULA = re.compile(
     rb'<c r="(\w+)"(?![^>]*t="str")[^>]*><f>[^<]*</f>(?:<v ?/>|<v></v>)?</c>'
 )
+_UNWANTED = dict.fromkeys([*map(ord, INVISIBLE), *range(9)])
+_UNREADABLE = "it is damaged, has a password, or is no Excel workbook. Save it as xlsx or CSV."
 
 
-def from_workbook(data: bytes, sheet: str | int | None, most_bytes: int) -> Rows:
-    import openpyxl
+def read_sheet(data: bytes, wanted: str | int | None, max_bytes: int) -> Grid:
+    """The one visible sheet that holds anything, or the one that is wanted."""
+    import python_calamine as calamine
 
+    sources = _sources(data, max_bytes) if data.startswith(archives.ZIP) else {}
     try:
-        archive = zipfile.ZipFile(io.BytesIO(data))
-        unpacked = sum(part.file_size for part in archive.infolist())
-        is_small = unpacked <= 5 * most_bytes
-        book = is_small and openpyxl.load_workbook(io.BytesIO(data), read_only=True, data_only=True)
-        sheets = {page.title: _sheet_rows(page) for page in book.worksheets} if book else {}
-    except Exception as error:  # openpyxl lets its parsers' own errors through
-        raise ValueError(
-            "it is damaged, or is not an xlsx workbook. Save it again as xlsx or CSV."
-        ) from error
-    if not is_small:
-        raise ValueError(
-            f"it unpacks to {unpacked / 1e6:.0f} MB. Raise max_bytes, or read it with pandas."
+        book = calamine.CalamineWorkbook.from_filelike(io.BytesIO(data))
+        sheets = [s for s in book.sheets_metadata if s.typ == calamine.SheetTypeEnum.WorkSheet]
+        filled = [sheet for sheet in sheets if _is_filled(book, sheet.name, sources)]
+        visible = [one for one in filled if one.visible == calamine.SheetVisibleEnum.Visible]
+        offered = [sheet.name for sheet in visible or filled]
+        if wanted is None and len(offered) < 2:
+            name = offered[0] if offered else sheets[0].name
+        else:
+            name = archives.chosen("sheets", [sheet.name for sheet in sheets], offered, wanted)
+        _check(sources.get(name, b""), max_bytes)
+        return _grid(book.get_sheet_by_name(name), max_bytes)
+    except calamine.CalamineError as error:
+        raise ValueError(_UNREADABLE) from error
+
+
+def _sources(data: bytes, max_bytes: int) -> dict[str, bytes]:
+    """The XML of each sheet of an xlsx file, by name."""
+    archive = archives.open_zip(data)
+    read = [name for name in archive.namelist() if "/media/" not in name]
+    parts = archives.unzip(archive, read, max_bytes)
+    try:
+        links = ElementTree.fromstring(parts["xl/_rels/workbook.xml.rels"])
+        paths = {one.get("Id"): posixpath.join("/xl", one.attrib["Target"])[1:] for one in links}
+        return {
+            sheet.attrib["name"]: parts.get(posixpath.normpath(paths[link]), b"")
+            for sheet in ElementTree.fromstring(parts["xl/workbook.xml"]).findall(".//{*}sheet")
+            for key, link in sheet.items()
+            if key.endswith("}id") and link
+        }
+    except (KeyError, ElementTree.ParseError) as error:
+        raise ValueError(_UNREADABLE) from error
+
+
+def _is_filled(book: Any, name: str, sources: dict[str, bytes]) -> bool:
+    if name in sources:
+        return re.search(rb"[<:](?:v|t)(?:\s[^>/]*)?>[^<]", sources[name]) is not None
+    return book.get_sheet_by_name(name).height > 0
+
+
+def _check(source: bytes, max_bytes: int) -> None:
+    """Before calamine sets memory aside for the whole rectangle that the sheet's values span."""
+    letters, rows = zip(*_FILLED.findall(source) or [(b"A", b"1")], strict=True)
+    last = max(set(letters), key=lambda one: (len(one), one))
+    columns = sum(26**k * (letter - 64) for k, letter in enumerate(reversed(last)))
+    refuse_extent(max(map(int, {*rows, *_UNADDRESSED.findall(source)})), columns, max_bytes)
+    if b"<f>" in source and (found := _BARE_FORMULA.search(source)):
+        warn(
+            f"Formulas such as {found[1].decode()}'s have no saved value, so they count as "
+            "missing. Open the workbook in a spreadsheet program, and save it."
         )
-    _warn_of_bare_formulas(archive)
-    filled = [title for title, rows in sheets.items() if any(any(cells) for _, cells in rows)]
-    if sheet is None and len(filled) <= 1:
-        return sheets[filled[0]] if filled else []
-    for number, (title, rows) in enumerate(sheets.items()):
-        if sheet == number or str(sheet).casefold() == title.casefold():
-            return rows
-    raise ValueError(
-        f"it has the sheets {', '.join(map(repr, filled))}. Choose one with the option sheet."
-    )
 
 
-def _warn_of_bare_formulas(archive: zipfile.ZipFile) -> None:
-    for name in archive.namelist():
-        if "worksheets/" in name and (found := _BARE_FORMULA.search(archive.read(name))):
-            warnings.warn(
-                f"Formulas such as {found[1].decode()}'s have no saved value, so they count as "
-                "missing. Open the workbook in a spreadsheet program, and save it.",
-                stacklevel=5,
-            )
-            return
+def _grid(sheet: Any, max_bytes: int) -> Grid:
+    refuse_extent(sheet.height, sheet.width, max_bytes)
+    rows, (top, left) = sheet.to_python(), sheet.start or (0, 0)
+    for (row, column), (last_row, last_column) in sheet.merged_cell_ranges or ():
+        if 0 <= row - top < len(rows) and 0 <= column - left < sheet.width:
+            block = rows[row - top : last_row - top + 1]
+            _fill(block, column - left, min(last_column - left + 1, sheet.width))
+    columns = [Cells.of_texts(list(map(_as_text, cells))) for cells in zip(*rows, strict=True)]
+    return Grid(columns, top + 1 + np.arange(len(rows)))
 
 
-def _sheet_rows(page: Any) -> Rows:
-    page.reset_dimensions()  # some programs write them wrongly
-    return [
-        (line, list(map(_as_text, row)))
-        for line, row in enumerate(page.iter_rows(values_only=True), 1)
-    ]
+def _fill(rows: list[list[Any]], start: int, end: int) -> None:
+    """A merged cell's value belongs to all that it covers, unless it is a title or a note."""
+    value = rows[0][start]
+    if sum(cell != "" for cell in rows[0]) > 1:
+        for row in rows:
+            row[start:end] = [value] * (end - start)
 
 
 def _as_text(value: Any) -> str:
-    if isinstance(value, datetime.date):
-        return value.isoformat()
-    if isinstance(value, int | float) and not isinstance(value, bool):
-        return f"{EXACT}{value!r}"
-    return "" if value is None else str(value).translate(INVISIBLE).strip()
+    if isinstance(value, str):
+        return value if value.isprintable() else value.translate(_UNWANTED)
+    if isinstance(value, bool):
+        return str(value)
+    if isinstance(value, int | float):
+        return f"{EXACT}{int(value) if value % 1 == 0 and abs(value) < 1e16 else value!r}"
+    return value.isoformat() if isinstance(value, datetime.date) else str(value)

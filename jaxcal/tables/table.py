@@ -1,0 +1,195 @@
+"""A table whose columns are converted when they are asked for."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from jaxcal.tables import date_parts, dates, kinds, labels, numbers, times
+from jaxcal.tables.column import Column
+from jaxcal.tables.decimals import decimal_mark
+from jaxcal.tables.layout import Layout
+from jaxcal.tables.messages import warn
+from jaxcal.tables.options import Options
+from jaxcal.tables.wide import wide_names
+
+
+@contextmanager
+def reading(file: str) -> Iterator[None]:
+    try:
+        yield
+    except ValueError as error:
+        raise ValueError(f"Cannot read {file!r}: {error}") from error.__cause__
+
+
+class Table:
+    """The command asks only for the columns that it fits, so that others can do it no harm.
+
+    Attributes:
+        names: Of the columns.
+        lines: The file's line for each row.
+        replicates: The columns that share each repeated name.
+        wide_names: The names that are dates, years or numbers.
+    """
+
+    def __init__(self, file: str, layout: Layout, options: Options) -> None:
+        self.names, self.lines, self.replicates = layout.names, layout.grid.lines, layout.replicates
+        self.wide_names = wide_names(layout.names)
+        self._file, self._layout, self._options = file, layout, options
+        self._columns = {
+            name: Column(name, cells, self.lines, options)
+            for name, cells in zip(self.names, layout.grid.columns, strict=True)
+        }
+        self._values: dict[str, pd.Series | None] = {}
+
+    def frame(self) -> pd.DataFrame:
+        frame = pd.DataFrame({name: self.column(name) for name in self.names}, copy=False)
+        names = self._layout.row_names
+        return frame if names is None else frame.set_axis(pd.Index(list(names)))
+
+    def column(self, name: str) -> pd.Series:
+        if name in self._options.text:
+            return self.labels(name)
+        if name in self._options.dates:
+            return self.times(name)
+        with reading(self._file):
+            values = self._own_values(name)
+        if values is None:
+            if self._is_mostly_values(name):
+                warn(self.why_text(name))
+            values = labels.as_text(self._columns[name], self._columns.values())
+        return values.rename(name)
+
+    def labels(self, name: str) -> pd.Series:
+        """The column as it is spelt."""
+        return labels.as_spelt(self._columns[name]).rename(name)
+
+    def times(self, name: str) -> pd.Series:
+        """The column as times, completed by any others that hold its year, month or date."""
+        with reading(self._file):
+            return self._times(self._columns[name]).rename(name)
+
+    def is_part_of_date(self, name: str) -> bool:
+        """Whether it is a week, month, day or time of day that starts again, as a year passes."""
+        with reading(self._file):
+            others = date_parts.other_parts(name, self.names, self._alone)
+            return any(self._alone(other).nunique() > 1 for other in others)
+
+    def is_censored(self, name: str) -> bool:
+        column = self._columns[name]
+        cells = column.figures if column.marks else None
+        return cells is not None and any(map(numbers.is_limit, cells.shapes))
+
+    def why_text(self, name: str) -> str:
+        """A sentence that names the first cell that is in the way, and the remedy."""
+        column = self._columns[name]
+        cells = column.present
+        if all(times.has_form(shape, times.YEARLESS) for shape in cells.shapes):
+            if self._options.year is None:
+                return (
+                    f"{column.place()} has no year, so the column stays text. Give the option year."
+                )
+        kind = cells.by_shape(kinds.kind, np.int8)
+        is_numeric = np.sum(kind == kinds.TIME) <= np.sum(kind == kinds.NUMBER)
+        is_odd = ~cells.by_shape(numbers.is_number) if is_numeric else kind != kinds.TIME
+        if not is_odd.any():
+            return self._why_values_stay_text(column)
+        cell = cells.text(int(np.argmax(is_odd)))
+        remedy = f"If it stands for a missing value, give missing={cell[:80]!r}."
+        if is_numeric and (side := kinds.limit_side(cell)):
+            remedy = f"Give its limit, as in censored={ {cell: f'{side}LIMIT'}!r}."
+        what = "a number" if is_numeric else "a date or a time"
+        return f"{column.place(is_odd)} is not {what}, so the column stays text. {remedy}"
+
+    def _why_values_stay_text(self, column: Column) -> str:
+        if column.figures is not None:
+            is_share = column.figures.by_shape(lambda shape: shape.endswith("%"))
+            return (
+                f"{column.place(is_share != is_share[0])} is written unlike the numbers above it, "
+                "so the column stays text. Write them all in one way."
+            )
+        found = self._own_times(column, is_asked=True)
+        is_odd = column.present.shape_of != column.present.shape_of[0]
+        return (
+            f"{column.place(is_odd if found is None else pd.isna(found))} is not a date or a time "
+            "like the others, so the column stays text. Correct it, or give its format with the "
+            "option dates."
+        )
+
+    def _is_mostly_values(self, name: str) -> bool:
+        """Such a column is worth a warning if it stays text. One of labels is not."""
+        column = self._columns[name]
+        kind = column.present.by_shape(kinds.kind, np.int8)
+        if np.all(kind == kinds.TIME):  # seasons, dilutions and versions only look like times
+            found = self._own_times(column, is_asked=False)
+            is_yearless = times.has_form(column.present.shapes[0], times.YEARLESS)
+            return is_yearless if found is None else bool(np.mean(pd.isna(found)) < 0.5)
+        is_plain = column.present.by_shape(
+            lambda s: kinds.kind(s) > kinds.LIMIT and s[0] not in "<>"
+        )
+        if np.any(kind == kinds.LIMIT) and np.any(kind == kinds.NUMBER):
+            return True
+        # Many rows may say the same word.
+        words = len(column.present.take(kind < kinds.LIMIT).distinct()[1])
+        return len(column.present.take(is_plain).distinct()[1]) >= max(words, 1 + bool(words))
+
+    def _alone(self, name: str) -> pd.Series:
+        values = self._own_values(name)
+        return self.labels(name) if values is None else values
+
+    def _own_values(self, name: str) -> pd.Series | None:
+        """None for text."""
+        if name not in self._values:
+            column = self._columns[name]
+            values = self._present_values(column)
+            self._values[name] = None if values is None else column.spread(values)
+        return self._values[name]
+
+    def _present_values(self, column: Column) -> Any:
+        cells = column.present
+        if not len(cells):
+            return np.array([])
+        if {shape.casefold() for shape in cells.shapes} <= {"true", "false"}:
+            truths = cells.by_shape(lambda shape: shape.casefold() == "true")
+            return truths if column.is_present.all() else pd.array(truths, "boolean")
+        found = self._own_times(column, is_asked=False)
+        if found is not None and not pd.isna(found).any():
+            return found
+        return None if column.figures is None else self._numbers(column, column.figures)
+
+    def _numbers(self, column: Column, cells: Any) -> Any:
+        if not column.marks:
+            suited = [numbers.suits(cells, mark) for mark in numbers.MARKS]
+            if np.all(suited[0] | suited[1]):
+                raise column.mixed(~max(suited, key=np.argmin), "numbers")
+            return None
+        if len({shape.endswith("%") for shape in cells.shapes}) > 1:
+            return None
+        mark = decimal_mark(column, self._columns.values(), self._layout.grid.delimiter)
+        if not self.is_censored(column.name):
+            return numbers.parse(cells, mark)
+        # Limits alone, such as <65 and >=65, are the names of classes.
+        is_class = all(map(numbers.is_limit, cells.shapes)) and not column.limits
+        return None if is_class else list(numbers.respelt(cells, mark))
+
+    def _own_times(self, column: Column, is_asked: bool) -> Any:
+        return dates.read_times(column, self._columns.values(), is_asked)
+
+    def _times(self, column: Column) -> pd.Series:
+        if form := self._options.dates.get(column.name):
+            found = dates.read_with_format(column, form)
+        elif others := date_parts.other_parts(column.name, self.names, self._alone):
+            found = pd.Series(date_parts.completed(column.name, others, self._alone))
+            is_whole = np.all([self._columns[one].is_present for one in others], axis=0)
+            column.valid(found.where(is_whole, found.min())[column.is_present], "makes no date")
+            return found
+        else:
+            found = self._own_times(column, is_asked=True)
+        if found is None:
+            raise ValueError(
+                f"{column.place()} cannot be read as a date or a time. If it lacks a year, give "
+                f"the option year; or give its format, as in dates={ {column.name: '%d/%m/%Y'}!r}."
+            )
+        return column.spread(column.valid(found, "is not a date or a time"))
