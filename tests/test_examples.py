@@ -47,9 +47,11 @@ def test_page_runs_without_a_failed_fit(path, request):
 def test_the_commands_in_the_docs_run(tmp_path, monkeypatch, reference_data):
     monkeypatch.chdir(tmp_path)
     jc.datasets.boarding_school().to_csv("flu.csv", index=False)
-    shutil.copy(reference_data / "plant_growth" / "PLGG_growthdata_hiCO2.csv", tmp_path)
-    Path("growth.py").write_text(blocks(ROOT / "docs" / "tables.md")[-1])
-    text = "".join(blocks(ROOT / "README.md", "sh") + blocks(ROOT / "docs" / "tables.md", "sh"))
+    for name in ("PLGG_growthdata_hiCO2.csv", "countries-aggregated.csv", "theoph.csv"):
+        shutil.copy(next(reference_data.glob(f"*/{name}")), tmp_path)
+    page = ROOT / "docs" / "command.md"
+    Path("models.py").write_text("\n".join(blocks(page)))
+    text = "".join(blocks(ROOT / "README.md", "sh") + blocks(page, "sh"))
     commands = re.findall(r"^jaxcal (.*)", text.replace("\\\n", " "), re.MULTILINE)
     assert len(commands) >= 4
     for command in commands:

@@ -1,269 +1,138 @@
-"""From the command's options to calibrations."""
+"""From the flags, the model and one fit's rows to a problem of the library's."""
 
-import re
-import runpy
-import sys
-import warnings
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
-from datetime import datetime
-from pathlib import Path
+from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import click
+import numpy as np
 
 import jaxcal as jc
-from jaxcal.cli import output
-from jaxcal.numerics.checks import listed
+from jaxcal.cli import terminal
+from jaxcal.cli.clock import Clock
+from jaxcal.cli.errors import explained
+from jaxcal.cli.options import METHODS, Options
+from jaxcal.cli.rows import Rows
+from jaxcal.cli.totals import Totals, from_zero
 
-NOISES = ["gaussian", "poisson", "negative_binomial", "lognormal"]
-METHODS = {
-    "l2": "L2",
-    "ls": "LeastSquares",
-    "ml": "MaximumLikelihood",
-    "map": "MaximumPosterior",
-    "gp": "DiscrepancyGP",
-    "bayes": "Bayes",
-    "projection": "PosteriorProjection",
-    "projected": "ProjectedCalibration",
-    "imis": "IMIS",
-    "resampling": "ImportanceResampling",
-    "abc": "SequentialABC",
-    "rejection": "RejectionABC",
-    "pls": "PartialLeastSquaresABC",
-    "ql": "QuasiLikelihood",
-    "if2": "IteratedFiltering",
-    "pmcmc": "ParticleMCMC",
-}
-_FILTERING = ("if2", "pmcmc")
-_MOST_GROUPS = 1000
+FILTERING = ("if2", "pmcmc")
+
+
+class Stated(NamedTuple):
+    """A problem, with the rows and the clock that are its data.
+
+    Attributes:
+        since: The x from which running totals count, unless that is the model's start.
+        warnings: Of what was done to the data.
+    """
+
+    problem: Any
+    rows: Rows
+    clock: Clock
+    since: float | None
+    warnings: tuple[str, ...]
 
 
 @dataclass(frozen=True)
-class Request:
-    groups: dict[str, tuple[Any, Any]]  # x and y, by label
-    by: str | None
-    simulator: Any
+class Statement:
+    """What all the fits of one command share.
+
+    Attributes:
+        observe: Of a compartment model, the compartment or the flow that each y is matched with.
+    """
+
+    options: Options
+    model: Any
     parameters: dict[str, Any]
     derived: dict[str, Any]
-    noise: str
-    method: Any
-    seed: int
-    origin: datetime | None
+    observe: tuple[str, ...] = ()
 
-    @classmethod
-    def read(
-        cls,
-        data: Path,
-        *,
-        x: Sequence[str],
-        y: Sequence[str],
-        model: str,
-        param: Sequence[str],
-        observe: Sequence[str],
-        period: float | None,
-        noise: str,
-        method: str,
-        by: str | None,
-        seed: int,
-        origin: datetime | None,
-        **table_options: Any,
-    ) -> "Request":
-        """The file comes first, so that a mistake in it does not wait for JAX's import."""
-        table = jc.read_table(data, **table_options)
-        x, y = ([_column(table, name) for name in names] for names in (x, y))
-        by = by and _column(table, by)
-        if by and by not in (*x, *y) and table[by].dtype.kind in "if":
-            table[by] = _labels(table[by], data, table_options)
-        groups, parameters = _groups(table, x, y, by), _parameters(param)
-        if origin is not None and all(table[name].dtype.kind != "M" for name in x):
-            raise click.UsageError("--origin is for an --x that holds dates. Leave it out.")
-        has_rates = model.lower() in ("sir", "seir") and parameters.keys() >= {"beta", "gamma"}
-        derived = {"R0": _reproduction_number} if has_rates and "R0" not in parameters else {}
-        read = _process if method in _FILTERING else _simulator
-        simulator, chosen = read(_model(model), observe, period), _method(method, noise)
-        return cls(groups, by, simulator, parameters, derived, noise, chosen, seed, origin)
-
-    def calibrate(self) -> tuple[dict[str, Any], dict[str, Exception]]:
-        """The fits and the errors, by label."""
-        try:
-            return self._calibrate()
-        except TypeError as error:
-            if "wrap it as jc.external" not in str(error):
-                raise
-        output.note("JAX cannot trace the model, so it runs in Python, with finite differences.")
-        return replace(self, simulator=jc.external(self.simulator))._calibrate()
-
-    def _calibrate(self) -> tuple[dict[str, Any], dict[str, Exception]]:
-        problems, errors = {}, dict[str, Exception]()
-        for label, (x, y) in self.groups.items():
-            try:
-                problems[label] = self._problem(x, y)
-            except ValueError as error:
-                errors[label] = error
-        if not problems:
-            raise next(iter(errors.values()))
-        if len({problem.origin for problem in problems.values()}) > 1:
-            output.note("Each group counts days from its own first date. --origin sets one day 0.")
-        with warnings.catch_warnings():
-            warnings.filterwarnings("ignore", "Calibration of")  # the command reports those itself
-            if self.by is None:
-                return {"": jc.calibrate(problems[""], self.method, seed=self.seed)}, errors
-            fits = jc.calibrate_many(problems, self.method, seed=self.seed)
-        return {str(k): fit for k, fit in fits.items()}, errors | {
-            str(k): e for k, e in fits.errors.items()
-        }
-
-    def _problem(self, x: Any, y: Any) -> Any:
-        options: Any = {"noise": self.noise, "derived": self.derived}
-        if not isinstance(self.simulator, _Process):
-            return jc.Problem(self.simulator, x, y, self.parameters, origin=self.origin, **options)
-        from jaxcal.problem.columns import Inputs  # it imports JAX
-        from jaxcal.problem.outputs import days_counted
-
-        inputs = Inputs.read(x, self.origin, days_counted(self.simulator.at([1])))
-        process = self.simulator.at(inputs.x)
-        return jc.StochasticProblem(process, y, self.parameters, origin=inputs.origin, **options)
-
-
-class _Process(NamedTuple):
-    """A random process, before the data have given its times."""
-
-    at: Callable[[Any], Any]
-
-
-def _column(table: Any, wanted: str) -> str:
-    names = list(table.columns)
-    matches = [name for name in names if name == wanted] or [
-        name for name in names if name.casefold() == " ".join(wanted.split()).casefold()
-    ]
-    if len(matches) != 1:
-        cause = "Several columns match" if matches else "There is no column"
-        raise click.UsageError(f"{cause} {wanted!r}. The columns are {listed(map(repr, names))}.")
-    return matches[0]
-
-
-def _labels(numbers: Any, data: Path, table_options: dict[str, Any]) -> Any:
-    """As numbers, 007 would lose its zeros, and 1.1 and 1.10 would be one group."""
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore")  # the first reading gave them
-        spelt = jc.read_table(data, text=numbers.name, **table_options)[numbers.name]
-    spelt = spelt.where(numbers.notna())
-    is_code = spelt.nunique() > numbers.nunique() or spelt.dropna().str.match(r"0\d").any()
-    return spelt if is_code else numbers
-
-
-def _groups(
-    table: Any, x: Sequence[str], y: Sequence[str], by: str | None
-) -> dict[str, tuple[Any, Any]]:
-    for name in (*x, *y):
-        if table[name].dtype.kind not in ("iufM" if name in x else "iuf"):
+    def __post_init__(self) -> None:
+        options, is_markov = self.options, isinstance(self.model, jc.Markov)
+        if not self.has_compartments and (options.observe or options.period):
+            flag = "--observe" if options.observe else "--period"
+            raise click.UsageError(f"{flag} is for compartment models. Leave it out.")
+        if is_markov and options.method not in (None, *FILTERING):
+            raise click.UsageError("A Markov process needs --method if2 or --method pmcmc.")
+        if self.is_random and not (is_markov or self.has_compartments):
             raise click.UsageError(
-                f"The column {name!r} does not hold numbers. Correct it, or choose another."
+                "A particle filter needs a random process: for --model, give sir, seir, or a "
+                "jc.Compartments or a jc.Markov in your file."
             )
-    needed = list(dict.fromkeys([*x, *([by] if by else [])]))
-    complete = table.dropna(subset=needed)
-    if complete.empty:
-        raise click.UsageError(f"No row has a value for {listed(needed)}. Choose other columns.")
-    if len(complete) < len(table):
-        output.note(f"Rows left out, for want of {listed(needed)}: {len(table) - len(complete)}")
-    parts = complete.groupby(by, sort=False) if by else [("", complete)]
-    if len(parts) > _MOST_GROUPS:
-        raise click.UsageError(f"--by {by} makes {len(parts):,} groups. Choose a column of labels.")
-    inputs, outputs = (names[0] if len(names) == 1 else list(names) for names in (x, y))
-    return {_label(key): (rows[inputs], rows[outputs]) for key, rows in parts}
+        if self.is_random and options.groups:
+            raise click.UsageError("A particle filter follows one series. Use --by, not --groups.")
 
+    @property
+    def has_compartments(self) -> bool:
+        return isinstance(self.model, jc.Compartments)
 
-def _label(key: Any) -> str:
-    return key if isinstance(key, str) else re.sub(r"\.0$| 00:00:00$", "", str(key))
+    @property
+    def is_random(self) -> bool:
+        return self.options.method in FILTERING or isinstance(self.model, jc.Markov)
 
+    def method(self, parts: Sequence[Rows]) -> Any:
+        """None leaves the choice to the library."""
+        name, is_censored = self.options.method, any(rows.is_censored for rows in parts)
+        noise = "cumulative " * self.options.cumulative + "censored " * is_censored
+        if name == "bayes" and (noise := noise + self.options.noise) != "gaussian":
+            terminal.note(
+                f"With {noise} noise, bayes takes the model to be right; projected does not."
+            )
+            name = "mcmc"
+        if name is None:
+            return None
+        return jc.Bayes(None) if name == "mcmc" else getattr(jc, METHODS[name])()
 
-def _parameters(given: Sequence[str]) -> dict[str, Any]:
-    parameters: dict[str, Any] = {}
-    for text in given:
-        name, _, rest = (part.strip() for part in text.partition("="))
+    def stated(self, rows: Rows) -> Stated:
+        """The problem for these rows."""
+        is_counted = any("->" in name for name in self.observe)
+        clock, totals = Clock.of(rows, self.options, is_counted), Totals(rows)
+        if isinstance(self.model, jc.Compartments | jc.Markov):
+            clock.refuse_dates_before_origin(rows)
+        if self.options.cumulative:
+            totals = from_zero(rows, clock.numbers.iloc[:, 0].to_numpy(), self.options.noise)
+            clock = clock.at(totals.rows, is_counted)
         try:
-            numbers = [float(part) for part in rest.removesuffix(":log").split(":")]
-        except ValueError:
-            numbers = []
-        if not name or len(numbers) not in ((2,) if rest.endswith(":log") else (1, 2)):
-            raise click.UsageError(
-                f"--param {text} should be NAME=LOW:HIGH, NAME=LOW:HIGH:log or NAME=VALUE."
-            )
-        if name in parameters:
-            raise click.UsageError(f"--param gives {name} twice. Remove one.")
-        try:
-            parameters[name] = (
-                jc.Parameter(*numbers, log=rest.endswith(":log")) if numbers[1:] else numbers[0]
-            )
+            problem = self._problem(totals.rows, clock, totals.since)
         except ValueError as error:
-            raise click.UsageError(f"--param {text}: {error}") from None
-    return parameters
+            raise click.ClickException(explained(error, totals.rows)) from error
+        return Stated(problem, totals.rows, clock, totals.since, totals.warnings)
+
+    def _problem(self, rows: Rows, clock: Clock, since: float | None) -> Any:
+        (x, origin), y = clock.for_problem, rows.cells.squeeze(axis=1)
+        shared: Any = {"noise": self._noise(), "derived": self.derived, "origin": origin}
+        period: Any = clock.period
+        if self.options.cumulative:  # a count runs from the report before it, here the only one
+            period = np.inf if since is None else [since]
+        if self.is_random:
+            process = self._process(clock.numbers.to_numpy(), period, since)
+            return jc.StochasticProblem(process, y, self.parameters, **shared)
+        if self.has_compartments:
+            simulator = self.model.ode(list(self.observe), period=period)
+        else:
+            simulator = self.model if since is None else _Since(self.model, since)
+        return jc.Problem(simulator, x, y, self.parameters, groups=rows.groups, **shared)
+
+    def _process(self, times: np.ndarray, period: Any, since: float | None) -> Any:
+        if self.has_compartments:
+            return self.model.stochastic(times, list(self.observe), period=period)
+        if since is not None:
+            raise click.UsageError("The totals of a Markov process must start from zero.")
+        return jc.Markov(self.model.initial, self.model.step, times, self.model.observe)
+
+    def _noise(self) -> Any:
+        noise: Any = self.options.noise
+        if noise == "student_t":
+            noise = jc.noise.StudentT(self.options.df or jc.noise.StudentT.df)
+        return jc.noise.Cumulative(noise) if self.options.cumulative else noise
 
 
-def _model(name: str) -> Any:
-    return (
-        getattr(jc.models, name.lower())() if name.lower() in ("sir", "seir") else _from_file(name)
-    )
+@dataclass(frozen=True)
+class _Since:
+    """A simulator of running totals, less its total at `start`."""
 
+    simulator: Callable[..., Any]
+    start: float
 
-def _simulator(model: Any, observe: Sequence[str], period: float | None) -> Any:
-    if isinstance(model, jc.Compartments):
-        return model.ode(list(observe) or "I", period=period)
-    if isinstance(model, jc.Markov):
-        raise click.UsageError("A Markov process needs --method if2 or --method pmcmc.")
-    _refuse_compartment_options(observe, period)
-    return model
-
-
-def _process(model: Any, observe: Sequence[str], period: float | None) -> _Process:
-    if isinstance(model, jc.Compartments):
-        return _Process(lambda times: model.stochastic(times, list(observe) or "I", period=period))
-    if not isinstance(model, jc.Markov):
-        raise click.UsageError(
-            "A particle filter needs a random process: for --model, give sir, seir, or a "
-            "jc.Compartments or a jc.Markov in your file."
-        )
-    _refuse_compartment_options(observe, period)
-    return _Process(lambda times: jc.Markov(model.initial, model.step, times, model.observe))
-
-
-def _refuse_compartment_options(observe: Sequence[str], period: float | None) -> None:
-    if observe or period:
-        flag = "--observe" if observe else "--period"
-        raise click.UsageError(f"{flag} is for compartment models. Leave it out.")
-
-
-def _from_file(model: str) -> Any:
-    file, _, name = model.rpartition(":")
-    if not file.endswith(".py"):
-        raise click.UsageError(f"--model should be sir, seir or FILE.py:FUNCTION; got {model!r}.")
-    if not Path(file).is_file():
-        raise click.UsageError(
-            f"There is no file {file!r} for --model. Check the name and the folder."
-        )
-    sys.path.insert(0, str(Path(file).resolve().parent))  # as Python does for a script
-    try:
-        with output.others_to_stderr():
-            names = runpy.run_path(file, run_name="jaxcal_model")
-    except Exception as error:
-        raise RuntimeError(f"{file} failed with {type(error).__name__}: {error}") from error
-    if name not in names:
-        own = [
-            key
-            for key, value in names.items()
-            if getattr(value, "__module__", "") == "jaxcal_model"
-        ]
-        raise click.UsageError(f"{file} does not define {name!r}. It defines {listed(own)}.")
-    return names[name]
-
-
-def _method(name: str, noise: str) -> Any:
-    if name == "bayes" and noise != "gaussian":
-        output.note(f"With {noise} noise, bayes takes the model to be right; projected does not.")
-        return jc.Bayes(None)
-    return getattr(jc, METHODS[name])()
-
-
-def _reproduction_number(p: dict[str, Any]) -> Any:
-    return p["beta"] / p["gamma"]
+    def __call__(self, x: Any, p: dict[str, Any]) -> Any:
+        return self.simulator(x, p) - self.simulator(np.array([self.start]), p)

@@ -1,4 +1,7 @@
 import json
+import subprocess
+import sys
+from pathlib import Path
 
 import curves
 import numpy as np
@@ -8,7 +11,7 @@ from click.testing import CliRunner
 
 import jaxcal as jc
 from jaxcal.cli.main import main
-from jaxcal.cli.statement import METHODS
+from jaxcal.cli.options import METHODS
 
 LABELS = ["=1+1", "../up $x^$", "../UP $x^$"]
 LINE = [
@@ -32,6 +35,7 @@ def command(tmp_path, monkeypatch):
         "import math\nfrom curves import line\nprint('loading')\n"
         "def plain(x, p): return math.sqrt(p['a'] ** 2) + p['b'] * x\n"
         "def by_place(x, p): return p[0] * x\n"
+        "def fussy(x, p): raise ValueError('Set header=3 in row 2')\n"
     )
     x = np.tile(curves.X, 3)
     table = {
@@ -51,7 +55,10 @@ def test_json_is_one_object_and_a_saved_fit_shows_the_same(command):
     assert printed["estimate"] == pytest.approx(fit.estimate)
     assert printed["stderr"] == pytest.approx(fit.stderr)
     assert json.loads(command("show", "out/fit.nc", "--json").stdout) == printed
-    assert command("show", "out/fit.nc").stdout.strip() == repr(fit)
+    title, x, y, *rest = command("show", "out/fit.nc").stdout.strip().split("\n")
+    assert [title, *rest] == repr(fit).split("\n")
+    assert x == "x is 'Dose'."
+    assert y == "y is 'Response', matched with model.py:line (the model's output)."
 
 
 def test_labels_stay_text(command, tmp_path):
@@ -84,8 +91,11 @@ def test_plant_growth_files_as_they_are(command, reference_data, tmp_path):
     assert rates == pytest.approx({"Glyk": 0.213, "PLGG": 0.243, "WT": 0.230}, abs=0.018)
 
 
-def test_every_short_name_is_a_method():
-    assert all(getattr(jc, name)() for name in METHODS.values())
+def test_every_method_has_a_short_name():
+    kinds = [getattr(jc, name) for name in jc.__all__ if name[0].isupper() and name != "Method"]
+    methods = {kind.__name__ for kind in kinds if issubclass(kind, jc.Method)}
+    assert methods == set(METHODS.values())
+    assert all(getattr(jc, name)() for name in methods)
 
 
 @pytest.mark.parametrize(
@@ -102,6 +112,9 @@ def test_every_short_name_is_a_method():
             ["--model", "model.py:by_place"],
             "KeyError: 0. A simulator takes (x, p), and reads p['a']",
         ),
+        (["--model", "model.py:fussy"], "Error: Set header=3 in row 2"),
+        (["--model", "model.py:line", "--df", "3"], "--df is for --noise student_t"),
+        (["--model", "model.py:line", "--time-unit", "hours"], "holds dates or elapsed times"),
         (["--model", "model.py:line", "--method", "if2"], "needs a random process"),
         (["--model", "missing.py:f"], "no file 'missing.py'"),
         (["--model", "model.py:line", "--noise", "poisson"], "Counts must be whole"),
@@ -173,3 +186,66 @@ def test_a_particle_filter_takes_dated_counts(name, method, command, tmp_path, m
     printed = json.loads(command("fit", "weeks.csv", *given.split()).stdout)
     assert printed["origin"] == "2021-01-03" and (tmp_path / "out" / "fit.png").exists()
     assert 0.04 < printed["lower"]["rate"] < np.log(2) / 7 < printed["upper"]["rate"] < 0.25
+
+
+def test_the_report_names_lines_and_flags(command):
+    table = pd.read_csv("one.csv")
+    table.loc[7, "Response"] += 50
+    Path("slip.csv").write_text("A title\n\n" + table.to_csv(index=False))
+    report = " ".join(command("fit", "slip.csv", *LINE, "--model", "model.py:line").stdout.split())
+    assert "Line 11 is an outlier" in report and "use --noise student_t." in report
+
+
+def test_a_failed_group_leaves_no_file_of_an_earlier_run(command, tmp_path):
+    arguments = [*LINE, "--model", "model.py:line", "--by", "group", "--out", "out"]
+    table = pd.read_csv("one.csv")
+    table.assign(group="b").to_csv("first.csv", index=False)
+    assert command("fit", "first.csv", *arguments).exit_code == 0
+    both = pd.concat([table.assign(group="NA"), table[:1].assign(group="b")])
+    both.to_csv("second.csv", index=False)
+    result = command("fit", "second.csv", *arguments)
+    assert result.exit_code == 1 and "could not be fitted: 'b'" in result.stderr
+    names = sorted(path.name for path in (tmp_path / "out").iterdir())
+    assert names == [".jaxcal.json", "fit-NA.nc", "fit-NA.png", "summary.csv"]
+
+
+def test_a_mistake_in_the_file_does_not_wait_for_jax(command):
+    script = (
+        "import atexit, sys; from jaxcal.cli.main import main; "
+        "atexit.register(lambda: print('jax' in sys.modules)); main()"
+    )
+    arguments = ["fit", "one.csv", *LINE, "--model", "sir", "--where", "group=none"]
+    result = subprocess.run([sys.executable, "-c", script, *arguments], capture_output=True)
+    assert (result.stdout.strip(), b"finds no 'none'" in result.stderr) == (b"False", True)
+
+
+def test_a_country_from_the_johns_hopkins_running_totals(command, reference_data):
+    data = reference_data / "covid19" / "countries-aggregated.csv"
+    given = "--x Date --y Confirmed --cumulative --where Country=Germany --where Confirmed>=100"
+    given += " --where Date<=2020-05-31 --model sir --noise negative_binomial --param beta=0.05:2"
+    given += " --param gamma=0.01:1 --param N=1e3:1e8:log --param I_init=1:1e5:log --json"
+    printed = json.loads(command("fit", data, *given.split()).stdout)
+    assert (printed["origin"], printed["warnings"]) == ("2020-02-29", [])
+    assert printed["y"]["Confirmed"]["matched_with"] == "S->I"
+    assert printed["estimate"]["R0"] == pytest.approx(2.67, abs=0.1)
+    # Germany had confirmed 183,410 cases by 31 May, and 130 on 1 March.
+    cases = jc.models.sir().ode("S->I", period=91)([92], printed["estimate"])
+    assert cases[0] == pytest.approx(183_410 - 130, rel=0.1)
+
+
+def test_theophylline_with_its_subjects_as_groups(command, reference_data, tmp_path):
+    (tmp_path / "pk.py").write_text(
+        "import jax.numpy as jnp\n"
+        "def oral(x, p):\n"
+        "    ke, ka, cl = (jnp.exp(p[name]) for name in ('log_ke', 'log_ka', 'log_cl'))\n"
+        "    t, dose = x.T\n"
+        "    return dose * ke * ka / (cl * (ka - ke)) * (jnp.exp(-ke * t) - jnp.exp(-ka * t))\n"
+    )
+    data = reference_data / "theophylline" / "theoph.csv"
+    given = "--x Time --x Dose --y conc --groups Subject --model pk.py:oral --json"
+    given += " --param log_ke=-5:-1 --param log_ka=-1:3 --param log_cl=-6:0"
+    printed = json.loads(command("fit", data, *given.split()).stdout)
+    for name, published in {"log_ke": -2.455, "log_ka": 0.466, "log_cl": -3.227}.items():
+        assert printed["lower"][name] < published < printed["upper"][name]
+    # Pooled least squares gives 0.048, and 0.080 clustered by subject.
+    assert printed["stderr"]["log_cl"] == pytest.approx(0.08, abs=0.015)
