@@ -48,6 +48,8 @@ def observed(statement: Statement, parts: Sequence[Rows]) -> Observed:
         return Observed(())
     if options.observe:
         return Observed(options.observe)
+    if len(options.y) > 1 and statement.model.strata is None:
+        raise click.UsageError("Say what each --y counts, with one --observe for each.")
     flows = _flows_into_i(statement)
     if not flows:
         return Observed(("I",), "nothing flows into I")

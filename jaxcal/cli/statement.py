@@ -110,7 +110,7 @@ class Statement:
         if self.has_compartments:
             simulator = self.model.ode(list(self.observe), period=period)
         else:
-            simulator = self.model if since is None else _Since(self.model, since)
+            simulator = self.model if since is None else _counted_from(since, self.model)
         return jc.Problem(simulator, x, y, self.parameters, groups=rows.groups, **shared)
 
     def _process(self, times: np.ndarray, period: Any, since: float | None) -> Any:
@@ -125,6 +125,13 @@ class Statement:
         if noise == "student_t":
             noise = jc.noise.StudentT(self.options.df or jc.noise.StudentT.df)
         return jc.noise.Cumulative(noise) if self.options.cumulative else noise
+
+
+def _counted_from(start: float, simulator: Callable[..., Any]) -> Callable[..., Any]:
+    from jaxcal.problem.model import HostSimulator  # it imports JAX
+
+    since = _Since(simulator, start)
+    return jc.external(since) if isinstance(simulator, HostSimulator) else since
 
 
 @dataclass(frozen=True)

@@ -80,6 +80,14 @@ def test_a_model_in_plain_python_is_run_as_external(command):
     assert "finite differences" in result.stderr
 
 
+def test_a_model_in_plain_python_takes_totals_that_start_high(command):
+    totals = 1000 + np.cumsum([0, 2.1, 1.9, 2.2, 1.8, 2.0])
+    pd.DataFrame({"dose": range(6), "Response": totals}).to_csv("totals.csv", index=False)
+    given = [*LINE[:4], "--param", "a=1", *LINE[6:], "--model", "model.py:plain", "--cumulative"]
+    printed = json.loads(command("fit", "totals.csv", *given, "--json", "--out", "out").stdout)
+    assert printed["estimate"]["b"] == pytest.approx(2)
+
+
 def test_plant_growth_files_as_they_are(command, reference_data, tmp_path):
     (tmp_path / "growth.py").write_text("from plant_growth import exponential")
     data = reference_data / "plant_growth" / "PLGG_growthdata_hiCO2.csv"

@@ -113,6 +113,7 @@ def test_hours_counted_in_days_are_pointed_out():
     [
         ("epi_neg.csv", "--y new", r"'new' is -12 on line 22\..* --noise gaussian"),
         ("epi.csv", "--y new --origin 2021-03-10", "first date, 2021-03-01 on line 2, is before"),
+        ("epi.csv", "--y new --y cumulative", "one --observe for each"),
         ("epi.csv", "--y new --groups new --method if2", "Use --by, not --groups"),
     ],
 )
