@@ -1,6 +1,7 @@
 """Columns that line up, so that a cell can be blank or hold spaces."""
 
 import re
+from collections.abc import Iterator
 
 import numpy as np
 
@@ -9,49 +10,63 @@ from jaxcal.tables.cells import Cells, Grid
 from jaxcal.tables.messages import too_large
 
 Span = tuple[int, int]  # of characters in a line
+_PHRASE = r"\S+(?: \S+)*"
+# NumPy writes "#" before the names, and NIST "Data:".
+_LEADS = (r"^\s*#+", r"^\s*\S+:(?=\s)")
 
 
 def ways_to_name(line: str) -> list[list[str]]:
     """The ways to split a header at its spaces, with the plainest first."""
-    # NumPy writes "#" before the names, and NIST "Data:".
-    texts = dict.fromkeys([re.sub(r"^\s*#+", "", line), re.sub(r"^\s*\S+:\s", "", line), line])
+    texts = [*(re.sub(lead, "", line) for lead in _LEADS), line]
     word = r'"[^"]*"|\S+'
-    patterns = [word, rf"(?:{word})(?: (?:\([^)]*\)|\[[^]]*\]))?", r"\S+(?: \S+)*"]
+    patterns = [word, rf"(?:{word})(?: (?:\([^)]*\)|\[[^]]*\]))?", _PHRASE]
     return [
         [re.sub(r'^"(.*)"$', r"\1", name) for name in re.findall(pattern, text)]
-        for pattern in patterns
+        for pattern in patterns[: 2 if line.lstrip().startswith('"') else 3]
         for text in texts
     ]
 
 
-def split(heads: dict[int, str], body: str, first: int, max_bytes: int) -> Grid | None:
+def split(head: str, header: int | None, body: str, first: int, max_bytes: int) -> Grid | None:
     """Cut at the places that are blank in every row. None if that does not give one value a cell.
 
     Args:
-        heads: The lines above the rows, by their number from 0: a title, the header or units.
-        first: The number of the body's first line.
+        head, body: The header's text, and the rows'.
+        header, first: The numbers of the header's line and the body's first, from 0.
     """
-    texts = [line.rstrip().expandtabs() for line in body.split("\n")]
-    texts = ["" if not line.strip("-=+ ") or line in heads.values() else line for line in texts]
+    texts = [line.rstrip() for line in body.split("\n")]
+    repeats = [row for row, line in enumerate(texts) if line == head != ""]
+    texts = ["" if line == head or not line.strip("-=+ ") else line.expandtabs() for line in texts]
+    fields = _fields(texts, max_bytes)
+    lines = np.append(first if header is None else header + 1, first + 1 + np.arange(len(texts)))
+    unnamed = [dict.fromkeys(spans, "") for spans in (fields, _clusters(fields))]
+    for named in _namings(head.expandtabs(), fields, texts) if head else unnamed:
+        cut = [[text[start:end] for text in texts] for start, end in named]
+        if all(_is_one_cell(shape) for cells in cut for shape in Cells.of_texts(cells).shapes):
+            for cells, name in zip(cut, named.values(), strict=True):
+                cells.insert(0, name)
+                for row in repeats:
+                    cells[row + 1] = name
+            return Grid(list(map(Cells.of_texts, cut)), lines, " ")
+    return None
+
+
+def _fields(texts: list[str], max_bytes: int) -> list[Span]:
+    """The stretches between the places that are blank in every row."""
     if len(texts) * max(map(len, texts)) > 2 * max_bytes:
         raise too_large("with its lines filled out to the longest, it is", max_bytes)
     chars = np.array(texts).view(np.uint32).reshape(len(texts), -1)
     is_used = np.concatenate([[False], (chars > 32).any(axis=0), [False]])
-    fields = [(start, end) for start, end in np.flatnonzero(np.diff(is_used)).reshape(-1, 2)]
-    named = {line: _by_place(text, fields) for line, text in heads.items()}
-    header = max((one for one in named.values() if one), key=len, default=None)
-    if heads and header is None:
-        return None
-    spans = list(header or fields)
-    rows = {line: one for line, one in named.items() if one and len(one) == len(spans)}
-    columns = []
-    for k, (start, end) in enumerate(spans):
-        above = [[*rows[line].values()][k] if line in rows else "" for line in range(first)]
-        cells = Cells.of_texts([text[start:end] for text in texts])
-        if not all(map(_is_one_cell, cells.shapes)):
-            return None
-        columns.append(Cells.joined([Cells.of_texts(above), cells]) if above else cells)
-    return Grid(columns, np.arange(1, first + len(texts) + 1), " ")
+    return [(start, end) for start, end in np.flatnonzero(np.diff(is_used)).reshape(-1, 2)]
+
+
+def _clusters(fields: list[Span]) -> list[Span]:
+    """With the fields joined that only one space parts."""
+    clusters: list[Span] = []
+    for start, end in fields:
+        is_joined = clusters and start - clusters[-1][1] == 1
+        clusters.append((clusters.pop()[0] if is_joined else start, end))
+    return clusters
 
 
 def _is_one_cell(shape: str) -> bool:
@@ -61,27 +76,26 @@ def _is_one_cell(shape: str) -> bool:
     return "  " not in shape and (not is_numeric or kinds.kind(shape) == kinds.TIME)
 
 
-def _by_place(line: str, fields: list[Span]) -> dict[Span, str] | None:
-    """The name of each column, where a column is one field, or several that share a name."""
-    line = re.sub(r"^\s*(#+|\S+:(?=\s))", lambda match: " " * len(match[0]), line.expandtabs())
-    words = [match.span() for match in re.finditer(r"\S+", line)]
-    owners = [_under(word, fields) for word in words]
-    if set(owners) - {None} != set(fields) or len(words) == len(fields):
-        # Names need not stand right over their columns, if there are just enough of them.
-        names = next((way for way in ways_to_name(line) if len(way) == len(fields)), None)
-        if names and not _skips_a_field(owners, fields):
-            return dict(zip(fields, names, strict=True))
-    # A word over no cells belongs to the name beside it, or else to a column that is all blank.
-    for k, step in [
-        *((k, -1) for k in range(1, len(words))),
-        *((k, 1) for k in range(len(words) - 2, -1, -1)),
-    ]:
-        if owners[k] is None and abs(words[k + step][step < 0] - words[k][step > 0]) == 1:
-            owners[k] = owners[k + step]
-    names_of: dict[Span, list[str]] = {field: [] for field in fields}
-    for (start, end), owner in zip(words, owners, strict=True):
-        names_of.setdefault(owner or (start, start), []).append(line[start:end])
-    return _merged({span: " ".join(names_of[span]) for span in sorted(names_of)})
+def _namings(head: str, fields: list[Span], texts: list[str]) -> Iterator[dict[Span, str]]:
+    """Ways to give each column its name, from the plainest."""
+    head = re.sub("|".join(_LEADS), lambda match: " " * len(match[0]), head, count=1)
+    words, phrases = list(re.finditer(r"\S+", head)), list(re.finditer(_PHRASE, head))
+    clusters = _clusters(fields)
+    # Names need not stand right over their columns, but none may stand over another's.
+    for names, spans, may_be_off in (
+        (words, fields, False),
+        (phrases, clusters, True),
+        (phrases, fields, True),
+        (words, fields, True),
+    ):
+        under = [_under(name.span(), spans) for name in names]
+        if len(names) == len(spans) > 1 and all(
+            one == span or (one is None and may_be_off)
+            for one, span in zip(under, spans, strict=True)
+        ):
+            yield {span: name[0] for name, span in zip(names, spans, strict=True)}
+    if named := _merged(_by_place(words, fields), texts):
+        yield named
 
 
 def _under(word: Span, fields: list[Span]) -> Span | None:
@@ -92,21 +106,40 @@ def _under(word: Span, fields: list[Span]) -> Span | None:
     return best if overlap(best) > 0 else None
 
 
-def _skips_a_field(owners: list[Span | None], fields: list[Span]) -> bool:
-    """Whether counting would give a word to another field than the one under it."""
-    if len(owners) != len(fields):
-        return False
-    return any(owner not in (None, field) for owner, field in zip(owners, fields, strict=True))
+def _by_place(words: list[re.Match[str]], fields: list[Span]) -> dict[Span, str]:
+    """A word over no cells belongs to the name beside it, or else to a column that is all blank."""
+    owners = [_under(word.span(), fields) for word in words]
+    joined = [k for k in range(1, len(words)) if words[k].start() - words[k - 1].end() == 1]
+    for k in joined:
+        owners[k] = owners[k] or owners[k - 1]
+    for k in reversed(joined):
+        owners[k - 1] = owners[k - 1] or owners[k]
+    names: dict[Span, list[str]] = {field: [] for field in fields}
+    for k, word in enumerate(words):
+        owner = owners[k] or (owners[k - 1] if k in joined else None) or (word.start(),) * 2
+        owners[k] = owner
+        names.setdefault(owner, []).append(word[0])
+    return {span: " ".join(names[span]) for span in sorted(names)}
 
 
-def _merged(named: dict[Span, str]) -> dict[Span, str] | None:
-    """A field without a name is more words of the one before it; or it is the rows' names."""
+def _merged(named: dict[Span, str], texts: list[str]) -> dict[Span, str] | None:
+    """A field without a name is more words of the cell beside it; or it is the rows' names."""
     columns: list[tuple[Span, str]] = []
     for (start, end), name in named.items():
-        if name or not columns:
-            columns.append(((start, end), name))
-        elif start - columns[-1][0][1] == 1:
-            columns[-1] = ((columns[-1][0][0], end), columns[-1][1])
-        else:
-            return None
-    return dict(columns) if sum(bool(name) for _, name in columns) > 1 else None
+        is_near = bool(columns) and start - columns[-1][0][1] == 1
+        if is_near and not (name and columns[-1][1]) and not _are_row_names(columns, end, texts):
+            (start, _), before = columns.pop()
+            name = name or before
+        columns.append(((start, end), name))
+    is_named = all(name for _, name in columns[1:]) and sum(bool(n) for _, n in columns) > 1
+    return dict(columns) if is_named else None
+
+
+def _are_row_names(columns: list[tuple[Span, str]], end: int, texts: list[str]) -> bool:
+    """R and pandas print them first, with no name above them. A day before its month is not one."""
+    (start, stop), name = columns[0]
+    if len(columns) > 1 or name:
+        return False
+    row = next(text for text in texts if text)
+    own, both = kinds.kind(row[start:stop].strip()), kinds.kind(row[start:end].strip())
+    return both != kinds.TIME and kinds.NUMBER in (own, kinds.kind(row[stop:end].strip()))

@@ -16,44 +16,47 @@ _MOST_NOTES = 200
 def find_body(rows: Rows, header: int, is_stated: bool) -> np.ndarray:
     """The rows of data. `header` is −1 if there is none; `is_stated` if the user chose it."""
     first = _after_units(rows, header) if header >= 0 else 0
-    is_kept = np.arange(len(rows)) >= first
     if first >= len(rows):
-        return np.flatnonzero(is_kept)
-    repeats = _repeats(rows, header) if header >= 0 else []
-    others = _other_headers(rows, header, first) if header >= 0 else []
-    end = min([len(rows), *(k for k in others if k not in repeats)])
-    repeats = [k for k in repeats if first < k < end]
-    if repeats and _starts_again(rows, first, repeats[0]):
-        if is_stated or _is_set_off(rows, repeats[0]):
-            end, repeats = repeats[0], []
-        else:
-            warn(
-                f"The header comes again in line {rows.line(repeats[0])}, and the rows under both "
-                f"were joined. For the first table alone, give header={rows.line(header)}."
-            )
-    elif repeats and rows.is_parted[repeats[0]] and not is_stated:
-        warn(f"The rows under the repeated header in line {rows.line(repeats[0])} were joined on.")
+        return np.arange(0)
+    repeats, end = _extent(rows, header, first, is_stated) if header >= 0 else ([], len(rows))
+    # A repeated header may have the units under it again.
+    units = first - header - 1
+    tops = [k + 1 + units * (not rows.values[k + 1 : k + 1 + units].any()) for k in repeats]
+    parts, notes = [], list[int]()
+    for top, stop in zip([first, *tops], [*repeats, end], strict=True):
+        last = _before_notes(rows, top, stop)
+        parts.append(np.arange(top, last))
+        # A lone line above another header is that table's title.
+        notes += [k for k in range(last, stop) if stop == len(rows) or rows.filled[k] > 1]
+    if notes:
+        warn(
+            f"Line {rows.line(notes[0])} ({next(filter(None, rows.cells(notes[0])))[:40]!r}) and "
+            "any like it below were left out, as notes or totals."
+        )
+    return np.concatenate(parts)
+
+
+def _extent(rows: Rows, header: int, first: int, is_stated: bool) -> tuple[list[int], int]:
+    """Where the header comes again within the table, as on a new page; and where the table ends."""
+    repeats = [k for k in _repeats(rows, header) if k > first]
+    others = [k for k in _other_headers(rows, header, first) if k not in repeats]
+    # Under a title of its own, the same header starts another table.
+    title = rows.cells(header - 1) if header else None
+    others += [k for k in repeats if _is_titled(rows, k) and rows.cells(k - 1) != title][:1]
+    end = min([len(rows), *others])
+    if repeats and repeats[0] < end:
+        again = repeats[0]
+        is_anew, is_set_off = _starts_again(rows, first, again), _is_set_off(rows, again)
+        if is_anew and (is_stated or is_set_off):
+            end = again
+        elif (is_anew or is_set_off) and not is_stated:
+            warn(f"The header comes again in line {rows.line(again)}; the rows under it were kept.")
     if end < len(rows) and not is_stated:
         warn(
             f"Another table starts in line {rows.line(end)}, and was left out. To read it, give "
             f"header={rows.line(end)}; header={rows.line(header)} confirms the first."
         )
-    is_kept[end:] = False
-    notes = []
-    for start, stop in zip([header, *repeats], [*repeats, end], strict=True):
-        top = start + first - header  # a repeated header has its units under it too
-        top = first if start == header else start + 1 if rows.values[start + 1 : top].any() else top
-        last = _before_notes(rows, top, stop)
-        is_kept[max(start, 0) : top] = is_kept[last:stop] = False
-        # A lone line above another header is that table's title.
-        notes += [k for k in range(last, stop) if stop == len(rows) or rows.filled[k] > 1][:1]
-    if notes:
-        cell = next(filter(None, rows.cells(notes[0])))
-        warn(
-            f"Line {rows.line(notes[0])} ({cell[:40]!r}) and any like it below were left out, "
-            "as notes or totals."
-        )
-    return np.flatnonzero(is_kept)
+    return [k for k in repeats if k < end], end
 
 
 def _after_units(rows: Rows, header: int) -> int:
@@ -74,9 +77,12 @@ def _repeats(rows: Rows, header: int) -> list[int]:
     return same.tolist()
 
 
+def _is_titled(rows: Rows, row: int) -> bool:
+    return bool(rows.filled[row - 1] == 1 < rows.filled[row] and not rows.values[row - 1])
+
+
 def _is_set_off(rows: Rows, row: int) -> bool:
-    """By an empty line or a title."""
-    return bool(rows.is_parted[row] or (rows.filled[row - 1] == 1 and not rows.values[row - 1]))
+    return bool(rows.is_parted[row]) or _is_titled(rows, row)
 
 
 def _other_headers(rows: Rows, header: int, first: int) -> list[int]:
@@ -123,9 +129,11 @@ def _before_notes(rows: Rows, first: int, end: int) -> int:
         last -= 1
         kind, label = rows.kinds[lead, last], rows.cells(last)[lead].casefold().strip(":. ")
         is_lone = rows.filled[last] == 1 and not rows.values[last] and WORD in rows.kinds[:, last]
-        if (
-            kind == WORD and (is_lone or leads_with_values or _is_total(rows, lead, last, label))
-        ) or (kind <= MISSING and (is_lone or _adds_up(rows, first, last))):
+        if kind == WORD:
+            is_note = is_lone or leads_with_values or _is_total(rows, lead, last, label)
+        else:
+            is_note = kind <= MISSING and (is_lone or _adds_up(rows, first, last))
+        if is_note:
             confirmed = last
         elif label not in _SUMMARIES:
             break

@@ -16,6 +16,7 @@ from jaxcal.tables.cells import Cells, Grid, packed
 from jaxcal.tables.messages import refuse_extent
 
 _DELIMITERS = "\t;|,"  # a comma is last, since it also appears inside numbers
+_QUOTED = re.compile(r'(?<![^\s;|,])"(?:[^"]|"")*"(?![^\s;|,])')
 _WIDTH = 32  # bytes a cell, at first
 _STAND_IN = "\x1f"  # for a delimiter that is more than one byte
 
@@ -28,17 +29,18 @@ def stated_delimiter(data: bytes) -> tuple[bytes, str | None]:
 
 def find_delimiter(data: bytes) -> str | None:
     """The first that splits most lines into the same number of cells; None if spaces might."""
-    pieces, shares, runs = _sample(data), {}, {}
-    for delimiter in (one for one in _DELIMITERS if any(one in piece for piece in pieces)):
-        rows = [row for piece in pieces for row in _rows(piece, delimiter) if "".join(row).strip()]
-        widths = Counter(len(row) for row in rows if any(row[1:]))
+    lines = [line for piece in _sample(data) for line in _QUOTED.sub(_as_word, piece).split("\n")]
+    shares, splits = {}, {}
+    for delimiter in _DELIMITERS:
+        rows = [line.split(delimiter) for line in lines if line.strip(delimiter + " \r")]
+        widths = Counter(len(row) for row in rows if "".join(row[1:]).strip())
         width = max(widths, key=widths.__getitem__, default=0)
         even = [row for row in rows if len(row) == width]
-        if even and not (delimiter == "," and even[0] is not rows[0] and _are_decimals(even)):
-            shares[delimiter], runs[delimiter] = len(even) / len(rows), rows
+        if even and not (delimiter == "," and even[0] is not rows[0] and _are_within_cells(even)):
+            shares[delimiter], splits[delimiter] = len(even) / len(rows), rows
     enough = max(0.8 * max(shares.values(), default=0.0), 0.3)
     found = next((delimiter for delimiter, share in shares.items() if share >= enough), None)
-    return found or next((delimiter for delimiter, rows in runs.items() if _has_table(rows)), None)
+    return found or next((one for one, rows in splits.items() if _has_table(rows)), None)
 
 
 def split(data: bytes, delimiter: str, max_bytes: int) -> Grid:
@@ -82,17 +84,25 @@ def _rows(text: str, delimiter: str) -> list[list[str]]:
         return []
 
 
-def _are_decimals(rows: list[list[str]]) -> bool:
-    """Numbers with decimal commas split evenly at commas too."""
-    words = (word for row in rows for word in ",".join(row).split() if "," in word)
-    return all(kinds.kind(word) == kinds.NUMBER and word[-1] != "," for word in words)
+def _as_word(quoted: re.Match[str]) -> str:
+    return '0"' if quoted[0][1].isdigit() else 'x"'
+
+
+def _are_within_cells(rows: list[list[str]]) -> bool:
+    """Decimal commas, and those of dates or names in aligned columns, split rows evenly too."""
+    lines = [",".join(row) for row in rows]
+    words = (word for line in lines for word in line.split() if "," in word)
+    is_aligned = any("  " in line.strip() for line in lines) and re.search(r"(^|\s)\d", lines[0])
+    return bool(is_aligned) or all(
+        kinds.kind(word) == kinds.NUMBER and word[-1] != "," for word in words
+    )
 
 
 def _has_table(rows: list[list[str]]) -> bool:
     """Whether a long preamble hides a run of even rows, with more values than the other lines."""
 
     def width(row: list[str]) -> int:
-        return len(row) * any(kinds.kind(cell.strip()) > kinds.WORD for cell in row)
+        return len(row) * any(cell.strip().lstrip("-+")[:1].isdigit() for cell in row)
 
     longest = max((len(list(run)) for cells, run in groupby(rows, width) if cells > 1), default=0)
     return longest > max(

@@ -1,23 +1,16 @@
 """Finding the header, among titles, preambles and other tables."""
 
 import re
-from collections.abc import Iterator
 from functools import cached_property
-from itertools import pairwise
+from itertools import accumulate, pairwise
 
 import numpy as np
 
 from jaxcal.tables.cells import Grid
-from jaxcal.tables.kinds import EMPTY, LIMIT, MISSING, NUMBER, RULE, TIME, WORD, kind
+from jaxcal.tables.kinds import EMPTY, LIMIT, MISSING, NUMBER, RULE, TIME, WORD, is_unit, kind
 from jaxcal.tables.messages import warn
 
 _NEAR = 50  # rows under a header that show what its columns hold
-_UNIT = re.compile(
-    r"[(\[].*[)\]]|[\w^.·*-]{0,6}(?:[/%°][\w^.·*-]{0,6}){1,2}"
-    r"|(?i:sec(?:ond)?s?|min(?:ute)?s?|h(?:ou)?rs?|days|weeks|months|years|deg(?:rees)? ?[cf]?"
-    r"|celsius|kelvin|percent|pp[mb]|rpm|psi|r[fl]u|a\.?u\.?|(?:milli|kilo)?(?:met[er]{2}|gram)s)"
-    r"|[hdK]|[kcmµμun]?(?:[mgLlMs]|mol)\^?[23²³]?|[kmMGhµμu]?(?:Pa|Hz|bar)|[kmMµμun][VAWJN]"
-)
 
 
 class Rows:
@@ -58,6 +51,12 @@ class Rows:
         count = next((k for k in range(len(self)) if not self.cells(k)[0].startswith("#")), 0)
         return count if count and not self.values[count] else 0
 
+    @cached_property
+    def are_pairs(self) -> np.ndarray:
+        """Whether each row could be a setting: a word, and at most one cell after it."""
+        lead = self.main[np.argmax((self.main > EMPTY).any(axis=1))]
+        return (self.filled <= 2) & (lead == WORD)
+
     def are_values(self, first: int) -> np.ndarray:
         """Whether each column holds more values than words, from the row `first` on."""
         near = self.kinds[:, first : first + _NEAR][:, self.values[first : first + _NEAR] > 0]
@@ -71,7 +70,7 @@ class Rows:
     def is_units(self, row: int) -> bool:
         over = self.are_values(row + 1) & (self.kinds[:, row] == WORD)
         cells = [cell for cell, is_over in zip(self.cells(row), over, strict=True) if is_over]
-        units = sum(bool(_UNIT.fullmatch(cell)) for cell in cells)
+        units = sum(map(is_unit, cells))
         return not self.values[row] and 2 * units > len(cells)
 
     def is_data(self, row: int) -> bool:
@@ -115,40 +114,42 @@ def _are_aside(is_filled: np.ndarray) -> np.ndarray:
 
 def find_header(rows: Rows) -> int:
     """The row that names the columns of the first table that is more than a preamble."""
-    found = _headers(rows)
-    first = next(found, None)
+    has_values = (rows.values > 0) & (np.arange(len(rows)) >= rows.comments)
+    starts = np.flatnonzero(has_values & (~np.append(False, has_values[:-1]) | rows.is_parted))
+    first = _first_header(rows, starts)
     if first is None or _is_far_down(rows, *first):
         return _without_words(rows)
-    later = next(found, None)
-    while later and _is_preamble(rows, first[1], later[1]):
-        first, later = later, next(found, None)
+    # Another table is set off by an empty line, or is wider than settings are.
+    is_apart = ~rows.are_pairs[starts] | rows.is_parted[starts - 1] | rows.is_parted[starts - 2]
+    while later := _first_header(rows, starts[is_apart & (starts > first[1])]):
+        if not _is_preamble(rows, first[1], *later):
+            break
+        first = later
     heads, start = first
     header = _among_words(rows, heads) if heads[-1] < start else start
     if np.count_nonzero(is_left := rows.values[rows.comments : header] > 1) > 1:
         warn(
             f"The table was taken to start in line {rows.line(header)}, so the values from line "
-            f"{rows.line(rows.comments + int(is_left.argmax()))} on were left out. To choose the "
-            "table, give the option header."
+            f"{rows.line(rows.comments + int(is_left.argmax()))} on were left out. "
+            f"header={rows.line(header)} confirms that."
         )
     return header
 
 
-def _headers(rows: Rows) -> Iterator[tuple[list[int], int]]:
-    """Each row that starts a run of values, after the rows that could be its header."""
-    has_values = (rows.values > 0) & (np.arange(len(rows)) >= rows.comments)
-    is_start = has_values & (~np.append(False, has_values[:-1]) | rows.is_parted)
-    for start in map(int, np.flatnonzero(is_start)[:200]):
+def _first_header(rows: Rows, starts: np.ndarray) -> tuple[list[int], int] | None:
+    """The rows that could be the header of a run of values, and the row that starts that run."""
+    for start in map(int, starts[:200]):
         near = rows.filled[rows.run(start)][:_NEAR]
-        width, top = np.sort(near)[len(near) // 2], start
-        while top > rows.comments and not has_values[top - 1]:
-            top -= 1
+        width = np.sort(near)[len(near) // 2]
+        top = rows.comments + np.flatnonzero(rows.values[rows.comments : start]).max(initial=-1) + 1
         is_full = rows.filled[top:start] >= max(min(width, 2), width // 2 + 1)
         is_full &= (rows.main[:, top:start] == WORD).any(axis=0)
         heads = (top + np.flatnonzero(is_full)).tolist()
         if rows.is_axis(start, is_contested=bool(heads)):
-            yield [start], start
-        elif heads:
-            yield heads, start
+            return [start], start
+        if heads:
+            return heads, start
+    return None
 
 
 def _is_far_down(rows: Rows, heads: list[int], start: int) -> bool:
@@ -159,20 +160,19 @@ def _is_far_down(rows: Rows, heads: list[int], start: int) -> bool:
     return bool(is_alike.sum() > 3 and not rows.is_parted[heads[0]])
 
 
-def _is_preamble(rows: Rows, start: int, later: int) -> bool:
+def _is_preamble(rows: Rows, start: int, heads: list[int], later: int) -> bool:
     """Whether the rows from `start` are settings, such as "Plate,7", above the real table."""
-    run, other = rows.run(start), rows.run(later)
-    run = slice(start, min(run.stop, later))
-    is_small = run.stop - start < other.stop - later
-    lead = int(np.argmax(rows.main[:, start] > EMPTY))
-    are_pairs = np.all(rows.filled[run] <= 2) and np.all(rows.main[lead, run] == WORD)
-    is_unlike = rows.filled[later] > 2 or rows.main[lead, later] >= LIMIT
-    is_mixed = len(set(rows.main[:, start:later].max(axis=0))) > 2 or later - run.stop > 2
-    is_record = run.stop - start == 1 and rows.is_parted[run.stop : later].any()
-    return bool(
-        (are_pairs and is_unlike and (is_small or is_mixed))
-        or (is_record and is_small and is_unlike)
-    )
+    header = max(heads, key=lambda k: (rows.filled[k], rows.is_parted[k], k))
+    above = slice(start, header)
+    count, is_unlike = np.count_nonzero(rows.values[above]), not rows.are_pairs[later]
+    is_small = count < rows.run(later).stop - later
+    if header <= start or rows.cells(header) == rows.cells(start - 1):
+        return False
+    if not np.all(rows.are_pairs[above]):  # or they are one record, with a header of its own
+        is_other = np.any((rows.main[:, start] >= LIMIT) != (rows.main[:, later] >= LIMIT))
+        return bool(count == 1 and is_small and is_other and rows.is_parted[above.stop])
+    is_mixed = np.sum((rows.main[:, above] == WORD).sum(axis=0) == 2) > count / 5
+    return bool(is_mixed or (is_small and (is_unlike or count <= 2)))
 
 
 def _among_words(rows: Rows, heads: list[int]) -> int:
@@ -185,7 +185,7 @@ def _among_words(rows: Rows, heads: list[int]) -> int:
     later = [k for k in later[:_NEAR] if not (rows.is_data(k) or rows.is_units(k))]
     if not later:
         return header
-    if not has_groups(rows, later[-1]):
+    if not grouped_names(rows, later[-1]):
         warn(
             f"Line {rows.line(later[-1])} was taken as the header, and line {rows.line(header)} as "
             f"a title. If wrong, give header={rows.line(header)}."
@@ -193,17 +193,22 @@ def _among_words(rows: Rows, heads: list[int]) -> int:
     return later[-1]
 
 
-def has_groups(rows: Rows, header: int) -> bool:
-    """Whether the row above the header names groups of its columns, as merged cells do."""
+def grouped_names(rows: Rows, header: int) -> list[str] | None:
+    """The header's names after those of their groups, if the row above it names groups."""
     if header == 0 or rows.is_parted[header] or rows.values[header - 1]:
-        return False
+        return None
     upper, lower = rows.cells(header - 1), rows.cells(header)
-    names = [name for name in lower if name]
-    is_needed = len(set(names)) < len(names) or any(
-        above and name in ("", above) for above, name in zip(upper, lower, strict=True)
+    groups: list[str] = list(accumulate(upper, lambda group, cell: cell or group))
+    names = [
+        f"{group} {name}".strip() if name and name != group else own
+        for group, own, name in zip(groups, upper, lower, strict=True)
+    ]
+    tells_apart = len({n for n, own in zip(names, lower, strict=True) if own}) > len(
+        set(lower) - {""}
     )
-    has_span = any(b in ("", a) for a, b in pairwise(upper) if a)
-    return is_needed and has_span and len(set(upper) - {""}) > 1
+    is_merged = any(a and a == b for a, b in pairwise(upper)) and len(set(upper) - {""}) > 1
+    has_spans = len(set(groups)) < len(groups)
+    return names if is_merged or (tells_apart and has_spans) else None
 
 
 def _without_words(rows: Rows) -> int:

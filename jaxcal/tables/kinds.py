@@ -1,5 +1,6 @@
 """What a single cell looks like, before its column is known."""
 
+import re
 from functools import lru_cache
 
 from jaxcal.tables import numbers, times
@@ -17,6 +18,16 @@ LIMIT_WORDS = {
     **dict.fromkeys(("blq", "bql", "bloq", "blod", "bdl", "lloq", "<lloq", "<loq", "<lod"), "<"),
     **dict.fromkeys(("alq", "aloq", "uloq", ">uloq", "ovrflw", "overflow", "tntc"), ">"),
 }
+_UNIT = re.compile(
+    r"[(\[].*[)\]]|[\w^.·*-]{0,6}(?:[/%°][\w^.·*-]{0,6}){1,2}"
+    r"|(?i:sec(?:ond)?s?|min(?:ute)?s?|h(?:ou)?rs?|days|weeks|months|years|deg(?:rees)? ?[cf]?"
+    r"|celsius|kelvin|percent|pp[mb]|rpm|psi|r[fl]u|a\.?u\.?|(?:milli|kilo)?(?:met[er]{2}|gram)s)"
+    r"|[hdK]|[kcmµμun]?(?:[mgLlMs]|mol)\^?[23²³]?|[kmMGhµμu]?(?:Pa|Hz|bar)|[kmMµμun][VAWJN]"
+)
+
+
+def is_unit(cell: str) -> bool:
+    return _UNIT.fullmatch(cell) is not None
 
 
 def is_missing(cell: str) -> bool:

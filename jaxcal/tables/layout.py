@@ -2,13 +2,13 @@
 
 from collections import Counter
 from dataclasses import dataclass, replace
-from itertools import accumulate, count
+from itertools import count
 
 import numpy as np
 
 from jaxcal.tables.body import find_body
 from jaxcal.tables.cells import Cells, Grid
-from jaxcal.tables.headers import Rows, find_header, has_groups
+from jaxcal.tables.headers import Rows, find_header, grouped_names
 from jaxcal.tables.kinds import EMPTY, NUMBER, WORD, kind
 from jaxcal.tables.messages import warn
 
@@ -33,21 +33,11 @@ def find_table(grid: Grid, line: int | None) -> Layout:
     """`line` is the header's, or 0 if there is none, or None if it is to be found."""
     rows = Rows(grid)
     header = find_header(rows) if line is None and len(rows) else _row_in_line(rows, line or 0)
-    body = find_body(rows, header, is_stated=line is not None) if header is not None else []
-    if header is None or not len(body):
+    if header is None or not len(body := find_body(rows, header, is_stated=line is not None)):
         raise ValueError(
             "it holds no rows of data under a header. Check the file, or the option header."
         )
-    names = _names(rows, header)
-    is_filled = (rows.kinds > EMPTY).take(body, axis=1)
-    if header >= 0 and (aside := _aside(rows, header, names, is_filled)):
-        warn(
-            f"The cells beside the table, from column {aside[0] + 1} on, were left out: they are "
-            f"under no name in line {rows.line(header)}."
-        )
-        is_filled[aside] = False
-        names = ["" if k in aside else name for k, name in enumerate(names)]
-        body, is_filled = body[is_filled.any(axis=0)], is_filled[:, is_filled.any(axis=0)]
+    names, body, is_filled = _without_side_notes(rows, header, body)
     data, row_names = grid.with_rows(rows.places[body]), None
     used = [k for k, name in enumerate(names) if name or is_filled[k].any()]
     columns = [data.columns[k] for k in used]
@@ -55,11 +45,27 @@ def find_table(grid: Grid, line: int | None) -> Layout:
         if _is_tabbed(grid, names, is_filled):
             columns, used = _closed_up(data, is_filled), [k for k in used if names[k]]
         elif _has_row_names(rows, header, body, is_filled, data.columns[0]):
-            labels, *columns = columns
+            used = list(range(used[-1]))
+            labels, *columns = data.columns[: len(used) + 1]
             row_names = None if set("".join(labels.shapes)) == {"0"} else labels.texts()
-            used = used[:-1]
     distinct, replicates = _distinct([names[k] for k in used])
     return Layout(distinct, replace(data, columns=columns), replicates, row_names)
+
+
+def _without_side_notes(
+    rows: Rows, header: int, body: np.ndarray
+) -> tuple[list[str], np.ndarray, np.ndarray]:
+    """The names, the rows, and whether each of their cells is filled."""
+    names, is_filled = _names(rows, header), (rows.kinds > EMPTY).take(body, axis=1)
+    if header < 0 or not (aside := _aside(rows, header, names, is_filled)):
+        return names, body, is_filled
+    warn(
+        f"The cells beside the table, from column {aside[0] + 1} on, were left out: they are "
+        f"under no name in line {rows.line(header)}."
+    )
+    is_filled[aside] = False
+    names = ["" if k in aside else name for k, name in enumerate(names)]
+    return names, body[is_filled.any(axis=0)], is_filled[:, is_filled.any(axis=0)]
 
 
 def _row_in_line(rows: Rows, line: int) -> int | None:
@@ -70,27 +76,20 @@ def _row_in_line(rows: Rows, line: int) -> int | None:
 def _names(rows: Rows, header: int) -> list[str]:
     if header < 0:
         return [""] * len(rows.kinds)
-    names = rows.cells(header)
-    if has_groups(rows, header):
-        upper = rows.cells(header - 1)
-        groups = accumulate(upper, lambda group, cell: cell or group)
-        names = [
-            f"{group} {name}" if name and name != group else own
-            for group, own, name in zip(groups, upper, names, strict=True)
-        ]
+    names = grouped_names(rows, header) or rows.cells(header)
     return [" ".join(name.split()) for name in names]
 
 
 def _aside(rows: Rows, header: int, names: list[str], is_filled: np.ndarray) -> list[int]:
     """The columns that an empty one parts from the table, and that lack names of their own."""
     is_used = is_filled.any(axis=1) | np.array([bool(name) for name in names])
-    panel, aside = np.cumsum(~is_used), []
+    panel, aside = np.cumsum(~is_used), list[int]()
     for one in np.unique(panel[is_used]):
         columns = np.flatnonzero(is_used & (panel == one))
         heads = rows.kinds[columns, header]
         is_short = not is_filled[columns].any(axis=0).all()
         if (is_short and not heads.any()) or (rows.is_aside[columns[0]] and np.any(heads != WORD)):
-            aside += list(columns)
+            aside += columns.tolist()
     return aside if len(aside) < is_used.sum() else []
 
 

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxcal.tables import date_parts, dates, kinds, labels, numbers, times
+from jaxcal.tables import date_parts, dates, labels, numbers, obstacles
 from jaxcal.tables.column import Column
 from jaxcal.tables.decimals import decimal_mark
 from jaxcal.tables.layout import Layout
@@ -57,9 +57,10 @@ class Table:
         with reading(self._file):
             values = self._own_values(name)
         if values is None:
-            if self._is_mostly_values(name):
+            column = self._columns[name]
+            if obstacles.is_mostly_values(column, self._own_times(column, is_asked=False)):
                 warn(self.why_text(name))
-            values = labels.as_text(self._columns[name], self._columns.values())
+            values = labels.as_text(column, self._columns.values())
         return values.rename(name)
 
     def labels(self, name: str) -> pd.Series:
@@ -73,6 +74,8 @@ class Table:
 
     def is_part_of_date(self, name: str) -> bool:
         """Whether it is a week, month, day or time of day that starts again, as a year passes."""
+        if name in self._options.dates:
+            return False
         with reading(self._file):
             others = date_parts.other_parts(name, self.names, self._alone)
             return any(self._alone(other).nunique() > 1 for other in others)
@@ -85,55 +88,7 @@ class Table:
     def why_text(self, name: str) -> str:
         """A sentence that names the first cell that is in the way, and the remedy."""
         column = self._columns[name]
-        cells = column.present
-        if all(times.has_form(shape, times.YEARLESS) for shape in cells.shapes):
-            if self._options.year is None:
-                return (
-                    f"{column.place()} has no year, so the column stays text. Give the option year."
-                )
-        kind = cells.by_shape(kinds.kind, np.int8)
-        is_numeric = np.sum(kind == kinds.TIME) <= np.sum(kind == kinds.NUMBER)
-        is_odd = ~cells.by_shape(numbers.is_number) if is_numeric else kind != kinds.TIME
-        if not is_odd.any():
-            return self._why_values_stay_text(column)
-        cell = cells.text(int(np.argmax(is_odd)))
-        remedy = f"If it stands for a missing value, give missing={cell[:80]!r}."
-        if is_numeric and (side := kinds.limit_side(cell)):
-            remedy = f"Give its limit, as in censored={ {cell: f'{side}LIMIT'}!r}."
-        what = "a number" if is_numeric else "a date or a time"
-        return f"{column.place(is_odd)} is not {what}, so the column stays text. {remedy}"
-
-    def _why_values_stay_text(self, column: Column) -> str:
-        if column.figures is not None:
-            is_share = column.figures.by_shape(lambda shape: shape.endswith("%"))
-            return (
-                f"{column.place(is_share != is_share[0])} is written unlike the numbers above it, "
-                "so the column stays text. Write them all in one way."
-            )
-        found = self._own_times(column, is_asked=True)
-        is_odd = column.present.shape_of != column.present.shape_of[0]
-        return (
-            f"{column.place(is_odd if found is None else pd.isna(found))} is not a date or a time "
-            "like the others, so the column stays text. Correct it, or give its format with the "
-            "option dates."
-        )
-
-    def _is_mostly_values(self, name: str) -> bool:
-        """Such a column is worth a warning if it stays text. One of labels is not."""
-        column = self._columns[name]
-        kind = column.present.by_shape(kinds.kind, np.int8)
-        if np.all(kind == kinds.TIME):  # seasons, dilutions and versions only look like times
-            found = self._own_times(column, is_asked=False)
-            is_yearless = times.has_form(column.present.shapes[0], times.YEARLESS)
-            return is_yearless if found is None else bool(np.mean(pd.isna(found)) < 0.5)
-        is_plain = column.present.by_shape(
-            lambda s: kinds.kind(s) > kinds.LIMIT and s[0] not in "<>"
-        )
-        if np.any(kind == kinds.LIMIT) and np.any(kind == kinds.NUMBER):
-            return True
-        # Many rows may say the same word.
-        words = len(column.present.take(kind < kinds.LIMIT).distinct()[1])
-        return len(column.present.take(is_plain).distinct()[1]) >= max(words, 1 + bool(words))
+        return obstacles.why_text(column, self._own_times(column, is_asked=False))
 
     def _alone(self, name: str) -> pd.Series:
         values = self._own_values(name)
