@@ -52,6 +52,18 @@ def reference_data():
     return Path(os.environ["JAXCAL_DATA"])
 
 
+@pytest.fixture(scope="module")
+def read(tmp_path_factory):
+    """`read_table` on a file with this text, or these bytes."""
+    path = tmp_path_factory.mktemp("tables") / "table.csv"
+
+    def from_content(content, **options):
+        path.write_bytes(content if isinstance(content, bytes) else content.encode())
+        return jc.read_table(path, **options)
+
+    return from_content
+
+
 @pytest.fixture(scope="session")
 def influenza():
     flu = jc.datasets.boarding_school()

@@ -59,11 +59,12 @@ class Rows:
 def read_rows(options: Options) -> tuple[str | None, dict[str, Rows]]:
     """The name of the column `--by`, and the rows of each fit by its label, which is else empty."""
     sheet = Sheet(options)
-    rows, in_table = _stacked(sheet, options)
-    _refuse_unused_time_flags(rows, options)
     by = options.by and sheet.name(options.by)
-    labels = (sheet.labels(by).to_numpy(object) if by else np.full(len(sheet.lines), ""))[in_table]
-    is_kept = kept_rows(sheet, options.where)[in_table]
+    labels = sheet.labels(by).to_numpy(object) if by else np.full(len(sheet.lines), "")
+    is_kept = kept_rows(sheet, options.where)
+    rows, in_table = _stacked(sheet, options, pd.Series(labels).where(is_kept))
+    _refuse_unused_time_flags(rows, options)
+    labels, is_kept = labels[in_table], is_kept[in_table]
     needed = dict(rows.x.items()) | {by: labels, options.groups: rows.groups}
     places = _complete({name: cells for name, cells in needed.items() if name}, is_kept, rows.lines)
     parts = pd.Series(places).groupby(labels[places], sort=False)
@@ -91,7 +92,7 @@ def _after(dropped: pd.Series, rows: Rows) -> Rows:
     )
 
 
-def _stacked(sheet: Sheet, options: Options) -> tuple[Rows, np.ndarray]:
+def _stacked(sheet: Sheet, options: Options, fits: pd.Series) -> tuple[Rows, np.ndarray]:
     """All the rows, with replicate columns one below another; and each row's place in the table."""
     outputs = dict(map(sheet.replicates, options.y))
     if len(outputs) < len(options.y):
@@ -99,7 +100,10 @@ def _stacked(sheet: Sheet, options: Options) -> tuple[Rows, np.ndarray]:
     count, copies = len(sheet.lines), max(map(len, outputs.values()))
     in_table, copy = np.tile(np.arange(count), copies), np.repeat(np.arange(copies), count)
     # Beside other inputs, a week or a month is more likely to be meant as a number.
-    x = {name: sheet.inputs(name, len(options.x) == 1) for name in map(sheet.name, options.x)}
+    x = {
+        name: sheet.inputs(name, len(options.x) == 1 and sheet.runs_past_its_end(name, fits))
+        for name in map(sheet.name, options.x)
+    }
     each = [_output(sheet, columns, copies) for columns in outputs.values()]
     y, signs, sources = map(np.column_stack, zip(*each, strict=True))
     groups = None

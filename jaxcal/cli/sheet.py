@@ -3,6 +3,7 @@
 import difflib
 import math
 import re
+import shlex
 import warnings
 from collections.abc import Iterable
 from typing import Any
@@ -12,7 +13,7 @@ import numpy as np
 import pandas as pd
 
 from jaxcal.cli.options import Options
-from jaxcal.cli.terminal import some
+from jaxcal.cli.terminal import note, some
 from jaxcal.cli.wording import reworded
 from jaxcal.tables.reading import open_table
 
@@ -28,8 +29,7 @@ class Sheet:
 
     def __init__(self, options: Options) -> None:
         words, self._limits = _read_censored(options.censored)
-        given = _reader_options(options, words)
-        self._table, self._stated_times = open_table(options.data, **given), given.get("dates", {})
+        self._table = open_table(options.data, **_reader_options(options, words))
         self._columns: dict[str, pd.Series] = {}
         self.lines: np.ndarray = np.asarray(self._table.lines)
 
@@ -61,11 +61,28 @@ class Sheet:
                 self._columns[name] = self._table.column(name)
         return self._columns[name]
 
-    def inputs(self, name: str, may_complete: bool = True) -> pd.Series:
+    def inputs(self, name: str, may_complete: bool) -> pd.Series:
         """Numbers or times. With `may_complete`, a week or a month gets its year's column."""
-        if may_complete and name not in self._stated_times and self._table.is_part_of_date(name):
+        if may_complete and self._table.other_parts(name):
             return self._table.times(name)
         return column if is_time(column := self.column(name)) else self._numbers(name)
+
+    def runs_past_its_end(self, name: str, fits: pd.Series) -> bool:
+        """Whether a week, say, starts again within a fit, and so must be meant with its year.
+
+        `fits` labels each row's fit. If a week comes in two years, the model may be of seasons.
+        """
+        if not (others := self._table.other_parts(name)):
+            return False
+        parts = {"fit": fits, "own": self.spelt(name), **{f"part {o}": self.spelt(o) for o in others}}
+        table = pd.DataFrame(parts).dropna().drop_duplicates()
+        if table.duplicated(["fit", "own"]).any():
+            note(
+                f"Warning: {name!r} starts again with each {others[-1]!r}, and was taken by "
+                f"itself. To make dates of them, give --dates {shlex.quote(name)}."
+            )
+            return False
+        return bool(table.drop(columns="own").drop_duplicates().duplicated("fit").any())
 
     def outputs(self, name: str) -> tuple[np.ndarray, np.ndarray]:
         """Numbers, with its limit for a censored value; and the sign of each limit, or ""."""
@@ -140,7 +157,7 @@ def _reader_options(options: Options, censored: dict[str, str]) -> dict[str, Any
         raise click.UsageError("--wide stacks the columns into one --y. Give only that one.")
     formats = (text.partition("=") for text in options.dates)
     given |= {
-        "delimiter": "\t" if options.delimiter in (r"\t", "tab") else options.delimiter,
+        "delimiter": "\t" if options.delimiter == "tab" else options.delimiter,
         "missing": list(options.missing) or None,
         "censored": censored or None,
         "dates": {name: form or None for name, _, form in formats} or None,

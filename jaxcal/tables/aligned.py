@@ -132,7 +132,9 @@ def _merged(named: dict[Span, str], texts: list[str]) -> dict[Span, str] | None:
             name = name or before
         columns.append(((start, end), name))
     is_named = all(name for _, name in columns[1:]) and sum(bool(n) for _, n in columns) > 1
-    return dict(columns) if is_named else None
+    # A blank column at one end and a nameless one at the other show a header that is shifted.
+    is_shifted = not columns[0][1] and any(start == end for (start, end), _ in columns)
+    return dict(columns) if is_named and not is_shifted else None
 
 
 def _are_row_names(columns: list[tuple[Span, str]], end: int, texts: list[str]) -> bool:

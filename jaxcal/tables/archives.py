@@ -5,13 +5,10 @@ import gzip
 import io
 import lzma
 import zipfile
-import zlib
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from collections.abc import Callable
 from pathlib import Path
 from typing import IO, Any
 
-from jaxcal.numerics.checks import listed
 from jaxcal.tables.messages import too_large
 
 ZIP = b"PK\x03\x04"
@@ -30,7 +27,7 @@ def read_bytes(path: Path, member: str | int | None, max_bytes: int) -> tuple[by
         data = _within_limit(file, max_bytes)
     for marks, opener in _STREAMS.items():
         if data.startswith(marks):
-            with _unpacking(), opener(io.BytesIO(data)) as stream:
+            with opener(io.BytesIO(data)) as stream:
                 data = _within_limit(stream, max_bytes)
     if data[257:262] == b"ustar" and b"\0" in data[:257]:
         raise ValueError("it is a tar archive. Unpack it, and give the table's own file.")
@@ -39,14 +36,14 @@ def read_bytes(path: Path, member: str | int | None, max_bytes: int) -> tuple[by
     archive = open_zip(data)
     if {"[Content_Types].xml", "mimetype"} & set(archive.namelist()):
         return data, False
-    names = [name for name in archive.namelist() if not _is_incidental(name)]
+    if not (names := [name for name in archive.namelist() if not _is_incidental(name)]):
+        raise ValueError("it is an archive with no file in it. Check the file.")
     name = names[0] if len(names) == 1 else chosen("files", names, names, member)
     return unzip(archive, [name], max_bytes)[name], len(names) > 1 or member == name
 
 
 def open_zip(data: bytes) -> zipfile.ZipFile:
-    with _unpacking():
-        return zipfile.ZipFile(io.BytesIO(data))
+    return _unpacked(zipfile.ZipFile, io.BytesIO(data))
 
 
 def unzip(archive: zipfile.ZipFile, names: list[str], max_bytes: int) -> dict[str, bytes]:
@@ -60,8 +57,8 @@ def unzip(archive: zipfile.ZipFile, names: list[str], max_bytes: int) -> dict[st
         is_plain = member.compress_type in (zipfile.ZIP_STORED, zipfile.ZIP_DEFLATED)
         if member.flag_bits & 1 or not is_plain:
             raise ValueError("it has a password, or an unusual compression. Unpack it first.")
-        with _unpacking(), archive.open(member) as stream:
-            parts[member.filename] = stream.read(member.file_size + 1)
+        with _unpacked(archive.open, member) as stream:
+            parts[member.filename] = _unpacked(stream.read, member.file_size + 1)
     return parts
 
 
@@ -70,10 +67,10 @@ def chosen(kind: str, names: list[str], offered: list[str], wanted: str | int | 
     key = str(wanted).casefold()
     by_name = [name for name in names if isinstance(wanted, str) and name.casefold() == key]
     by_number = [name for number, name in enumerate(names) if str(number) == key]
-    if matches := by_name or by_number or [name for name in names if name == key != "none"]:
+    if matches := by_name or by_number:
         return matches[0]
     raise ValueError(
-        f"it has the {kind} {', '.join(map(repr, offered)) or listed([])}. Choose one with the "
+        f"it has the {kind} {', '.join(map(repr, offered))}. Choose one with the "
         "option sheet."
     )
 
@@ -85,16 +82,15 @@ def _is_incidental(name: str) -> bool:
 def _within_limit(stream: IO[bytes], max_bytes: int) -> bytes:
     # In pieces, since a read sets aside all the memory that it is allowed.
     pieces, size = [], 0
-    while piece := stream.read(1 << 24):
+    while piece := _unpacked(stream.read, 1 << 24):
         pieces.append(piece)
         if (size := size + len(piece)) > max_bytes:
             raise too_large("its content is", max_bytes)
     return b"".join(pieces)
 
 
-@contextmanager
-def _unpacking() -> Iterator[None]:
+def _unpacked(step: Callable[[Any], Any], argument: Any) -> Any:
     try:
-        yield
-    except (EOFError, OSError, lzma.LZMAError, zipfile.BadZipFile, zlib.error) as error:
+        return step(argument)
+    except Exception as error:  # each format has errors of its own, and lets others through
         raise ValueError("it is damaged, or cut short. Download or save it again.") from error

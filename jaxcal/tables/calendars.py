@@ -5,6 +5,7 @@ import datetime
 import numpy as np
 import pandas as pd
 
+from jaxcal.tables.cells import BLOCK
 from jaxcal.tables.times import Fields
 
 _NAT = np.datetime64("NaT", "D")
@@ -28,6 +29,14 @@ def in_full(short_year: np.ndarray) -> np.ndarray:
 
 def moments(found: Fields, dayfirst: bool) -> np.ndarray:
     """A month or a quarter stands for its first day. Times are by the local clock."""
+    blocks = (
+        Fields({name: field[start : start + BLOCK] for name, field in found.items()})
+        for start in range(0, len(found["year"]), BLOCK)
+    )
+    return np.concatenate([_moments(block, dayfirst) for block in blocks])
+
+
+def _moments(found: Fields, dayfirst: bool) -> np.ndarray:
     year, month, day = found["year"], found["month"], np.abs(found["day"])
     if "short_year" in found:
         year = np.where(year < 0, in_full(found["short_year"]), year)

@@ -6,6 +6,7 @@ form can be decided from all of its cells by looking at each shape once.
 
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
+from itertools import compress
 from typing import Any
 
 import numpy as np
@@ -15,6 +16,7 @@ EXACT = "\x01"  # begins a workbook's own number, which is in no doubt about its
 INVISIBLE = "\ufeff\u200b\u200e\u200f\x1a"
 _LONG = b"\x02"  # begins the number of a cell that is too long for the array
 _WIDEST = 64  # bytes; no number or date is longer
+BLOCK = 50_000  # rows that are worked on at once, to stay in the processor's cache
 _AS_ZEROS = bytes.maketrans(b"123456789", b"0" * 9)
 
 
@@ -42,6 +44,7 @@ class Cells:
         shape_of, distinct = _factorize(zeroed)
         if any(shape != shape.strip() for shape in distinct):
             return cls.of_bytes(np.strings.strip(raw), long)
+        shape_of = shape_of.astype(np.min_scalar_type(len(distinct)))
         cells = cls(raw, long, [shape.decode() for shape in distinct], shape_of)
         has_wide_spaces = any(shape != shape.strip() for shape in cells.shapes)
         return cells.mapped(str.strip) if has_wide_spaces else cells
@@ -52,22 +55,42 @@ class Cells:
 
     @classmethod
     def joined(cls, parts: Sequence["Cells"]) -> "Cells":
-        if any(part.long for part in parts):
-            return cls.of_texts([part._decoded(cell) for part in parts for cell in part.raw])
-        return cls.of_bytes(np.concatenate([part.raw for part in parts]))
+        """One below another."""
+        if len(parts) == 1:
+            return parts[0]
+        raw = np.concatenate([part.raw for part in parts])
+        long, places, start = list[str](), dict[str, int](), 0
+        shape_of = np.empty(len(raw), np.min_scalar_type(len({s for p in parts for s in p.shapes})))
+        for part in parts:
+            own = np.array(
+                [places.setdefault(shape, len(places)) for shape in part.shapes], shape_of.dtype
+            )
+            shape_of[start : start + len(part)] = own[part.shape_of]
+            for row in np.flatnonzero(part.matrix[:, 0] == _LONG[0]) if part.long else ():
+                raw[start + row] = _reference(len(long) + int(part.raw[row][1:]))
+            long, start = [*long, *part.long], start + len(part)
+        return cls(raw, long, list(places), shape_of)
 
     def __len__(self) -> int:
         return len(self.raw)
 
     def take(self, rows: Any) -> "Cells":
-        shape_of = self.shape_of[rows]
-        is_used = np.bincount(shape_of, minlength=len(self.shapes)) > 0
-        shapes = [shape for shape, used in zip(self.shapes, is_used, strict=True) if used]
-        return Cells(self.raw[rows], self.long, shapes, (np.cumsum(is_used) - 1)[shape_of])
+        shape_of, is_used = self.shape_of[rows], np.zeros(len(self.shapes), bool)
+        is_used[shape_of] = True
+        if not is_used.all():
+            shape_of = (np.cumsum(is_used) - 1).astype(shape_of.dtype)[shape_of]
+        return Cells(self.raw[rows], self.long, list(compress(self.shapes, is_used)), shape_of)
 
     def by_shape(self, function: Callable[[str], Any], dtype: Any = bool) -> np.ndarray:
         """A function of the shape, for every cell."""
-        return np.array([function(shape) for shape in self.shapes], dtype)[self.shape_of]
+        each = np.array([function(shape) for shape in self.shapes], dtype)
+        return np.full(len(self), each[0]) if len(set(each)) == 1 else each[self.shape_of]
+
+    def blocks(self) -> Iterator["Cells"]:
+        """Runs of rows, each with all the column's shapes."""
+        for start in range(0, len(self), BLOCK):
+            rows = slice(start, start + BLOCK)
+            yield replace(self, raw=self.raw[rows], shape_of=self.shape_of[rows])
 
     def groups(self) -> Iterator[tuple[str, Any]]:
         """Each shape, and the rows that have it."""
@@ -75,7 +98,7 @@ class Cells:
             yield self.shapes[0], slice(None)
         elif self.shapes:
             order = np.argsort(self.shape_of, kind="stable")
-            ends = np.cumsum(np.bincount(self.shape_of))
+            ends = np.cumsum(np.bincount(self.shape_of, minlength=len(self.shapes)))
             yield from zip(self.shapes, np.split(order, ends[:-1]), strict=True)
 
     @property
@@ -134,8 +157,12 @@ def packed(texts: Sequence[str]) -> tuple[np.ndarray, list[str]]:
     """The texts as `Cells.raw` and `Cells.long`."""
     cells, long = [text.strip().encode() for text in texts], dict[str, int]()
     for row in np.flatnonzero(np.fromiter(map(len, cells), int, len(cells)) > _WIDEST):
-        cells[row] = _LONG + b"%d" % long.setdefault(cells[row].decode(), len(long))
+        cells[row] = _reference(long.setdefault(cells[row].decode(), len(long)))
     return np.array(cells, "S"), list(long)
+
+
+def _reference(number: int) -> bytes:
+    return _LONG + b"%07d" % number
 
 
 def _narrowed(raw: np.ndarray) -> np.ndarray:

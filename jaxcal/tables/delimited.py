@@ -4,6 +4,7 @@ import csv
 import io
 import re
 from collections import Counter
+from collections.abc import Iterator
 from functools import partial
 from itertools import groupby
 from typing import Any
@@ -17,6 +18,7 @@ from jaxcal.tables.messages import refuse_extent
 
 _DELIMITERS = "\t;|,"  # a comma is last, since it also appears inside numbers
 _QUOTED = re.compile(r'(?<![^\s;|,])"(?:[^"]|"")*"(?![^\s;|,])')
+_PIECE = 2_000_000  # bytes
 _WIDTH = 32  # bytes a cell, at first
 _STAND_IN = "\x1f"  # for a delimiter that is more than one byte
 
@@ -47,13 +49,13 @@ def split(data: bytes, delimiter: str, max_bytes: int) -> Grid:
     """A delimiter that is a space stands for any run of spaces."""
     mark = delimiter if delimiter.isascii() else _STAND_IN
     data = data if mark == delimiter else data.replace(delimiter.encode(), mark.encode())
-    width = max((len(row) for piece in _sample(data) for row in _rows(piece, mark)), default=1)
-    frame = _read_widening(data, mark, max(width, 1), max_bytes)
-    read = partial(_read, data, mark, frame.shape[1], dtype=object)
-    columns = _with_long_cells(frame, read)
-    lines = np.arange(1, len(frame) + 1)
-    if b'"' in data and data.count(b"\n", 0, -1) >= len(frame):
-        lines = _lines_of_rows(read(), mark)
+    pieces = list(_pieces(data, mark, max_bytes))
+    width = max(len(piece.columns) for piece in pieces)
+    columns = [
+        Cells.joined([p.columns[k] if k < len(p.columns) else _blank(len(p.lines)) for p in pieces])
+        for k in range(width)
+    ]
+    lines = np.concatenate([piece.lines for piece in pieces])
 
     def spelling(row: int) -> tuple[int, bool]:
         start, end = lines[row] - 1, lines[min(row + 1, len(lines) - 1)]
@@ -125,22 +127,46 @@ def _read(data: bytes, delimiter: str, width: int, **options: Any) -> pd.DataFra
     return frame.iloc[1:]
 
 
-def _read_widening(data: bytes, delimiter: str, width: int, max_bytes: int) -> pd.DataFrame:
-    rows = int(np.count_nonzero(np.frombuffer(data, np.uint8) == ord("\n"))) + 1
-    while True:
-        if rows * width > len(data):  # so most of the cells are only filling
-            refuse_extent(rows, width, max_bytes)
+def _pieces(data: bytes, delimiter: str, max_bytes: int) -> Iterator[Grid]:
+    """Read a piece at a time, which keeps the work in the processor's cache."""
+    start, size, line = 0, _PIECE, 1
+    width = max([1, *map(len, _rows(_sample(data)[0], delimiter))])
+    while start < len(data) or not start:
+        end = data.find(b"\n", start + size) + 1 or len(data)
+        text = data[start:end]
+        count = int(np.count_nonzero(np.frombuffer(text, np.uint8)[:-1] == ord("\n"))) + 1
+        if (line + count) * width > end:  # so most of the cells are only filling
+            refuse_extent(line + count, width, max_bytes)
         try:
-            return _read(data, delimiter, width, dtype=f"S{_WIDTH}")
+            yield _piece(text, delimiter, width, line, count)
+            start, size, line = max(end, 1), _PIECE, line + count
         except pd.errors.ParserError as error:
             if wider := re.search(r"saw (\d+)", str(error)):
                 width = max(int(wider[1]), width + width // 4)
-            elif row := re.search(r"EOF inside string starting at row (\d+)", str(error)):
-                raise ValueError(
-                    f"a quote in line {row[1]} is never closed. Close it, or remove it."
-                ) from None
+            elif end < len(data):  # it was cut within quotes
+                size *= 2
             else:
-                raise ValueError("its rows cannot be told apart. Check its quotes.") from error
+                raise _unclosed(error, line) from None
+
+
+def _unclosed(error: Exception, line: int) -> ValueError:
+    if row := re.search(r"EOF inside string starting at row (\d+)", str(error)):
+        line += int(row[1]) - 1
+        return ValueError(f"a quote in line {line} is never closed. Close it, or remove it.")
+    return ValueError("its rows cannot be told apart. Check its quotes.")
+
+
+def _piece(text: bytes, delimiter: str, width: int, line: int, count: int) -> Grid:
+    """`count` lines, of which the first has the number `line`."""
+    frame = _read(text, delimiter, width, dtype=f"S{_WIDTH}")
+    read = partial(_read, text, delimiter, width, dtype=object)
+    is_plain = count == len(frame) or b'"' not in text
+    lines = line + np.arange(len(frame)) if is_plain else _lines_of_rows(read(), delimiter, line)
+    return Grid(_with_long_cells(frame, read), lines)
+
+
+def _blank(count: int) -> Cells:
+    return Cells.of_bytes(np.zeros(count, "S8"))
 
 
 def _with_long_cells(frame: pd.DataFrame, read: Any) -> list[Cells]:
@@ -158,14 +184,14 @@ def _with_long_cells(frame: pd.DataFrame, read: Any) -> list[Cells]:
     return [Cells.of_bytes(raw, longs.get(k, ())) for k, raw in enumerate(raws)]
 
 
-def _lines_of_rows(frame: pd.DataFrame, delimiter: str) -> np.ndarray:
+def _lines_of_rows(frame: pd.DataFrame, delimiter: str, first: int) -> np.ndarray:
     """Where quoted cells run over several lines."""
     breaks, is_stray = np.zeros(len(frame), int), np.zeros(len(frame), bool)
     for _, column in frame.items():
         codes, distinct = pd.factorize(column.to_numpy())
         breaks += np.array([cell.count("\n") for cell in distinct])[codes]
         is_stray |= np.array([c[:1] == delimiter and "\n" in c for c in distinct])[codes]
-    lines = np.arange(1, len(breaks) + 1) + np.cumsum(breaks) - breaks
+    lines = first + np.arange(len(breaks)) + np.cumsum(breaks) - breaks
     if is_stray.any():
         raise ValueError(
             f"line {lines[is_stray][0]} cannot be read: a lone quote, such as a ditto mark, runs "

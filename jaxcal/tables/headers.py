@@ -2,7 +2,7 @@
 
 import re
 from functools import cached_property
-from itertools import accumulate, pairwise
+from itertools import pairwise
 
 import numpy as np
 
@@ -198,7 +198,7 @@ def grouped_names(rows: Rows, header: int) -> list[str] | None:
     if header == 0 or rows.is_parted[header] or rows.values[header - 1]:
         return None
     upper, lower = rows.cells(header - 1), rows.cells(header)
-    groups: list[str] = list(accumulate(upper, lambda group, cell: cell or group))
+    groups = [next(filter(None, upper[k::-1]), "") for k in range(len(upper))]
     names = [
         f"{group} {name}".strip() if name and name != group else own
         for group, own, name in zip(groups, upper, lower, strict=True)

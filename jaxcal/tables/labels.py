@@ -16,10 +16,10 @@ _MOST_KEYS = 8  # columns that are tried as the x of each group
 def as_spelt(column: Column, missing: Collection[str] = ()) -> pd.Series:
     codes, distinct = column.cells.distinct()
     texts = [np.nan if not c or c in missing else c.removeprefix(EXACT) for c in distinct]
-    cells = np.array(texts, object)[codes]
-    if column.options.missing:
-        cells[column.is_named_missing] = np.nan
-    return pd.Series(cells).infer_objects()
+    cells = pd.Series(
+        pd.Series(texts, dtype=None if any(distinct) else object).array.take(codes), copy=False
+    )
+    return cells.mask(column.is_named_missing) if column.options.missing else cells
 
 
 def as_text(column: Column, columns: Collection[Column]) -> pd.Series:

@@ -2,6 +2,7 @@
 
 import io
 import re
+from functools import partial
 
 import numpy as np
 import pandas as pd
@@ -16,7 +17,9 @@ _AS_ASCII = {code + 0xFEE0: chr(code) for code in range(0x21, 0x7F)} | str.maket
 # Fortran drops the letter to make room for an exponent of three digits.
 _BARE_EXPONENT = r"(?<=\d{4})(?=[-+]\d{3}(?!\d))"
 # Before version 3.1, pandas may round the last digit wrongly unless asked not to.
-_ROUNDING = {"float_precision": "round_trip"} if pd.__version__ < "3.1" else {}
+_ROUNDING = (
+    {"float_precision": "round_trip"} if np.lib.NumpyVersion(pd.__version__) < "3.1.0" else {}
+)
 
 
 def _pattern(mark: str) -> re.Pattern[str]:
@@ -54,8 +57,9 @@ def suits(cells: Cells, mark: str) -> np.ndarray:
     is_suited = cells.by_shape(lambda shape: matches[shape] is not None)
     starts = {shape: match.start("grouped") for shape, match in matches.items() if match}
     if max(starts.values(), default=-1) >= 0:  # 0,123 does not count thousands
-        start = cells.by_shape(lambda shape: starts.get(shape, -1), int)
-        is_suited &= (start < 0) | (cells.matrix[np.arange(len(cells)), start] != ord("0"))
+        start = cells.by_shape(lambda shape: starts.get(shape, -1), np.int8)
+        for place in set(starts.values()) - {-1}:
+            is_suited &= (start != place) | (cells.matrix[:, place] != ord("0"))
     return is_suited
 
 
@@ -66,10 +70,9 @@ def has_mark(shape: str) -> bool:
 def parse(cells: Cells, mark: str) -> np.ndarray:
     """Whole numbers as integers, and others as floats."""
     is_whole = all(re.fullmatch(r"[-+]?0{1,18}", _bare(shape, mark)) for shape in cells.shapes)
-    text = io.BytesIO(_as_lines(cells, mark))
-    dtype = np.int64 if is_whole else np.float64
-    column = pd.read_csv(text, header=None, dtype=dtype, na_filter=False, **_ROUNDING)[0]
-    return column.to_numpy()
+    read = partial(pd.read_csv, header=None, dtype="i8" if is_whole else "f8", **_ROUNDING)
+    texts = (io.BytesIO(_as_lines(block, mark)) for block in cells.blocks())
+    return np.concatenate([read(text, na_filter=False)[0] for text in texts])
 
 
 def respelt(cells: Cells, mark: str) -> np.ndarray:

@@ -72,13 +72,15 @@ class Table:
         with reading(self._file):
             return self._times(self._columns[name]).rename(name)
 
-    def is_part_of_date(self, name: str) -> bool:
-        """Whether it is a week, month, day or time of day that starts again, as a year passes."""
+    def other_parts(self, name: str) -> list[str]:
+        """The columns that could make a date of this week, month, day or time of day.
+
+        There are none for a column that the option dates has made one already.
+        """
         if name in self._options.dates:
-            return False
+            return []
         with reading(self._file):
-            others = date_parts.other_parts(name, self.names, self._alone)
-            return any(self._alone(other).nunique() > 1 for other in others)
+            return date_parts.other_parts(name, self.names, self._alone)
 
     def is_censored(self, name: str) -> bool:
         column = self._columns[name]

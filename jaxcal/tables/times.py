@@ -83,16 +83,18 @@ def fields(cells: Cells, forms: Forms) -> Fields | None:
     """None unless every cell has one of the forms. Cells of one shape have a field in one place."""
     if not all(has_form(shape, forms) for shape in cells.shapes):
         return None
-    found = Fields()
-    for shape, rows in cells.groups():
-        match = next(filter(None, (form.fullmatch(shape) for form in forms)))
-        matrix = cells.matrix[rows]
-        for name, text in match.groupdict().items():
-            if text is not None and name != "_":
-                start = len(shape[: match.start(name)].encode())
+    matches = {s: next(filter(None, (form.fullmatch(s) for form in forms))) for s in cells.shapes}
+    found, first = Fields(), 0
+    for block in cells.blocks():
+        for shape, rows in block.groups():
+            match, matrix = matches[shape], block.matrix[rows]
+            for name in (n for n, text in match.groupdict().items() if text and n != "_"):
                 if name not in found:
                     found[name] = np.full(len(cells), -1, np.int32)
-                found[name][rows] = _value(name, text, matrix[:, start:])
+                start = len(shape[: match.start(name)].encode())
+                value = _value(name, match[name], matrix[:, start:])
+                found[name][first : first + len(block)][rows] = value
+        first += len(block)
     return found
 
 

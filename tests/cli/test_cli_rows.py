@@ -69,6 +69,21 @@ def test_where_takes_weeks_as_numbers_or_as_dates():
         assert list(rows.lines) == lines
 
 
+def test_a_week_stays_a_number_unless_it_runs_past_new_year(tmp_path, capsys):
+    def weeks(data, more=""):
+        return [
+            list(rows.x["WEEK"]) for rows in flags.parts(data, f"--x WEEK --y new {more}").values()
+        ]
+
+    assert weeks("epi_week.csv", "--where YEAR=2019") == [list(range(40, 53))]
+    assert weeks("epi_week.csv", "--by YEAR")[1] == list(range(1, 18))
+    assert weeks("epi_week.csv")[0][13] == pd.Period("2020-01-01", "W")
+    assert not capsys.readouterr().err
+    seasons = flags.written(tmp_path, "YEAR,WEEK,new\n2019,1,5\n2019,2,6\n2020,1,7\n2020,2,8\n")
+    assert weeks(seasons) == [[1, 2, 1, 2]]
+    assert "--dates WEEK" in capsys.readouterr().err
+
+
 def test_a_time_of_day_takes_its_date_from_beside_it(tmp_path):
     data = flags.written(tmp_path, "date,time,y\n2020-03-30,23:00:00,1\n2020-03-31,01:00:00,2\n")
     times = flags.parts(data, "--x time --y y")[""].x["time"]

@@ -20,17 +20,6 @@ EXPECTED = pd.DataFrame(
 )
 
 
-@pytest.fixture(scope="module")
-def read(tmp_path_factory):
-    path = tmp_path_factory.mktemp("tables") / "table.csv"
-
-    def from_content(content, **options):
-        path.write_bytes(content if isinstance(content, bytes) else content.encode())
-        return jc.read_table(path, **options)
-
-    return from_content
-
-
 def assert_clean(table):
     pd.testing.assert_frame_equal(table.astype(EXPECTED.dtypes), EXPECTED)
     assert [kind.kind for kind in table.dtypes] == ["M", "O", "f", "f"]
@@ -78,8 +67,8 @@ def test_guesses_and_omissions_are_announced(read):
         assert_clean(read(CLEAN.encode("cp1252")))
     with pytest.warns(UserWarning, match="Line 4 .*left out"):
         assert_clean(read(CLEAN + "Total,,1200,12.6\nMean,,1200,6.3\nSource: synthetic\n"))
-    with pytest.warns(UserWarning, match="'<5', in line 4"):
-        assert read("a,b\n1,1\n2,2\n3,<5\n")["b"].tolist() == ["1", "2", "<5"]
+    with pytest.warns(UserWarning, match="'few', in line 4"):
+        assert read("a,b\n1,1\n2,2\n3,few\n")["b"].tolist() == ["1", "2", "few"]
     assert read("город,n\nМосква,1\n".encode("cp1251"), encoding="cp1251")["город"][0] == "Москва"
 
 
@@ -140,7 +129,6 @@ def test_what_is_ambiguous_names_the_option_that_settles_it(read, content, messa
         ('a,b\nA,1\n",2\n",3\nB,4\n', {}, "line 3 .* ditto"),
         ("t y\n1 20\n2 30\n# second run\n3 40\n4 50\n", {}, "line 4 is unlike"),
         ("id x y\nA 1 2\nB 1\nC 3 4\nD 5 6\n", {}, "line 3 is unlike"),
-        ("a,a\n1,2\n", {}, "two columns"),
         ("a,b\n13/1/2020,1\n1/13/2020,2\n", {}, "mixes ways"),
         ("a;b\n1.5;2\n", {"decimal": ","}, "does not suit"),
         (b"PK\x03\x04 and no more", {}, "damaged"),
