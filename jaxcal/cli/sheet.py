@@ -74,7 +74,11 @@ class Sheet:
         """
         if not (others := self._table.other_parts(name)):
             return False
-        parts = {"fit": fits, "own": self.spelt(name), **{f"part {o}": self.spelt(o) for o in others}}
+        parts = {
+            "fit": fits,
+            "own": self.spelt(name),
+            **{f"part {o}": self.spelt(o) for o in others},
+        }
         table = pd.DataFrame(parts).dropna().drop_duplicates()
         if table.duplicated(["fit", "own"]).any():
             note(

@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Iterator
+from itertools import pairwise
 
 import numpy as np
 
@@ -38,6 +39,8 @@ def split(head: str, header: int | None, body: str, first: int, max_bytes: int) 
     repeats = [row for row, line in enumerate(texts) if line == head != ""]
     texts = ["" if line == head or not line.strip("-=+ ") else line.expandtabs() for line in texts]
     fields = _fields(texts, max_bytes)
+    if not fields:
+        return None
     lines = np.append(first if header is None else header + 1, first + 1 + np.arange(len(texts)))
     unnamed = [dict.fromkeys(spans, "") for spans in (fields, _clusters(fields))]
     for named in _namings(head.expandtabs(), fields, texts) if head else unnamed:
@@ -81,6 +84,8 @@ def _namings(head: str, fields: list[Span], texts: list[str]) -> Iterator[dict[S
     head = re.sub("|".join(_LEADS), lambda match: " " * len(match[0]), head, count=1)
     words, phrases = list(re.finditer(r"\S+", head)), list(re.finditer(_PHRASE, head))
     clusters = _clusters(fields)
+    if flush := _flush_right(head, words, fields, texts):
+        yield flush
     # Names need not stand right over their columns, but none may stand over another's.
     for names, spans, may_be_off in (
         (words, fields, False),
@@ -96,6 +101,33 @@ def _namings(head: str, fields: list[Span], texts: list[str]) -> Iterator[dict[S
             yield {span: name[0] for name, span in zip(names, spans, strict=True)}
     if named := _merged(_by_place(words, fields), texts):
         yield named
+
+
+def _flush_right(
+    head: str, words: list[re.Match[str]], fields: list[Span], texts: list[str]
+) -> dict[Span, str] | None:
+    """As R and pandas print: each name ends just where every cell under it does."""
+    rows = [f"{text} " for text in texts if text]
+    ends = [
+        end
+        for end in (word.end() for word in words)
+        if all(re.fullmatch(r"\S ", row[end - 1 : end + 1]) for row in rows)
+    ]
+    if len(ends) < 2 or not ends[-1] == len(head) == max(map(len, texts)):
+        return None
+    if fields[0][1] < words[0].start() and _are_row_names(fields[0], ends[0], texts):
+        ends.insert(0, fields[0][1])
+    named = {(start, end): head[start:end].strip() for start, end in pairwise([0, *ends])}
+    # A number among other words may be a row's name, or belong to a column that has blanks.
+    parts = {
+        word
+        for a, b in named
+        for row in rows
+        if " " in row[a:b].strip()
+        for word in row[a:b].split()
+    }
+    is_plain = not any(kinds.kind(word) == kinds.NUMBER for word in parts)
+    return named if is_plain and not any("  " in name for name in named.values()) else None
 
 
 def _under(word: Span, fields: list[Span]) -> Span | None:
@@ -127,7 +159,10 @@ def _merged(named: dict[Span, str], texts: list[str]) -> dict[Span, str] | None:
     columns: list[tuple[Span, str]] = []
     for (start, end), name in named.items():
         is_near = bool(columns) and start - columns[-1][0][1] == 1
-        if is_near and not (name and columns[-1][1]) and not _are_row_names(columns, end, texts):
+        is_index = (
+            len(columns) == 1 and not columns[0][1] and _are_row_names(columns[0][0], end, texts)
+        )
+        if is_near and not (name and columns[-1][1]) and not is_index:
             (start, _), before = columns.pop()
             name = name or before
         columns.append(((start, end), name))
@@ -137,11 +172,9 @@ def _merged(named: dict[Span, str], texts: list[str]) -> dict[Span, str] | None:
     return dict(columns) if is_named and not is_shifted else None
 
 
-def _are_row_names(columns: list[tuple[Span, str]], end: int, texts: list[str]) -> bool:
-    """R and pandas print them first, with no name above them. A day before its month is not one."""
-    (start, stop), name = columns[0]
-    if len(columns) > 1 or name:
-        return False
+def _are_row_names(field: Span, end: int, texts: list[str]) -> bool:
+    """Whether a first field with no name is an index, and not the start of a cell up to `end`."""
+    start, stop = field
     row = next(text for text in texts if text)
     own, both = kinds.kind(row[start:stop].strip()), kinds.kind(row[start:end].strip())
     return both != kinds.TIME and kinds.NUMBER in (own, kinds.kind(row[stop:end].strip()))

@@ -70,8 +70,7 @@ def chosen(kind: str, names: list[str], offered: list[str], wanted: str | int | 
     if matches := by_name or by_number:
         return matches[0]
     raise ValueError(
-        f"it has the {kind} {', '.join(map(repr, offered))}. Choose one with the "
-        "option sheet."
+        f"it has the {kind} {', '.join(map(repr, offered))}. Choose one with the option sheet."
     )
 
 

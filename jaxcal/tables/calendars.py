@@ -1,6 +1,7 @@
 """From years, months, weeks and hours to points in time. What is no date becomes NaT."""
 
 import datetime
+from collections.abc import Sequence
 
 import numpy as np
 import pandas as pd
@@ -8,6 +9,7 @@ import pandas as pd
 from jaxcal.tables.cells import BLOCK
 from jaxcal.tables.times import Fields
 
+_WEEKS = {"ISO": ("Mon", "W-SUN"), "MMWR": ("Sun", "W-SAT")}  # first day, and pandas' name
 _NAT = np.datetime64("NaT", "D")
 
 
@@ -69,20 +71,20 @@ def spans(found: Fields) -> np.ndarray:
     return np.where(is_valid, total.view("m8[us]"), np.timedelta64("NaT", "us"))
 
 
-def weeks(year: np.ndarray, week: np.ndarray, is_epidemiological: bool) -> pd.PeriodIndex:
+def weeks(year: np.ndarray, week: np.ndarray, names: Sequence[str]) -> pd.PeriodIndex:
     """ISO weeks, from Monday; or the CDC's, from Sunday. They differ in which years have 53.
 
-    The calendar is the one that has all the weeks, and leaves the fewest gaps between them.
+    The calendar is the first of `names` that has all the weeks, with the fewest gaps between them.
     """
-    calendars = {"W-SUN": week_starts(year, week), "W-SAT": week_starts(year, week, "Sun")}
+    starts = {name: week_starts(year, week, _WEEKS[name][0]) for name in names}
 
-    def faults(name: str) -> tuple[int, int, bool]:
-        starts = calendars[name]
-        gaps = np.diff(np.unique(starts[~np.isnat(starts)])) > np.timedelta64(7, "D")
-        return np.isnat(starts).sum(), gaps.sum(), (name == "W-SAT") != is_epidemiological
+    def faults(name: str) -> tuple[int, int]:
+        is_unknown = np.isnat(starts[name])
+        gaps = np.diff(np.unique(starts[name][~is_unknown])) > np.timedelta64(7, "D")
+        return is_unknown.sum(), gaps.sum()
 
-    best = min(calendars, key=faults)
-    return pd.DatetimeIndex(calendars[best]).to_period(best)
+    best = min(names, key=faults)
+    return pd.DatetimeIndex(starts[best]).to_period(_WEEKS[best][1])
 
 
 def week_starts(year: np.ndarray, week: np.ndarray, weekday: str = "Mon") -> np.ndarray:

@@ -4,7 +4,7 @@ A cell's *shape* is its text with every digit turned into 0. A long column has f
 form can be decided from all of its cells by looking at each shape once.
 """
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Collection, Iterator, Sequence
 from dataclasses import dataclass, replace
 from itertools import compress
 from typing import Any
@@ -85,6 +85,14 @@ class Cells:
         """A function of the shape, for every cell."""
         each = np.array([function(shape) for shape in self.shapes], dtype)
         return np.full(len(self), each[0]) if len(set(each)) == 1 else each[self.shape_of]
+
+    def is_among(self, words: Collection[str]) -> np.ndarray:
+        """Whether each cell is one of these words, which are in lower case."""
+        shapes = {word.encode().translate(_AS_ZEROS).decode() for word in words}
+        is_found = self.by_shape(lambda shape: shape.removeprefix(EXACT).casefold() in shapes)
+        if is_found.any():
+            is_found[is_found] = [text.casefold() in words for text in self.take(is_found).texts()]
+        return is_found
 
     def blocks(self) -> Iterator["Cells"]:
         """Runs of rows, each with all the column's shapes."""

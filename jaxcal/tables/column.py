@@ -1,6 +1,5 @@
 """One column's cells, and how to point to one of them."""
 
-import re
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -24,13 +23,8 @@ class Column:
 
     @cached_property
     def is_named_missing(self) -> np.ndarray:
-        """Whether each cell is one that the user calls missing. -999 stands for -999.0 too."""
-        words = {_canonical(word) for word in self.options.missing}
-        shapes = {_canonical(re.sub(r"\d", "0", word)) for word in words}
-        is_named = self.cells.by_shape(lambda shape: _canonical(shape) in shapes)
-        codes, alike = self.cells.take(is_named).distinct()
-        is_named[is_named] = np.array([_canonical(cell) in words for cell in alike], bool)[codes]
-        return is_named
+        """Whether each cell is spelt as one that the user calls missing."""
+        return self.cells.is_among(self.options.missing)
 
     @cached_property
     def limits(self) -> dict[str, str]:
@@ -93,7 +87,3 @@ class Column:
             f"{self.place(is_unlike)} is unlike the cells above it: the column mixes ways of "
             f"writing {what}. Write them all in one way, or give text={self.name!r}."
         )
-
-
-def _canonical(cell: str) -> str:
-    return re.sub(r"(?<=\d)[.,]0*$", "", cell.removeprefix(EXACT).casefold())

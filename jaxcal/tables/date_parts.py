@@ -7,7 +7,9 @@ import numpy as np
 import pandas as pd
 
 from jaxcal.tables import calendars
-from jaxcal.tables.dates import is_named
+from jaxcal.tables.column import Column
+from jaxcal.tables.dates import weeks_of
+from jaxcal.tables.names import is_named
 from jaxcal.tables.times import MONTH_NUMBERS
 
 Read = Callable[[str], pd.Series]  # a column by itself, given its name
@@ -30,19 +32,21 @@ def other_parts(name: str, names: list[str], read: Read) -> list[str]:
         return []
     if is_named(name, "week", "month"):
         return year if _is_within(own, 1, 53 if is_named(name, "week") else 12) else []
-    if is_named(name, "day") and _is_within(own, 1, 366):
-        month = find("month", lambda column: _is_within(column, 1, 12))
-        return year + month if own.max() <= 31 else year
-    return []
+    if not (is_named(name, "day", "day of the year") and _is_within(own, 1, 366)):
+        return []
+    if own.max() > 31 or is_named(name, "day of the year", "year"):
+        return year
+    month = find("month", lambda column: _is_within(column, 1, 12))
+    return month and year + month
 
 
-def completed(name: str, others: list[str], read: Read) -> Any:
+def completed(column: Column, others: list[str], read: Read) -> Any:
     """The dates, or weeks; NaT where a part is missing or there is no such date."""
-    if read(name).dtype.kind == "m":
+    if read(name := column.name).dtype.kind == "m":
         return read(others[0]) + read(name)
     own, year, *month = (_numbers(read(one)).fillna(0).to_numpy(int) for one in [name, *others])
     if is_named(name, "week"):
-        return calendars.weeks(year, own, is_named(name, "epidemiological"))
+        return weeks_of(column, year, own)
     if is_named(name, "month"):
         return calendars.dates(year, own, 1).astype("M8[us]")
     if month:

@@ -7,29 +7,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxcal.tables import calendars, times
+from jaxcal.tables import calendars, elapsed, times
 from jaxcal.tables.cells import EXACT
 from jaxcal.tables.column import Column
-from jaxcal.tables.messages import warn
+from jaxcal.tables.names import is_named, is_only
 
-# Words in a column's name. "Cases to date" and "height above datum" are amounts.
-_NAMES = {
-    "date": {"date", "datum", "fecha"},
-    "year": {"year", "yr", "jahr", "année", "annee", "año", "anno", "isoyear", "epiyear"},
-    "month": {"month", "mon", "monat", "mois", "mes", "yearmonth", "yyyymm"},
-    "week": {"week", "wk", "woche", "kw", "semaine", "semana", "epiweek", "isoweek", "yearweek"},
-    "day": {"day", "doy", "tag", "jour", "día", "dia"},
-    "time": {"time", "t", "elapsed", "duration", "clock", "zeit", "temps", "timestamp"},
-    "hours": {"h", "hh", "hr", "hrs", "hour", "hours", "uhrzeit", "heure", "hora"},
-    "minutes": {"ss", "sec", "s", "min", "mins", "minutes"},
-    "amount": {"to", "per", "above", "below"},
-    "epidemiological": {"epi", "epiweek", "mmwr", "cdc"},
-}
-
-
-def is_named(name: str, *meanings: str) -> bool:
-    words = set(re.findall(r"[^\W\d_]+", re.sub("(?<=[a-z])(?=[A-Z])", " ", name).lower()))
-    return not words & _NAMES["amount"] and any(words & _NAMES[one] for one in meanings)
+CALENDARS = ("ISO", "MMWR")
 
 
 def read_times(column: Column, columns: Collection[Column], is_asked: bool) -> Any:
@@ -39,40 +22,47 @@ def read_times(column: Column, columns: Collection[Column], is_asked: bool) -> A
         columns: All the table's, which can settle what this one leaves open.
         is_asked: Whether the user says that they are times.
     """
-    cells = column.present
+    cells, name = column.present, column.name
+    if not len(cells) or column.options.dates.get(name) is False:
+        return None
     if any(shape.startswith(EXACT) for shape in cells.shapes):
-        if not all(re.fullmatch(rf"{EXACT}?0{{5}}[.0]*|[^{EXACT}].*", s) for s in cells.shapes):
+        if not all(re.fullmatch(rf"{EXACT}0{{5}}[.0]*|[^{EXACT}].*", s) for s in cells.shapes):
             return None
         cells = cells.mapped(lambda cell: cell.removeprefix(EXACT))
-    is_dated, forms = is_asked or is_named(column.name, "date"), times.WEEKS
-    if is_named(column.name, "week") and (is_asked or not column.marks or _is_year_week(column)):
-        forms = [*forms, *times.NUMERIC_WEEKS]
-    if found := times.fields(cells, forms):
+    is_dated = is_asked or is_named(name, "date")
+    is_weekly = is_named(name, "week") and (is_asked or not column.marks or is_only(name, "week"))
+    is_weekly |= column.options.dates.get(name) in CALENDARS
+    if found := times.fields(cells, [*times.WEEKS, *(times.NUMERIC_WEEKS if is_weekly else ())]):
         return _weeks(column, found, is_asked)
     if is_dated and all(re.fullmatch(r"0{5}(\.0+)?", shape) for shape in cells.shapes):
         return _from_day_numbers(cells.raw.astype(float))
-    has_months = is_dated or is_named(column.name, "month")
-    if found := times.fields(cells, [*times.DATES, *times.NUMERIC_MONTHS[: 2 * has_months]]):
-        is_vouched = has_months or is_named(column.name, "day", "time", "week")
-        return _dates(column, found, columns) if _are_dates(column, found, is_vouched) else None
+    numeric = times.NUMERIC_DATES if is_dated or is_only(name, "month") else ()
+    for forms in (times.DATES, numeric):
+        if (found := times.fields(cells, forms)) and _are_dates(column, found, is_asked):
+            return _dates(column, found, columns)
     if found := times.fields(cells, times.YEARLESS):
         return _without_years(column, found["month"], found["day"], may_be_months=True)
     if found := times.fields(cells, times.ELAPSED):
-        has_dates = any(is_named(one.name, "date") for one in columns if one is not column)
-        return _elapsed(column, found, is_asked, has_dates)
+        return elapsed.read_elapsed(column, found, columns, is_asked)
     return None
 
 
 def read_with_format(column: Column, form: str) -> Any:
     """By the codes of `strftime`."""
     if form in ("%H:%M", "%M:%S") and (found := times.fields(column.present, times.ELAPSED)):
-        return column.valid(_spans(found, in_minutes=form == "%M:%S"), f"is not a time {form}")
-    has_year, has_day = re.search("%[YyGcxs]", form), re.search("%[dejmbB]", form)
-    # 2000 has a 29th of February.
-    texts, full = column.present.texts(), form if has_year else f"%Y {form}"
-    texts = texts if has_year else "2000 " + texts
-    parsed = pd.to_datetime(texts, format=full, errors="coerce").tz_localize(None)
-    column.valid(parsed, f"does not suit the format {form!r}")
+        return elapsed.spans(found, in_minutes=form == "%M:%S")
+    has_year, has_day = re.search("%[YyGcx]", form), re.search("%[dejmbB]", form)
+    texts = pd.Series(column.present.texts())
+    if form.endswith("%z"):  # times keep their local clock
+        texts, form = texts.str.replace(r"(Z|[+-]\d\d:?\d\d)$", "", regex=True), form[:-2]
+    try:  # 2000 has a 29th of February
+        texts, full = (texts, form) if has_year else ("2000 " + texts, f"%Y {form}")
+        parsed = pd.DatetimeIndex(pd.to_datetime(texts, format=full, errors="coerce"))
+    except (ValueError, re.error):
+        raise ValueError(
+            f"the format {form!r} does not give a time. Correct the option dates."
+        ) from None
+    parsed = column.valid(parsed.tz_localize(None), f"does not suit the format {form!r}")
     if has_year:
         return parsed
     if not has_day:
@@ -81,9 +71,12 @@ def read_with_format(column: Column, form: str) -> Any:
     return None if days is None else days + (parsed - parsed.normalize())
 
 
-def _is_year_week(column: Column) -> bool:
-    """202052 counts as a week only where the name says so in more than passing."""
-    return is_named(column.name, "year", "epidemiological") or is_named(column.name[:4], "week")
+def weeks_of(column: Column, year: np.ndarray, week: np.ndarray) -> pd.PeriodIndex:
+    """In the calendar that the user states; or else that the weeks, or the name, suggest."""
+    if (stated := column.options.dates.get(column.name)) in CALENDARS:
+        return calendars.weeks(year, week, [str(stated)])
+    step = -1 if is_named(column.name, "epidemiological") else 1
+    return calendars.weeks(year, week, CALENDARS[::step])
 
 
 def _weeks(column: Column, found: times.Fields, is_asked: bool) -> Any:
@@ -92,7 +85,7 @@ def _weeks(column: Column, found: times.Fields, is_asked: bool) -> Any:
         return None
     if "weekday" in found:
         return (calendars.week_starts(year, week) + np.abs(found["weekday"]) - 1).astype("M8[us]")
-    return calendars.weeks(year, week, is_named(column.name, "epidemiological"))
+    return weeks_of(column, year, week)
 
 
 def _from_day_numbers(days: np.ndarray) -> np.ndarray | None:
@@ -106,13 +99,19 @@ def _is_recent(year: np.ndarray) -> bool:
     return bool(year.min() >= 1900 and year.max() < 2100)
 
 
-def _are_dates(column: Column, found: times.Fields, is_vouched: bool) -> bool:
-    """Amounts such as 20200330, and seasons such as 2010-11, can look like dates."""
-    year, cells = found["year"], column.present
+def _are_dates(column: Column, found: times.Fields, is_asked: bool) -> bool:
+    """Amounts such as 20200330, seasons such as 2010-11 and codes can look like dates."""
+    year, cells, name = found["year"], column.present, column.name
+    if is_asked:
+        return not column.marks or _is_recent(year)
+    is_vouched = is_named(name, "date", "month", "day", "time")
     if column.marks:
+        if cells.shapes == ["000000"] and not is_only(name, "month"):  # 201005 may be a day
+            return _is_recent(year) and bool(np.min(year % 100) > 12)
         return _is_recent(year) and (is_vouched or bool(np.any(cells.raw != cells.raw[0])))
-    is_season = set(cells.shapes) <= {"0000-00", "0000/00"} and not is_vouched
-    return not (is_season and np.all((year + 1) % 100 == found["month"]))
+    if is_vouched or not set(cells.shapes) <= {"0000-00", "0000/00"}:
+        return True
+    return not (is_named(name, "identifier") or np.all((year + 1) % 100 == found["month"]))
 
 
 def _valid_orders(found: times.Fields) -> dict[bool, np.ndarray]:
@@ -171,7 +170,10 @@ def _without_years(column: Column, month: np.ndarray, day: np.ndarray, may_be_mo
     """Jan-20 is a month if, read so, the rows step by months. As days, they would step by years."""
     if may_be_months and all(shape.count("0") == 2 for shape in column.present.shapes):
         steps = np.abs(np.diff(pd.unique(12 * calendars.in_full(day) + month)))
-        is_monthly = len(steps) > 0 and np.median(steps) <= 3 and column.options.year is None
+        # 15-Jan and 15-Feb may as well be monthly visits, unless the number moves on at New Year.
+        is_clear = np.ptp(day) > 0 or all(s.endswith("-00") for s in column.present.shapes)
+        is_monthly = len(steps) > 0 and np.median(steps) <= 3 and is_clear
+        is_monthly &= column.options.year is None
         if is_monthly or day.max() > 31 or day.min() == 0:
             return calendars.dates(calendars.in_full(day), month, 1).astype("M8[us]")
     if column.options.year is None:
@@ -185,32 +187,3 @@ def _without_years(column: Column, month: np.ndarray, day: np.ndarray, may_be_mo
             "years in the file."
         )
     return days
-
-
-def _spans(found: times.Fields, in_minutes: bool) -> np.ndarray:
-    """`in_minutes` says how to read a time in two parts, such as 1:30."""
-    spans = calendars.spans(found)
-    is_short = (found["second"] < 0) & (found["half"] < 0)
-    return np.where(is_short, spans // 60, spans) if in_minutes else spans
-
-
-def _elapsed(column: Column, found: times.Fields, is_asked: bool, has_dates: bool) -> Any:
-    is_short = (found["second"] < 0) & (found["half"] < 0)
-    in_hours = is_named(column.name, "hours")
-    # Instruments count 55:00 and then 1:00:00.
-    in_minutes = not in_hours and (is_named(column.name, "minutes") or not is_short.all())
-    if is_short.all() and not (in_hours or in_minutes or has_dates):
-        if not (is_asked or is_named(column.name, "time")):
-            return None  # such as dilutions, 1:10 and 1:20
-        warn(
-            f"{column.place()} was read as hours and minutes. If it is minutes and seconds, give "
-            f"dates={ {column.name: '%M:%S'}!r}; '%H:%M' confirms the hours."
-        )
-    spans = _spans(found, in_minutes)
-    hours = pd.unique(spans) / np.timedelta64(1, "h")
-    if not has_dates and hours.max() < 24 and np.any(is_past := np.diff(hours) < -18):
-        warn(
-            f"{column.place(spans == pd.unique(spans)[1:][is_past][0])} seems to be past midnight, "
-            "but counts from the same day as the times above it. Add a column of dates."
-        )
-    return spans

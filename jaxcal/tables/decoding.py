@@ -34,6 +34,8 @@ def as_utf8(data: bytes, encoding: str | None) -> bytes:
         data = _decode(data, encoding).encode(errors="replace")
     if np.frombuffer(data, np.uint8).min(initial=9) < 9:
         raise ValueError("it has bytes that are not text. Save it as CSV, or give its encoding.")
+    if re.match(rb'(?i)(\xef\xbb\xbf)?\s*(<(\?xml|!doctype|html|table)|\[?\s*\{\s*")', data):
+        raise ValueError("it is a web page, XML or JSON. Save it as CSV, or read it with pandas.")
     for mark in map(str.encode, INVISIBLE):
         data = data.replace(mark, b"") if mark[:1] in data else data
     if b"\r" in data and re.search(rb"\r[^\n]", data):

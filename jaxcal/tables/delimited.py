@@ -17,7 +17,8 @@ from jaxcal.tables.cells import Cells, Grid, packed
 from jaxcal.tables.messages import refuse_extent
 
 _DELIMITERS = "\t;|,"  # a comma is last, since it also appears inside numbers
-_QUOTED = re.compile(r'(?<![^\s;|,])"(?:[^"]|"")*"(?![^\s;|,])')
+# Text in quotes, and the indices in a name such as OMEGA(1,1).
+_QUOTED = re.compile(r'(?<![^\s;|,])"(?:[^"]|"")*"(?![^\s;|,])|(?<=\w)\(\d+,\d+\)')
 _PIECE = 2_000_000  # bytes
 _WIDTH = 32  # bytes a cell, at first
 _STAND_IN = "\x1f"  # for a delimiter that is more than one byte
@@ -190,7 +191,9 @@ def _lines_of_rows(frame: pd.DataFrame, delimiter: str, first: int) -> np.ndarra
     for _, column in frame.items():
         codes, distinct = pd.factorize(column.to_numpy())
         breaks += np.array([cell.count("\n") for cell in distinct])[codes]
-        is_stray |= np.array([c[:1] == delimiter and "\n" in c for c in distinct])[codes]
+        is_stray |= np.array(
+            [c[:1] in delimiter + "\r\n" and {delimiter, "\n"} <= set(c) for c in distinct]
+        )[codes]
     lines = first + np.arange(len(breaks)) + np.cumsum(breaks) - breaks
     if is_stray.any():
         raise ValueError(

@@ -1,133 +1,30 @@
 """Finding the header, among titles, preambles and other tables."""
 
-import re
-from functools import cached_property
-from itertools import pairwise
-
 import numpy as np
 
-from jaxcal.tables.cells import Grid
-from jaxcal.tables.kinds import EMPTY, LIMIT, MISSING, NUMBER, RULE, TIME, WORD, is_unit, kind
+from jaxcal.tables.kinds import EMPTY, LIMIT, MISSING, WORD
 from jaxcal.tables.messages import warn
-
-_NEAR = 50  # rows under a header that show what its columns hold
-
-
-class Rows:
-    """The rows of a grid that hold anything, counted from 0, and the kind of each cell.
-
-    Attributes:
-        kinds: `(columns, rows)`.
-        is_aside: Whether each column lies in a short panel beside the table, such as of settings.
-        filled, values: How many of each row's cells are, outside such panels.
-        is_parted: Whether an empty line comes before each row.
-    """
-
-    def __init__(self, grid: Grid) -> None:
-        kinds = np.array([cells.by_shape(kind, np.int8) for cells in grid.columns], np.int8)
-        kinds = kinds.reshape(len(grid.columns), len(grid.lines))
-        is_kept = (kinds > RULE).any(axis=0)
-        self.grid, self.places = grid, np.flatnonzero(is_kept)
-        self.kinds = kinds if is_kept.all() else kinds.compress(is_kept, axis=1)
-        self.is_aside = _are_aside(self.kinds > EMPTY)
-        self.main = self.kinds[~self.is_aside]
-        self.filled = (self.main > EMPTY).sum(axis=0, dtype=np.int32)
-        self.values = (self.main >= LIMIT).sum(axis=0, dtype=np.int32)
-        is_blank = np.append(False, ~kinds.any(axis=0))[self.places]
-        self.is_parted = is_blank & (2 * is_blank.sum() <= len(self) + 2)  # not if double-spaced
-
-    def __len__(self) -> int:
-        return len(self.places)
-
-    def line(self, row: int) -> int:
-        return int(self.grid.lines[self.places[row]])
-
-    def cells(self, row: int) -> list[str]:
-        return self.grid.row(self.places[row])
-
-    @cached_property
-    def comments(self) -> int:
-        """How many rows at the top start with #, above a header that does not."""
-        count = next((k for k in range(len(self)) if not self.cells(k)[0].startswith("#")), 0)
-        return count if count and not self.values[count] else 0
-
-    @cached_property
-    def are_pairs(self) -> np.ndarray:
-        """Whether each row could be a setting: a word, and at most one cell after it."""
-        lead = self.main[np.argmax((self.main > EMPTY).any(axis=1))]
-        return (self.filled <= 2) & (lead == WORD)
-
-    def are_values(self, first: int) -> np.ndarray:
-        """Whether each column holds more values than words, from the row `first` on."""
-        near = self.kinds[:, first : first + _NEAR][:, self.values[first : first + _NEAR] > 0]
-        return (near >= LIMIT).sum(axis=1) > (near == WORD).sum(axis=1)
-
-    def run(self, first: int) -> slice:
-        """The rows with values from `first` on, up to the next row without."""
-        is_end = np.append(self.values[first:] == 0, True)
-        return slice(first, first + int(is_end.argmax()))
-
-    def is_units(self, row: int) -> bool:
-        over = self.are_values(row + 1) & (self.kinds[:, row] == WORD)
-        cells = [cell for cell, is_over in zip(self.cells(row), over, strict=True) if is_over]
-        units = sum(map(is_unit, cells))
-        return not self.values[row] and 2 * units > len(cells)
-
-    def is_data(self, row: int) -> bool:
-        """Whether a row without values has a label that the rows under it have too."""
-        cells = np.array(self.cells(row), object)
-        is_word = self.kinds[:, row] == WORD
-        below = range(row + 1, min(row + 10, len(self)))
-        return any(np.any(is_word & (cells == self.cells(k))) for k in below if self.values[k])
-
-    def is_axis(self, row: int, is_contested: bool) -> bool:
-        """Whether the row names its columns by times or years, which no row under it does."""
-        is_value = self.kinds[:, row] >= NUMBER
-        below = self.kinds[is_value, row + 1 : row + 6]
-        if is_value.sum() < 2 or not np.any(below == NUMBER):
-            return False
-        if np.all(self.kinds[is_value, row] == TIME):
-            is_clock = {":" in cell for cell in np.array(self.cells(row))[is_value]}
-            return len(is_clock) == 1 and not np.any(below == TIME)
-        years = [self._years(k, is_value) for k in range(row, row + 1 + below.shape[1])]
-        is_even = len(years[0]) > 2 and np.ptp(np.diff(years[0])) == 0
-        return len(years[0]) > 0 and not any(years[1:]) and (is_even or not is_contested)
-
-    def _years(self, row: int, columns: np.ndarray) -> list[int]:
-        cells = np.array(self.cells(row))[columns]
-        if not all(re.fullmatch(r"(18|19|20|21)\d\d", cell) for cell in cells):
-            return []
-        steps = np.diff(cells.astype(int))
-        steps *= np.sign(steps[0])
-        return list(cells.astype(int)) if steps.min() > 0 and steps.max() <= 10 else []
+from jaxcal.tables.rows import NEAR, Rows
 
 
-def _are_aside(is_filled: np.ndarray) -> np.ndarray:
-    """Empty columns part the grid into panels. Those with under half the rows lie aside."""
-    is_used = is_filled.any(axis=1)
-    panel = np.cumsum(~is_used)
-    heights = np.zeros(len(panel) + 1, int)
-    for one in np.unique(panel[is_used]):
-        heights[one] = np.count_nonzero(is_filled[panel == one].any(axis=0))
-    return is_used & (2 * heights[panel] <= heights.max())
-
-
-def find_header(rows: Rows) -> int:
+def find_header(rows: Rows, is_wide: bool) -> int:
     """The row that names the columns of the first table that is more than a preamble."""
     has_values = (rows.values > 0) & (np.arange(len(rows)) >= rows.comments)
     starts = np.flatnonzero(has_values & (~np.append(False, has_values[:-1]) | rows.is_parted))
     first = _first_header(rows, starts)
     if first is None or _is_far_down(rows, *first):
-        return _without_words(rows)
+        return _without_words(rows, is_wide)
     # Another table is set off by an empty line, or is wider than settings are.
     is_apart = ~rows.are_pairs[starts] | rows.is_parted[starts - 1] | rows.is_parted[starts - 2]
+    leading = first[1]
     while later := _first_header(rows, starts[is_apart & (starts > first[1])]):
         if not _is_preamble(rows, first[1], *later):
             break
         first = later
     heads, start = first
     header = _among_words(rows, heads) if heads[-1] < start else start
-    if np.count_nonzero(is_left := rows.values[rows.comments : header] > 1) > 1:
+    is_left = rows.values[rows.comments : header] > 1
+    if is_left.sum() > 1 or (start > leading and rows.values[leading] > 1):
         warn(
             f"The table was taken to start in line {rows.line(header)}, so the values from line "
             f"{rows.line(rows.comments + int(is_left.argmax()))} on were left out. "
@@ -139,7 +36,7 @@ def find_header(rows: Rows) -> int:
 def _first_header(rows: Rows, starts: np.ndarray) -> tuple[list[int], int] | None:
     """The rows that could be the header of a run of values, and the row that starts that run."""
     for start in map(int, starts[:200]):
-        near = rows.filled[rows.run(start)][:_NEAR]
+        near = rows.filled[rows.run(start)][:NEAR]
         width = np.sort(near)[len(near) // 2]
         top = rows.comments + np.flatnonzero(rows.values[rows.comments : start]).max(initial=-1) + 1
         is_full = rows.filled[top:start] >= max(min(width, 2), width // 2 + 1)
@@ -181,11 +78,15 @@ def _among_words(rows: Rows, heads: list[int]) -> int:
     header = max([first, *(k for k in later if rows.is_parted[k])])
     if heads[0] == header - 1 and not rows.is_parted[header] and rows.is_units(header):
         return heads[0] if rows.filled[heads[0]] >= rows.filled[header] - 1 > 1 else header
-    later = [k for k in later if k > header and not np.any(rows.kinds[:, k] == MISSING)]
-    later = [k for k in later[:_NEAR] if not (rows.is_data(k) or rows.is_units(k))]
+    later = [k for k in later if k > header and MISSING not in rows.kinds[:, k]]
+    later = [k for k in later[:NEAR] if not (rows.is_data(k) or rows.is_units(k))]
     if not later:
         return header
-    if not grouped_names(rows, later[-1]):
+    # Cells that are merged downwards repeat the row above.
+    is_merged = any(
+        a and a == b for a, b in zip(rows.cells(header), rows.cells(later[-1]), strict=True)
+    )
+    if not (is_merged or grouped_names(rows, later[-1])):
         warn(
             f"Line {rows.line(later[-1])} was taken as the header, and line {rows.line(header)} as "
             f"a title. If wrong, give header={rows.line(header)}."
@@ -203,15 +104,12 @@ def grouped_names(rows: Rows, header: int) -> list[str] | None:
         f"{group} {name}".strip() if name and name != group else own
         for group, own, name in zip(groups, upper, lower, strict=True)
     ]
-    tells_apart = len({n for n, own in zip(names, lower, strict=True) if own}) > len(
-        set(lower) - {""}
-    )
-    is_merged = any(a and a == b for a, b in pairwise(upper)) and len(set(upper) - {""}) > 1
-    has_spans = len(set(groups)) < len(groups)
-    return names if is_merged or (tells_apart and has_spans) else None
+    named = [name for name, own in zip(names, lower, strict=True) if own]
+    tells_apart = len(set(named)) > len(set(lower) - {""})
+    return names if tells_apart and len(set(groups)) < len(groups) else None
 
 
-def _without_words(rows: Rows) -> int:
+def _without_words(rows: Rows, is_wide: bool) -> int:
     """The first row that is about as full as most. It holds values, or the table holds none."""
     start = rows.comments
     width = np.sort(rows.filled[start:])[(len(rows) - start) * 3 // 4]
@@ -224,7 +122,7 @@ def _without_words(rows: Rows) -> int:
             f"line {rows.line(row)} holds values, not the columns' names. Add a header; or give "
             "the option header, with its line, or 0 if there is none."
         )
-    if not rows.is_axis(row, is_contested=False):
+    if not (is_wide or rows.is_axis(row, is_contested=False)):
         warn(
             f"Line {rows.line(row)} holds values, but was taken as the header. If wrong, "
             "give header=0."

@@ -19,8 +19,9 @@ LIMIT_WORDS = {
     **dict.fromkeys(("alq", "aloq", "uloq", ">uloq", "ovrflw", "overflow", "tntc"), ">"),
 }
 _UNIT = re.compile(
-    r"[(\[].*[)\]]|[\w^.·*-]{0,6}(?:[/%°][\w^.·*-]{0,6}){1,2}"
-    r"|(?i:sec(?:ond)?s?|min(?:ute)?s?|h(?:ou)?rs?|days|weeks|months|years|deg(?:rees)? ?[cf]?"
+    r"[(\[<].*[)\]>]|\d+[sdn]|[\w^.·*-]{0,6}(?:[/%°][\w^.·*-]{0,6}){1,2}"
+    r"|(?i:sec(?:ond)?s?|min(?:ute)?s?|h(?:ou)?rs?|yr|mo|dy|mn"
+    r"|days|weeks|months|years|deg(?:rees)? ?[cft]?"
     r"|celsius|kelvin|percent|pp[mb]|rpm|psi|r[fl]u|a\.?u\.?|(?:milli|kilo)?(?:met[er]{2}|gram)s)"
     r"|[hdK]|[kcmµμun]?(?:[mgLlMs]|mol)\^?[23²³]?|[kmMGhµμu]?(?:Pa|Hz|bar)|[kmMµμun][VAWJN]"
 )

@@ -10,6 +10,7 @@ from jaxcal.tables.cells import EXACT
 from jaxcal.tables.column import Column
 
 _MISSING = {"NA", "N/A", "n/a", "#N/A", "NaN", "NULL"}
+_REGIONS = {"EU", "AS", "AF", "OC", "SA", "EMEA", "APAC", "LATAM"}
 _MOST_KEYS = 8  # columns that are tried as the x of each group
 
 
@@ -32,19 +33,19 @@ def _names_a_group(column: Column, others: list[Column]) -> bool:
     codes, labels = column.cells.distinct()
     known = [label for label in labels if label not in ("", "NA")]
     # Among two-letter codes, NA is Namibia or North America.
-    if len(known) > 3 and all(re.fullmatch("[A-Z]{2}", label) for label in known):
+    are_codes = all(re.fullmatch("[A-Z]{2}", label) for label in known)
+    if (are_codes and len(known) > 3) or (known and _REGIONS.issuperset(known)):
         return True
-    if any("NA" in other.cells.shapes and other.marks for other in others):
-        return False  # it is this file's word for a missing value
     sizes = np.bincount(codes)
     size = sizes[labels.index("NA")]
     if size < 2 or not known or np.median(sizes) < 2:
         return False
-    if np.count_nonzero(np.diff(codes)) == len(labels) - 1 and size in np.delete(
-        sizes, labels.index("NA")
-    ):
-        return True  # each label has one block of rows, and NA's is as long as another
-    return any(_is_series_by(codes, other) for other in others[:_MOST_KEYS])
+    if any(_is_series_by(codes, other) for other in others[:_MOST_KEYS]):
+        return True
+    # Or each label has one block of rows, and NA is not this file's word for a missing number.
+    is_in_blocks = np.count_nonzero(np.diff(codes)) == len(labels) - 1
+    is_gap = any("NA" in other.cells.shapes and other.marks for other in others)
+    return bool(is_in_blocks and np.sum(sizes == size) > 1 and not is_gap)
 
 
 def _is_series_by(groups: np.ndarray, other: Column) -> bool:

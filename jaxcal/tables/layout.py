@@ -8,9 +8,11 @@ import numpy as np
 
 from jaxcal.tables.body import find_body
 from jaxcal.tables.cells import Cells, Grid
-from jaxcal.tables.headers import Rows, find_header, grouped_names
+from jaxcal.tables.headers import find_header, grouped_names
 from jaxcal.tables.kinds import EMPTY, NUMBER, WORD, kind
 from jaxcal.tables.messages import warn
+from jaxcal.tables.options import Options
+from jaxcal.tables.rows import Rows
 
 
 @dataclass(frozen=True)
@@ -29,10 +31,12 @@ class Layout:
     row_names: np.ndarray | None = None
 
 
-def find_table(grid: Grid, line: int | None) -> Layout:
+def find_table(grid: Grid, line: int | None, options: Options, is_wide: bool) -> Layout:
     """`line` is the header's, or 0 if there is none, or None if it is to be found."""
-    rows = Rows(grid)
-    header = find_header(rows) if line is None and len(rows) else _row_in_line(rows, line or 0)
+    rows = Rows(grid, options)
+    header = _row_in_line(rows, line or 0)
+    if line is None and len(rows):
+        header = find_header(rows, is_wide)
     if header is None or not len(body := find_body(rows, header, is_stated=line is not None)):
         raise ValueError(
             "it holds no rows of data under a header. Check the file, or the option header."
@@ -122,7 +126,11 @@ def _has_row_names(
     if is_distinct and cells == length + 1 and not is_filled[cells:].any():
         if is_quoted and is_name:
             return True
-        is_numbered = labels == [str(k + 1) for k in range(len(labels))]
+        is_numbered = all(map(str.isdecimal, labels)) and labels == sorted(labels, key=int)
+        # Or the last cells are the ends of numbers such as 1 234.
+        is_numbered &= labels[0] == "1" or grid.columns[length].take(rows.places[body]).shapes != [
+            "000"
+        ]
         is_worded = grid.delimiter != " " and all(kind(s) < NUMBER for s in first.shapes)
         if grid.delimiter != "," and (is_numbered or is_worded):
             warn(

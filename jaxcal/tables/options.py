@@ -7,6 +7,8 @@ from typing import Any
 
 from jaxcal.numerics.checks import flag, one_of, whole_number
 
+_NUMBER = r"[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?"
+
 
 @dataclass(frozen=True)
 class Options:
@@ -16,9 +18,14 @@ class Options:
     dayfirst: bool | None
     year: int | None
     text: list[str]
-    dates: dict[str, str | None]
+    dates: dict[str, str | bool | None]
     missing: list[str]
     censored: dict[str, str]
+
+    @property
+    def missing_numbers(self) -> list[float]:
+        """They are matched by value, so that -999 stands for -9.99E+02 too."""
+        return [float(word) for word in self.missing if re.fullmatch(_NUMBER, word)]
 
     @classmethod
     def read(
@@ -49,7 +56,7 @@ def _listed(given: Any) -> list[str]:
 
 
 def _limits(given: Any) -> dict[str, str]:
-    pattern = r"[<>]=? ?[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?"
+    pattern = rf"[<>]=? ?{_NUMBER}"
     if not isinstance(given, Mapping) or not all(
         isinstance(limit, str) and re.fullmatch(pattern, limit) for limit in given.values()
     ):

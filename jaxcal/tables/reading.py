@@ -31,7 +31,7 @@ def read_table(
     max_bytes: int = MAX_BYTES,
     missing: str | float | Sequence[str | float] = (),
     censored: Mapping[str, str] | None = None,
-    dates: str | Sequence[str] | Mapping[str, str | None] = (),
+    dates: str | Sequence[str] | Mapping[str, str | bool | None] = (),
     year: int | None = None,
     wide: tuple[str, str] | None = None,
 ) -> pd.DataFrame:
@@ -53,7 +53,8 @@ def read_table(
         missing: More words or numbers that stand for a missing value, such as `["ND", -999]`.
         censored: The limit that each word stands for, such as `{"BLQ": "<0.05"}`.
         dates: Columns to read as times. A week, month, day or time of day is completed by the
-            columns that hold the rest of its date. A dict gives formats, as `{"t": "%M:%S"}`.
+            columns that hold the rest of its date. A dict gives each a format, such as
+            `"%M:%S"`; or the calendar of its weeks, `"ISO"` or `"MMWR"`; or False if it is no time.
         year: That of the first row, for dates without one.
         wide: Two new names, such as `("date", "cases")`. The columns that are named by dates or
             numbers are stacked: the first holds their names, and the second their cells.
@@ -96,7 +97,7 @@ def open_table(
             raise ValueError(
                 "it is not a workbook, so it has no sheets. Leave the option sheet out."
             )
-        layout = find_table(grid, header)
+        layout = find_table(grid, header, options, is_wide=wide is not None)
         layout = layout if wide is None else stacked(layout, *wide)
         _refuse_unknown_names(options, layout.names)
     return Table(path.name, layout, options)

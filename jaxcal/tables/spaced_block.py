@@ -18,6 +18,7 @@ class Lines:
     starts: np.ndarray  # in `data`, and then its end
     words: np.ndarray
     figures: np.ndarray
+    are_comments: np.ndarray
 
     @classmethod
     def of(cls, data: bytes) -> "Lines":
@@ -30,8 +31,9 @@ class Lines:
         figures = words[(first - 48 < 10) | is_signed]
         places = np.searchsorted(words, starts)
         is_comment = np.append(first, 0)[places[:-1]] == ord("#")
+        is_comment &= np.diff(places) > 0
         counts = np.diff(np.searchsorted(figures, starts)) * ~is_comment
-        return cls(data, starts, np.diff(places), counts)
+        return cls(data, starts, np.diff(places), counts, is_comment)
 
     def text(self, line: Any) -> str:
         return self.between(line, line + 1).decode().rstrip()
@@ -42,9 +44,6 @@ class Lines:
     def is_blank(self, line: Any) -> bool:
         """Or only a ruling."""
         return kinds.kind(self.text(line).strip()) <= kinds.RULE
-
-    def is_comment(self, line: Any) -> bool:
-        return self.text(line).lstrip().startswith("#")
 
 
 def _as_one_word(quoted: re.Match[bytes]) -> bytes:
@@ -74,7 +73,9 @@ def find_block(lines: Lines, stated: int | None) -> Block | None:
         return None
     first = _first_row(lines, int(typical[0]), stated or 0)
     header = stated - 1 if stated else None if stated == 0 else _header(lines, first)
-    end = _end(lines, typical, header)
+    end, width = _end(lines, typical, header), lines.words[typical[0]]
+    if header is not None and np.isin(lines.words[first:end], (0, width)).all():
+        header, first = _with_wordy_rows(lines, header, first, width, bool(stated))
     return Block(header, first, end, typical[typical < end])
 
 
@@ -100,7 +101,7 @@ def _is_row(lines: Lines, line: int) -> bool:
     """Whether it holds a value, or ends as no header would, in a word such as NA."""
     found = [kinds.kind(word) for word in lines.text(line).split()]
     is_row = found[-1] == kinds.MISSING or max(found) >= kinds.LIMIT
-    return bool(lines.figures[line]) or (is_row and not lines.is_comment(line))
+    return bool(lines.figures[line]) or (is_row and not lines.are_comments[line])
 
 
 def _first_row(lines: Lines, typical: int, start: int) -> int:
@@ -125,10 +126,27 @@ def _header(lines: Lines, first: int) -> int | None:
     if others and not lines.figures[others[0]] and lines.words[others[0] + 1]:
         cells = lines.text(nearest).lstrip("# ").split()
         is_units = 2 * sum(map(kinds.is_unit, cells)) > len(cells)
-        is_remark = lines.is_comment(nearest) and not lines.is_comment(others[0])
+        is_remark = lines.are_comments[nearest] and not lines.are_comments[others[0]]
         if (is_units or is_remark) and lines.words[others[0]] >= len(cells) * is_units:
             return others[0]
     return nearest
+
+
+def _with_wordy_rows(
+    lines: Lines, header: int, first: int, width: int, is_stated: bool
+) -> tuple[int, int]:
+    """Lines with a word for each column stay in the table, to be told apart as in any other."""
+
+    def is_full(line: int) -> bool:
+        is_even = lines.words[line] == width
+        return line >= 0 and is_even and not (lines.figures[line] or lines.are_comments[line])
+
+    if is_stated:
+        return header, header + 1 if header + 1 < first and is_full(header + 1) else first
+    is_pair = header + 1 == first and is_full(header) and is_full(header - 1)
+    # A title is not padded out as the names under it are.
+    is_pair = is_pair and ("  " in lines.text(header - 1)) == ("  " in lines.text(header))
+    return (header - 1, header) if is_pair else (header, first)
 
 
 def _end(lines: Lines, typical: np.ndarray, header: int | None) -> int:
@@ -147,7 +165,7 @@ def _end(lines: Lines, typical: np.ndarray, header: int | None) -> int:
     for line in rows[::-1]:
         lead = lines.text(line).split()[0].strip('"')
         is_note = kinds.kind(lead) == kinds.WORD and (not is_led_by_word or lead.endswith(":"))
-        if line in typical[-1:] or not (is_note or lines.is_comment(line)):
+        if line in typical[-1:] or not (is_note or lines.are_comments[line]):
             break
     return int(line) + 1
 
@@ -165,7 +183,7 @@ def warn_of_the_rest(lines: Lines, block: Block, is_stated: bool) -> None:
             f"{runs[0] + 1} on were left out. header={start + 1} confirms that."
         )
     for line in range(start + 1, block.first):
-        if not (lines.is_blank(line) or lines.is_comment(line)):
+        if not (lines.is_blank(line) or lines.are_comments[line]):
             warn(f"Line {line + 1} was left out, as units.")
     below = (k for k in block.end + np.flatnonzero(lines.words[block.end :]))
     if note := next((k for k in below if not lines.is_blank(k)), None):

@@ -52,7 +52,7 @@ class Table:
     def column(self, name: str) -> pd.Series:
         if name in self._options.text:
             return self.labels(name)
-        if name in self._options.dates:
+        if self._options.dates.get(name, False) is not False:
             return self.times(name)
         with reading(self._file):
             values = self._own_values(name)
@@ -126,27 +126,37 @@ class Table:
             return None
         mark = decimal_mark(column, self._columns.values(), self._layout.grid.delimiter)
         if not self.is_censored(column.name):
-            return numbers.parse(cells, mark)
+            values = numbers.parse(cells, mark)
+            is_missing = np.isin(values, self._options.missing_numbers)
+            return np.where(is_missing, np.nan, values) if is_missing.any() else values
         # Limits alone, such as <65 and >=65, are the names of classes.
-        is_class = all(map(numbers.is_limit, cells.shapes)) and not column.limits
-        return None if is_class else list(numbers.respelt(cells, mark))
+        if all(map(numbers.is_limit, cells.shapes)) and not column.limits:
+            return None
+        texts = pd.Series(numbers.respelt(cells, mark))
+        return list(
+            texts.mask(pd.to_numeric(texts, errors="coerce").isin(self._options.missing_numbers))
+        )
 
     def _own_times(self, column: Column, is_asked: bool) -> Any:
         return dates.read_times(column, self._columns.values(), is_asked)
 
     def _times(self, column: Column) -> pd.Series:
-        if form := self._options.dates.get(column.name):
+        form = self._options.dates.get(column.name)
+        if not len(column.present):
+            return column.spread(np.array([], "M8[us]"))
+        if isinstance(form, str) and form not in dates.CALENDARS:
             found = dates.read_with_format(column, form)
         elif others := date_parts.other_parts(column.name, self.names, self._alone):
-            found = pd.Series(date_parts.completed(column.name, others, self._alone))
+            found = pd.Series(date_parts.completed(column, others, self._alone))
             is_whole = np.all([self._columns[one].is_present for one in others], axis=0)
             column.valid(found.where(is_whole, found.min())[column.is_present], "makes no date")
             return found
         else:
             found = self._own_times(column, is_asked=True)
         if found is None:
+            year = ", and the option year if that has none" * (self._options.year is None)
             raise ValueError(
-                f"{column.place()} cannot be read as a date or a time. If it lacks a year, give "
-                f"the option year; or give its format, as in dates={ {column.name: '%d/%m/%Y'}!r}."
+                f"{column.place()} cannot be read as a date or a time. Give its format, as in "
+                f"dates={ {column.name: '%d/%m/%Y'}!r}{year}."
             )
         return column.spread(column.valid(found, "is not a date or a time"))

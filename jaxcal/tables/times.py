@@ -55,7 +55,11 @@ DATES = _forms(
     rf"(?:[T _]?(?P<hour>\d\d):?(?P<minute>\d\d)(?::?(?P<second>\d\d))?Z?)?",
 )
 # Amounts could be spelt so too, so these need a column's name to vouch for them.
-NUMERIC_MONTHS = _forms(rf"(?P<month>\d\d?)\.{_YEAR}", rf"{_YEAR}(?P<month>\d\d)")
+NUMERIC_DATES = _forms(
+    rf"(?P<month>\d\d?)\.{_YEAR}",
+    rf"{_YEAR}(?P<month>\d\d)",
+    rf"(?P<first>\d\d?)(?P<middle>\d\d){_YEAR}",
+)
 NUMERIC_WEEKS = _forms(rf"{_YEAR}[-/_ ]?(?P<week>\d\d)", rf"{_YEAR}[-/_ ](?P<week>\d)")
 WEEKS = _forms(
     rf"{_YEAR}[-/_ ]?(?:W|KW|week ?)(?P<week>\d\d?)(?:-?(?P<weekday>\d))?",

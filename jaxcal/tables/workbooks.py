@@ -33,6 +33,8 @@ def read_sheet(data: bytes, wanted: str | int | None, max_bytes: int) -> Grid:
     try:
         book = calamine.CalamineWorkbook.from_filelike(io.BytesIO(data))
         sheets = [s for s in book.sheets_metadata if s.typ == calamine.SheetTypeEnum.WorkSheet]
+        if not sheets:
+            raise ValueError(_UNREADABLE)
         filled = [sheet for sheet in sheets if _is_filled(book, sheet.name, sources)]
         visible = [one for one in filled if one.visible == calamine.SheetVisibleEnum.Visible]
         offered = [sheet.name for sheet in visible or filled]
@@ -88,18 +90,32 @@ def _grid(sheet: Any, max_bytes: int) -> Grid:
     rows, (top, left) = sheet.to_python(), sheet.start or (0, 0)
     for (row, column), (last_row, last_column) in sheet.merged_cell_ranges or ():
         if 0 <= row - top < len(rows) and 0 <= column - left < sheet.width:
-            block = rows[row - top : last_row - top + 1]
-            _fill(block, column - left, min(last_column - left + 1, sheet.width))
-    columns = [Cells.of_texts(list(map(_as_text, cells))) for cells in zip(*rows, strict=True)]
+            _fill(rows, row - top, last_row - top + 1, slice(column - left, last_column - left + 1))
+    columns = [Cells.of_texts(_as_texts(cells)) for cells in zip(*rows, strict=True)]
     return Grid(columns, top + 1 + np.arange(len(rows)))
 
 
-def _fill(rows: list[list[Any]], start: int, end: int) -> None:
-    """A merged cell's value belongs to all that it covers, unless it is a title or a note."""
-    value = rows[0][start]
-    if sum(cell != "" for cell in rows[0]) > 1:
-        for row in rows:
-            row[start:end] = [value] * (end - start)
+def _fill(rows: list[list[Any]], first: int, end: int, columns: slice) -> None:
+    """A merged cell labels the rows that it covers; or, right above numbers, names its columns."""
+    value, block = rows[first][columns.start], rows[first:end]
+    is_over_numbers = end < len(rows) and any(isinstance(c, float) for c in rows[end][columns])
+    is_name = isinstance(value, str) and sum(cell != "" for cell in block[0]) > 1
+    width = len(block[0][columns]) if is_over_numbers and is_name else 1
+    for row in block:
+        if any(cell != "" for cell in row):  # an empty row is only part of a tall one
+            row[columns.start : columns.start + width] = [value] * width
+
+
+def _as_texts(cells: tuple[Any, ...]) -> list[str]:
+    """Among times of day, one past 24 hours comes as a date early in 1900."""
+    if datetime.time in set(map(type, cells)):
+        cells = tuple(_as_span(cell) if isinstance(cell, datetime.date) else cell for cell in cells)
+    return list(map(_as_text, cells))
+
+
+def _as_span(moment: datetime.date) -> Any:
+    span = datetime.datetime.fromisoformat(moment.isoformat()) - datetime.datetime(1899, 12, 31)
+    return span if span.days < 60 else moment
 
 
 def _as_text(value: Any) -> str:

@@ -75,6 +75,13 @@ def test_merged_cells_name_groups_of_columns(read):
     ]
 
 
+def test_merging_makes_no_new_measurements(read):
+    tall = workbook([["t", "y"], [0, 1], [], [1, 3], []], ["A2:A3", "B2:B3", "A4:A5", "B4:B5"])
+    assert values_of(read(tall)) == {"t": [0, 1], "y": [1, 3]}
+    across = workbook([["t", "a", "b"], [0, 1], [1, 2, 3]], ["B2:C2"])
+    assert values_of(read(across))["b"] == [None, 3]
+
+
 def test_an_old_workbook(read):
     book = xlwt.Workbook()
     sheet, style = book.add_sheet("data"), xlwt.easyxf(num_format_str="yyyy-mm-dd")

@@ -29,6 +29,8 @@ def test_the_cdcs_weeks_are_known_by_their_53rd(read):
     assert list(table["WEEK"].dt.end_time.dt.date) == [
         *(date(2014, 12, 27), date(2015, 1, 3), date(2015, 1, 10))
     ]
+    stated = read("YEAR,WEEK\n2015,1\n", dates={"WEEK": "MMWR"})
+    assert stated["WEEK"][0].start_time == datetime(2015, 1, 4)
     with pytest.raises(ValueError, match=r"'53', in line 3 .* makes no date"):
         read("year,week\n2017,52\n2017,53\n", dates="week")
 
@@ -38,6 +40,8 @@ def test_the_cdcs_weeks_are_known_by_their_53rd(read):
     [
         ("year,month\n2020,Mar\n", "month"),
         ("Year,Month,Day\n2020,3,1\n", "Day"),
+        ("YEAR,MO,DAY\n2020,3,1\n", "DAY"),
+        ("date,y\n01032020,1\n13032020,2\n", "date"),
         ("year,doy\n2020,61\n2020,62\n", "doy"),
         ("date,time\n2020-02-29,24:00:00\n", "time"),
         ("when,y\n43891,1\n", "when"),
@@ -52,6 +56,7 @@ def test_a_date_in_parts(read, content, name):
     [
         ("t", ["0:30:00", "1 day, 1:00:00", "2.00:00:30"], {}, [30, 1500, 2880.5]),
         ("t", ["-0:30:00", "0:00:01.5"], {}, [-30, 0.025]),
+        ("Time (h)", ["08:00", "08:30:30"], {}, [480, 510.5]),
         ("t", ["55:00", "1:00:00"], {}, [55, 60]),
         ("Time (mm:ss)", ["0:30", "90:00"], {}, [0.5, 90]),
         ("Time (h)", ["0:30", "90:00"], {}, [30, 5400]),
@@ -69,6 +74,7 @@ def test_elapsed_times(column, name, cells, options, minutes):
         ("time", ["0:30", "1:30"], "as hours and minutes.*%M:%S"),
         ("time", ["23:00:00", "00:30:00"], "'00:30:00', in line 3 .* past midnight"),
         ("date", ["2021-02-27", "2021-02-28", "2021-02-29"], "line 4 .* no real date"),
+        ("date", ["15-Jan", "15-Feb", "15-Mar"], "no year"),
         ("y", ["5%", "6%", "7"], "line 4 .* another form"),
         ("y", ["1", "ND", "3", "4"], "give missing='ND'"),
     ],
@@ -92,6 +98,10 @@ def test_dates_without_a_year_pass_new_year(column):
         ("cases last week", ["201901", "201912"], [201901, 201912]),
         ("y", ["1.5-100", "0.1234+101"], None),
         ("season", ["2009-10", "2010-11"], None),
+        ("H/L ratio", ["1:10", "1:20"], None),
+        ("sample", ["2019-01", "2019-02"], None),
+        ("week cases", ["201905", "201906"], [201905, 201906]),
+        ("date", ["201005", "201006"], [201005, 201006]),
         ("dilution", ["1:10", "1:20"], None),
         ("age", ["<65", ">=65"], None),
         ("age", ["<5", "5-14", "15-64", ">64"], None),
@@ -107,16 +117,20 @@ def test_look_alikes(column, name, cells, expected):
     assert column(name, cells) == (expected or cells)
 
 
+def test_numbers_that_look_like_dates_can_be_kept(column):
+    assert column("id", ["20190101", "20190102"], dates={"id": False}) == [20190101, 20190102]
+
+
 def test_words_and_numbers_can_be_named_as_missing(column):
-    cells = ["1.5", "nd", "-999", "-999.00", "-998"]
+    cells = ["1.5", "nd", "-999", "-9.99E+02", "-998"]
     assert column("y", cells, missing=["ND", -999]) == [1.5, None, None, None, -998]
 
 
 @pytest.mark.parametrize(
     ("content", "is_label"),
     [
-        ("site,t,y\nEU,1,1\nNA,1,2\nEU,2,3\nNA,2,4\n", True),
-        ("site,t,y\nEU,1,1\nNA,1,2\nEU,2,NA\nNA,2,4\n", False),
+        ("site,t,y\nX,1,1\nNA,1,2\nX,2,NA\nNA,2,4\n", True),
+        ("site,t,y\nNA,1,1\nNA,2,NA\nX,3,2\nX,4,4\n", False),
         ("site,t,y\nM,1,1\nNA,2,2\nF,3,3\nM,4,4\nNA,5,2\nF,6,1\n", False),
     ],
 )
