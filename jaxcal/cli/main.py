@@ -122,4 +122,4 @@ def show(file: Path, as_json: bool) -> None:
     saved = jc.load(file)
     if as_json and not isinstance(saved, jc.Fit):
         raise click.UsageError("Only a fit can be shown as JSON, and this file holds none.")
-    output.show({"": saved}, None, as_json)
+    output.show({"": saved}, None, as_json, is_saved=True)

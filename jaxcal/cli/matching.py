@@ -14,6 +14,7 @@ if TYPE_CHECKING:
     from jaxcal.cli.statement import Stated, Statement
 
 KEY = "columns"
+_OUTPUT = "the model's output"
 
 
 def described(statement: "Statement", observed: "Observed", stated: "Stated") -> dict[str, Any]:
@@ -48,12 +49,18 @@ def sentences(description: Mapping[str, Any]) -> list[str]:
     return [textwrap.fill(line, 100, subsequent_indent="  ") for line in lines]
 
 
+def is_plain(description: Mapping[str, Any]) -> bool:
+    """Whether numbers were matched with a function's output, so that nothing was chosen."""
+    has_times = any(x["unit"] for x in description["x"].values())
+    return not has_times and all(y["meaning"] == _OUTPUT for y in description["y"].values())
+
+
 def _meaning(statement: "Statement", stated: "Stated", name: str) -> str:
     if statement.options.cumulative:
         since = "" if stated.since is None else f", less that at x = {stated.since:g}"
         return f"its running total{since}"
     if not statement.has_compartments:
-        return "the model's output"
+        return _OUTPUT
     if "->" not in name:
         return "prevalence: the number in it at x"
     period, unit = stated.clock.period or 1, next(iter(stated.clock.described().values()))["unit"]

@@ -14,21 +14,25 @@ from jaxcal.cli.terminal import printable
 COLUMNS = ("name", "estimate", "stderr", "lower", "upper")
 
 
-def show(fits: dict[str, Any], by: str | None, as_json: bool) -> None:
+def show(fits: dict[str, Any], by: str | None, as_json: bool, is_saved: bool = False) -> None:
     """Print the fits, which are labelled by the column `by` if there is one."""
     if as_json:
         objects = {label: _as_object(fit) for label, fit in fits.items()}
         click.echo(json.dumps(objects if by else objects[""], indent=2, allow_nan=False))
         return
-    reports = [f"{by} = {label!r}\n" * bool(by) + _report(fit) for label, fit in fits.items()]
+    reports = [
+        f"{by} = {label!r}\n" * bool(by) + _report(fit, is_saved) for label, fit in fits.items()
+    ]
     click.echo(printable("\n\n".join(reports)))
 
 
-def _report(fit: Any) -> str:
+def _report(fit: Any, is_saved: bool) -> str:
     """The library's, with what x and y were taken to mean below its first line."""
     description = getattr(fit, "diagnostics", {}).get(matching.KEY)
+    if not description or (is_saved and matching.is_plain(description)):
+        return str(fit)
     title, *rest = str(fit).split("\n")
-    return "\n".join([title, *(matching.sentences(description) if description else []), *rest])
+    return "\n".join([title, *matching.sentences(description), *rest])
 
 
 def _as_object(fit: Any) -> dict[str, Any]:

@@ -78,6 +78,8 @@ def _among_words(rows: Rows, heads: list[int]) -> int:
     header = max([first, *(k for k in later if rows.is_parted[k])])
     if heads[0] == header - 1 and not rows.is_parted[header] and rows.is_units(header):
         return heads[0] if rows.filled[heads[0]] >= rows.filled[header] - 1 > 1 else header
+    if header + 1 in heads and not rows.is_units(header + 1) and grouped_names(rows, header + 1):
+        return header + 1
     later = [k for k in later if k > header and MISSING not in rows.kinds[:, k]]
     later = [k for k in later[:NEAR] if not (rows.is_data(k) or rows.is_units(k))]
     if not later:
@@ -106,7 +108,9 @@ def grouped_names(rows: Rows, header: int) -> list[str] | None:
     ]
     named = [name for name, own in zip(names, lower, strict=True) if own]
     tells_apart = len(set(named)) > len(set(lower) - {""})
-    return names if tells_apart and len(set(groups)) < len(groups) else None
+    # A group's name stands over its first column; or over each, if the row below differs there.
+    has_spans = groups != upper or len(set(groups)) < len(groups) == len(set(names))
+    return names if tells_apart and has_spans else None
 
 
 def _without_words(rows: Rows, is_wide: bool) -> int:

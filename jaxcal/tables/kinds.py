@@ -23,6 +23,7 @@ _UNIT = re.compile(
     r"|(?i:sec(?:ond)?s?|min(?:ute)?s?|h(?:ou)?rs?|yr|mo|dy|mn"
     r"|days|weeks|months|years|deg(?:rees)? ?[cft]?"
     r"|celsius|kelvin|percent|pp[mb]|rpm|psi|r[fl]u|a\.?u\.?|(?:milli|kilo)?(?:met[er]{2}|gram)s)"
+    r"|OD|h?h:mm(?::ss)?|mm:ss"
     r"|[hdK]|[kcmµμun]?(?:[mgLlMs]|mol)\^?[23²³]?|[kmMGhµμu]?(?:Pa|Hz|bar)|[kmMµμun][VAWJN]"
 )
 

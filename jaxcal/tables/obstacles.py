@@ -32,6 +32,14 @@ def why_text(column: Column, moments: Any) -> str:
     return f"{column.place(is_meant)} {cause}, so the column stays text. {remedy}"
 
 
+def about_limits(column: Column) -> str:
+    is_limit = numbers.in_ascii(column.present).by_shape(numbers.is_limit)
+    return (
+        f"{column.place(is_limit)} is a limit, so the column stays text. jc.Problem takes it as a "
+        "censored value; censored={} confirms that."
+    )
+
+
 def _lacks_year(column: Column) -> bool:
     return all(times.has_form(shape, times.YEARLESS) for shape in column.present.shapes)
 

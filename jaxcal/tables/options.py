@@ -21,6 +21,7 @@ class Options:
     dates: dict[str, str | bool | None]
     missing: list[str]
     censored: dict[str, str]
+    expects_limits: bool
 
     @property
     def missing_numbers(self) -> list[float]:
@@ -46,6 +47,7 @@ class Options:
             dict(dates) if isinstance(dates, Mapping) else dict.fromkeys(_listed(dates)),
             [word.strip().casefold() for word in _listed(missing)],
             _limits({} if censored is None else censored),
+            censored is not None,
         )
 
 

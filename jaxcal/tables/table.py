@@ -61,6 +61,8 @@ class Table:
             if obstacles.is_mostly_values(column, self._own_times(column, is_asked=False)):
                 warn(self.why_text(name))
             values = labels.as_text(column, self._columns.values())
+        elif self.is_censored(name) and not self._options.expects_limits:
+            warn(obstacles.about_limits(self._columns[name]))
         return values.rename(name)
 
     def labels(self, name: str) -> pd.Series:

@@ -55,7 +55,9 @@ def test_json_is_one_object_and_a_saved_fit_shows_the_same(command):
     assert printed["estimate"] == pytest.approx(fit.estimate)
     assert printed["stderr"] == pytest.approx(fit.stderr)
     assert json.loads(command("show", "out/fit.nc", "--json").stdout) == printed
-    title, x, y, *rest = command("show", "out/fit.nc").stdout.strip().split("\n")
+    assert command("show", "out/fit.nc").stdout.strip() == repr(fit)
+    report = command("fit", "one.csv", *LINE, "--model", "model.py:line").stdout
+    title, x, y, *rest = report.strip().split("\n")
     assert [title, *rest] == repr(fit).split("\n")
     assert x == "x is 'Dose'."
     assert y == "y is 'Response', matched with model.py:line (the model's output)."

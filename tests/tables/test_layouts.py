@@ -45,6 +45,19 @@ def test_which_rows_are_data(read, content, options, first, phrase):
     assert len(heard) == bool(phrase) and all(re.search(phrase, str(h.message)) for h in heard)
 
 
+@pytest.mark.filterwarnings("ignore:Line 2 was left out")
+@pytest.mark.parametrize(
+    ("head", "names"),
+    [
+        ("t,WT,,KO,\n,a,b,a,b", ["t", "WT a", "WT b", "KO a", "KO b"]),
+        ("t,WT,WT,KO,KO\n,a,b,a,b", ["t", "WT a", "WT b", "KO a", "KO b"]),
+        ("t,WT,WT,KO,KO\nh,OD,OD,OD,OD", ["t", "WT.1", "WT.2", "KO.1", "KO.2"]),
+    ],
+)
+def test_a_header_in_two_rows(read, head, names):
+    assert list(read(f"{head}\n0,1,2,3,4\n")) == names
+
+
 @pytest.mark.parametrize("index", [False, True])
 def test_a_table_as_pandas_prints_it(read, index):
     table = pd.DataFrame(

@@ -109,7 +109,6 @@ def test_dates_without_a_year_pass_new_year(column):
         ("name", ["Marker 1", "Decay 2"], None),
         ("y", ["0.1234-101", "1.5d0", "−2"], [0.1234e-101, 1.5, -2]),
         ("y", ["2,5 %", "10 %"], [0.025, 0.1]),
-        ("y", ["< 0,1", "1.234,5", ""], ["<0.1", "1234.5", None]),
         ("y", ["true", "", "FALSE"], [True, None, False]),
     ],
 )
@@ -119,6 +118,13 @@ def test_look_alikes(column, name, cells, expected):
 
 def test_numbers_that_look_like_dates_can_be_kept(column):
     assert column("id", ["20190101", "20190102"], dates={"id": False}) == [20190101, 20190102]
+
+
+def test_limits_stay_text_that_python_can_read(column):
+    cells, expected = ["< 0,1", "1.234,5", ""], ["<0.1", "1234.5", None]
+    assert column("y", cells, censored={}) == expected
+    with pytest.warns(UserWarning, match="'< 0,1', in line 2 .* is a limit"):
+        assert column("y", cells) == expected
 
 
 def test_words_and_numbers_can_be_named_as_missing(column):
