@@ -17,6 +17,8 @@ INVISIBLE = "\ufeff\u200b\u200e\u200f\x1a"
 _LONG = b"\x02"  # begins the number of a cell that is too long for the array
 _WIDEST = 64  # bytes; no number or date is longer
 BLOCK = 50_000  # rows that are worked on at once, to stay in the processor's cache
+_MOST_SHAPES = 2000  # more than any column of numbers or dates has
+_LABEL = "label"  # the one shape of such a column's labels
 _AS_ZEROS = bytes.maketrans(b"123456789", b"0" * 9)
 
 
@@ -42,6 +44,9 @@ class Cells:
         raw = _narrowed(raw)
         zeroed = np.frombuffer(raw.tobytes().translate(_AS_ZEROS), raw.dtype)
         shape_of, distinct = _factorize(zeroed)
+        if len(distinct) > _MOST_SHAPES:
+            raw = np.strings.strip(raw)
+            shape_of, distinct = _factorize(_with_labels_alike(raw))
         if any(shape != shape.strip() for shape in distinct):
             return cls.of_bytes(np.strings.strip(raw), long)
         shape_of = shape_of.astype(np.min_scalar_type(len(distinct)))
@@ -88,7 +93,7 @@ class Cells:
 
     def is_among(self, words: Collection[str]) -> np.ndarray:
         """Whether each cell is one of these words, which are in lower case."""
-        shapes = {word.encode().translate(_AS_ZEROS).decode() for word in words}
+        shapes = {word.encode().translate(_AS_ZEROS).decode() for word in words} | {_LABEL}
         is_found = self.by_shape(lambda shape: shape.removeprefix(EXACT).casefold() in shapes)
         if is_found.any():
             is_found[is_found] = [text.casefold() in words for text in self.take(is_found).texts()]
@@ -132,7 +137,7 @@ class Cells:
         return Cells.of_bytes(raw[codes], long)
 
     def _decoded(self, cell: bytes) -> str:
-        return self.long[int(cell[1:])] if cell.startswith(_LONG) else cell.decode()
+        return self.long[int(cell[1:])] if cell.startswith(_LONG) else cell.decode().strip()
 
 
 @dataclass(frozen=True)
@@ -167,6 +172,13 @@ def packed(texts: Sequence[str]) -> tuple[np.ndarray, list[str]]:
     for row in np.flatnonzero(np.fromiter(map(len, cells), int, len(cells)) > _WIDEST):
         cells[row] = _reference(long.setdefault(cells[row].decode(), len(long)))
     return np.array(cells, "S"), list(long)
+
+
+def _with_labels_alike(raw: np.ndarray) -> np.ndarray:
+    """The shapes, but with one for all labels, such as random codes. Short words keep theirs."""
+    zeroed = np.frombuffer(raw.tobytes().translate(_AS_ZEROS), np.uint8).reshape(len(raw), -1)
+    is_label = (zeroed[:, 4] > 0) & (np.count_nonzero(zeroed >= ord("A"), axis=1) > 1)
+    return np.where(is_label, _LABEL.encode(), zeroed.view(raw.dtype)[:, 0])
 
 
 def _reference(number: int) -> bytes:

@@ -11,6 +11,8 @@ from jaxcal.tables import kinds, numbers
 from jaxcal.tables.cells import EXACT, Cells
 from jaxcal.tables.options import Options
 
+_DATES = pd.to_datetime(["2000-01-01"]).dtype  # its unit depends on the version of pandas
+
 
 @dataclass(frozen=True)
 class Column:
@@ -65,10 +67,13 @@ class Column:
 
     def spread(self, values: Any) -> pd.Series:
         """The values of the present cells in their rows, among missing ones."""
+        series = pd.Series(values, copy=False)
+        if series.dtype.kind == "M" and not series.min().year < 1678:  # where nanoseconds begin
+            series = series.astype(_DATES)
         if self.is_present.all():
-            return pd.Series(values, copy=False)
-        rows = np.flatnonzero(self.is_present)
-        return pd.Series(values, index=rows).reindex(pd.RangeIndex(len(self.cells)))
+            return series
+        series.index = pd.Index(np.flatnonzero(self.is_present))
+        return series.reindex(pd.RangeIndex(len(self.cells)))
 
     def place(self, is_meant: Any = (True,)) -> str:
         """The first cell that is meant, for a message."""

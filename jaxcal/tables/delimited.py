@@ -19,6 +19,7 @@ from jaxcal.tables.messages import refuse_extent
 _DELIMITERS = "\t;|,"  # a comma is last, since it also appears inside numbers
 # Text in quotes, and the indices in a name such as OMEGA(1,1).
 _QUOTED = re.compile(r'(?<![^\s;|,])"(?:[^"]|"")*"(?![^\s;|,])|(?<=\w)\(\d+,\d+\)')
+_MOST_COLUMNS = 100_000
 _PIECE = 2_000_000  # bytes
 _WIDTH = 32  # bytes a cell, at first
 _STAND_IN = "\x1f"  # for a delimiter that is more than one byte
@@ -138,6 +139,8 @@ def _pieces(data: bytes, delimiter: str, max_bytes: int) -> Iterator[Grid]:
         count = int(np.count_nonzero(np.frombuffer(text, np.uint8)[:-1] == ord("\n"))) + 1
         if (line + count) * width > end:  # so most of the cells are only filling
             refuse_extent(line + count, width, max_bytes)
+        if width > _MOST_COLUMNS:
+            raise ValueError(f"it has over {_MOST_COLUMNS:,} columns. Check the ends of its lines.")
         try:
             yield _piece(text, delimiter, width, line, count)
             start, size, line = max(end, 1), _PIECE, line + count
@@ -159,11 +162,25 @@ def _unclosed(error: Exception, line: int) -> ValueError:
 
 def _piece(text: bytes, delimiter: str, width: int, line: int, count: int) -> Grid:
     """`count` lines, of which the first has the number `line`."""
-    frame = _read(text, delimiter, width, dtype=f"S{_WIDTH}")
+    try:
+        frame = _read(text, delimiter, width, dtype=f"S{_WIDTH}")
+    except pd.errors.ParserError as error:
+        if "Buffer overflow" not in str(error):
+            raise
+        text = _filled_out(text, delimiter, width)
+        frame = _read(text, delimiter, width, dtype=f"S{_WIDTH}")
     read = partial(_read, text, delimiter, width, dtype=object)
     is_plain = count == len(frame) or b'"' not in text
     lines = line + np.arange(len(frame)) if is_plain else _lines_of_rows(read(), delimiter, line)
     return Grid(_with_long_cells(frame, read), lines)
+
+
+def _filled_out(text: bytes, delimiter: str, width: int) -> bytes:
+    """pandas 2 runs out of room if it has to fill out many short rows itself."""
+    rows = _rows(text.decode(), delimiter)
+    writer = csv.writer(filled := io.StringIO(), delimiter=delimiter, quoting=csv.QUOTE_ALL)
+    writer.writerows(row + [""] * (width - len(row)) for row in rows)
+    return filled.getvalue().encode()
 
 
 def _blank(count: int) -> Cells:

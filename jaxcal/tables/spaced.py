@@ -9,14 +9,22 @@ from jaxcal.tables.cells import Grid
 from jaxcal.tables.spaced_block import Block, Lines, find_block, warn_of_the_rest
 
 _DATE_AND_CLOCK = re.compile(rb"(\d[-/.]\d+) +(\d\d?:\d\d[\d:.]*)(?: (?=[AaPp][Mm]\b))?")
-_TOUCHING = re.compile(rb"(\d[ED][-+]\d\d)-(?=\d?\.)")  # Fortran leaves no room for a minus
+_TOUCHING = re.compile(rb"-(?<=\d[ED][-+]\d\d-)(?=\d?\.)")  # Fortran leaves no room for a minus
 _LATE_COMMENTS = re.compile(rb"(?m)^[ \t]*[-+.\d].*\n(?:[ \t]*#.*\n)+")
 _TRIED = 200  # rows, to see whether columns that line up differ from the words between spaces
+_COMMENT = (
+    "line {} is unlike the rows around it. If it is only a comment, and the rows below it belong "
+    "to the table, give delimiter=' '."
+)
+_UNEVEN = (
+    "spaces seem to part its cells, but line {} is unlike the rows around it, and the columns do "
+    "not line up. Write NA in its empty cells; or give the option header or the option delimiter."
+)
 
 
 def split(data: bytes, header: int | None, is_stated: bool, max_bytes: int) -> Grid | None:
     """None if the text is a single column. `is_stated` is whether the user named the delimiter."""
-    data = _TOUCHING.sub(rb"\1 -", data) if re.search(_TOUCHING, data[:100_000]) else data
+    data = _TOUCHING.sub(b" -", data)
     if is_stated:  # the header may be a comment, so only those after a row of numbers go
         data = _LATE_COMMENTS.sub(lambda found: re.sub(rb"#.*", b"", found[0]), data)
     lines = Lines.of(data)
@@ -31,19 +39,12 @@ def split(data: bytes, header: int | None, is_stated: bool, max_bytes: int) -> G
         return None
     odd = _odd_line(lines, block, head)
     if odd and lines.are_comments[odd]:
-        raise ValueError(
-            f"line {odd + 1} is unlike the rows around it. If it is only a comment, and the rows "
-            "below it belong to the table, give delimiter=' '."
-        )
+        raise ValueError(_COMMENT.format(odd + 1))
     grid = _lined_up(lines, block, head, None if odd else names, max_bytes)
     if grid is None and head and not names and _DATE_AND_CLOCK.search(data):
         return split(_DATE_AND_CLOCK.sub(rb"\1T\2", data), header, is_stated, max_bytes)
     if grid is None and odd and not (is_stated and not _is_padded(lines, block)):
-        raise ValueError(
-            f"spaces seem to part its cells, but line {odd + 1} is unlike the rows around it, and "
-            "the columns do not line up. Write NA in its empty cells; or give the option header "
-            "or the option delimiter."
-        )
+        raise ValueError(_UNEVEN.format(odd + 1))
     grid = grid or _between_spaces(lines, block, head, names, max_bytes)
     warn_of_the_rest(lines, block, is_stated=header is not None)
     return grid
@@ -111,13 +112,10 @@ def _between_spaces(
     if block.header is not None:
         count, width = lines.words[block.header], lines.words[block.typical[0]]
         if names:
-            top[block.header] = " ".join('"' + n.replace('"', '""') + '"' for n in names).encode()
-            if head.encode() in body:
-                body = re.sub(
-                    rb"(?m)^%s\s*?$" % re.escape(head.encode()),
-                    lambda _: top[block.header or 0],
-                    body,
-                )
+            quoted = " ".join('"' + name.replace('"', '""') + '"' for name in names).encode()
+            top[block.header] = quoted
+            if head.encode() in body:  # so that it is known when it comes again
+                body = re.sub(rb"(?m)^%s\s*?$" % re.escape(head.encode()), lambda _: quoted, body)
         elif count > width and not lines.are_comments[block.header]:
             raise ValueError(
                 f"line {block.header + 1} has {count} words, but the rows under it have {width} "

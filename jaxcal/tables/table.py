@@ -45,7 +45,7 @@ class Table:
         self._values: dict[str, pd.Series | None] = {}
 
     def frame(self) -> pd.DataFrame:
-        frame = pd.DataFrame({name: self.column(name) for name in self.names}, copy=False)
+        frame = pd.DataFrame({name: self.column(name) for name in self.names})
         names = self._layout.row_names
         return frame if names is None else frame.set_axis(pd.Index(list(names)))
 

@@ -66,6 +66,11 @@ def test_a_stray_cell_cannot_make_a_table_vast(read):
         read("a,b\n" + "1,2\n" * 20_000 + "," * 20_000)
 
 
+def test_a_file_without_line_ends_is_refused(read):
+    with pytest.raises(ValueError, match="ends of its lines"):
+        read("1," * 200_000)
+
+
 def test_merged_cells_name_groups_of_columns(read):
     rows = [["Growth"], ["time", "WT", None, "KO"], [None, "a", "b", "a", "b"], [0, 1, 2, 3, 4]]
     table = read(workbook(rows, ["A1:E1", "A2:A3", "B2:C2", "D2:E2"]))

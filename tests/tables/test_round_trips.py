@@ -43,6 +43,14 @@ def test_a_damaged_text_is_read_or_refused_in_our_own_words(read):
             assert re.fullmatch(r"Cannot read .*\. [A-Z].*\.", str(error), re.DOTALL), seed
 
 
+def test_random_codes_keep_their_spelling_beside_missing_ones(read):
+    rng = np.random.default_rng(0)
+    codes = [f"x{code:x}" for code in rng.integers(1 << 60, size=3000)]
+    text = "".join(f" {code} ,1\n" for code in ["code", *codes, "NA", "unknown"])
+    table = read(text.replace("1\n", "y\n", 1), missing="unknown")
+    assert values_of(table)["code"] == [*codes, None, None]
+
+
 def test_the_size_of_the_pieces_changes_nothing(read, monkeypatch):
     rng = np.random.default_rng(0)
     table = pd.DataFrame(
