@@ -5,6 +5,7 @@ import numpy as np
 from jaxcal.tables.kinds import EMPTY, LIMIT, MISSING, WORD
 from jaxcal.tables.messages import warn
 from jaxcal.tables.rows import NEAR, Rows
+from jaxcal.tables.two_row_headers import grouped_names, numbered_names
 
 
 def find_header(rows: Rows, is_wide: bool) -> int:
@@ -42,7 +43,7 @@ def _first_header(rows: Rows, starts: np.ndarray) -> tuple[list[int], int] | Non
         is_full = rows.filled[top:start] >= max(min(width, 2), width // 2 + 1)
         is_full &= (rows.main[:, top:start] == WORD).any(axis=0)
         heads = (top + np.flatnonzero(is_full)).tolist()
-        if rows.is_axis(start, is_contested=bool(heads)):
+        if rows.is_axis(start, is_contested=bool(heads)) or numbered_names(rows, start):
             return [start], start
         if heads:
             return heads, start
@@ -94,23 +95,6 @@ def _among_words(rows: Rows, heads: list[int]) -> int:
             f"a title. If wrong, give header={rows.line(header)}."
         )
     return later[-1]
-
-
-def grouped_names(rows: Rows, header: int) -> list[str] | None:
-    """The header's names after those of their groups, if the row above it names groups."""
-    if header == 0 or rows.is_parted[header] or rows.values[header - 1]:
-        return None
-    upper, lower = rows.cells(header - 1), rows.cells(header)
-    groups = [next(filter(None, upper[k::-1]), "") for k in range(len(upper))]
-    names = [
-        f"{group} {name}".strip() if name and name != group else own
-        for group, own, name in zip(groups, upper, lower, strict=True)
-    ]
-    named = [name for name, own in zip(names, lower, strict=True) if own]
-    tells_apart = len(set(named)) > len(set(lower) - {""})
-    # A group's name stands over its first column; or over each, if the row below differs there.
-    has_spans = groups != upper or len(set(groups)) < len(groups) == len(set(names))
-    return names if tells_apart and has_spans else None
 
 
 def _without_words(rows: Rows, is_wide: bool) -> int:

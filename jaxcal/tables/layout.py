@@ -8,11 +8,12 @@ import numpy as np
 
 from jaxcal.tables.body import find_body
 from jaxcal.tables.cells import Cells, Grid
-from jaxcal.tables.headers import find_header, grouped_names
+from jaxcal.tables.headers import find_header
 from jaxcal.tables.kinds import EMPTY, NUMBER, WORD, kind
 from jaxcal.tables.messages import warn
 from jaxcal.tables.options import Options
 from jaxcal.tables.rows import Rows
+from jaxcal.tables.two_row_headers import grouped_names, numbered_names
 
 
 @dataclass(frozen=True)
@@ -80,7 +81,7 @@ def _row_in_line(rows: Rows, line: int) -> int | None:
 def _names(rows: Rows, header: int) -> list[str]:
     if header < 0:
         return [""] * len(rows.kinds)
-    names = grouped_names(rows, header) or rows.cells(header)
+    names = numbered_names(rows, header) or grouped_names(rows, header) or rows.cells(header)
     return [" ".join(name.split()) for name in names]
 
 

@@ -52,10 +52,28 @@ def test_which_rows_are_data(read, content, options, first, phrase):
         ("t,WT,,KO,\n,a,b,a,b", ["t", "WT a", "WT b", "KO a", "KO b"]),
         ("t,WT,WT,KO,KO\n,a,b,a,b", ["t", "WT a", "WT b", "KO a", "KO b"]),
         ("t,WT,WT,KO,KO\nh,OD,OD,OD,OD", ["t", "WT.1", "WT.2", "KO.1", "KO.2"]),
+        ("t,WT,WT,KO,KO\n,1,2,1,2", ["t", "WT 1", "WT 2", "KO 1", "KO 2"]),
+        ("t,WT,WT,KO,KO\nt,1,2,1,2", ["t", "WT 1", "WT 2", "KO 1", "KO 2"]),
+        (",WT,,KO,\nt,1,2,1,2", ["t", "WT 1", "WT 2", "KO 1", "KO 2"]),
+        ("t,dose,,,\n,0.1,1,10,100", ["t", "0.1", "1", "10", "100"]),
     ],
 )
 def test_a_header_in_two_rows(read, head, names):
-    assert list(read(f"{head}\n0,1,2,3,4\n")) == names
+    table = read(f"{head}\n0,1,2,3,4\n")
+    assert list(table) == names and table.to_numpy().tolist() == [[0, 1, 2, 3, 4]]
+
+
+def test_a_row_of_times_under_one_repeated_name_is_no_measurement(read):
+    plate = "Well,Content,OD,OD,OD,OD\n,Time [h],0,0.5,1,2\nA1,X,5,6,7,8\nA2,Y,1,2,3,4\n"
+    table = read(plate, wide=("t", "y"))
+    assert list(table) == ["Well", "Content", "t", "y"]
+    assert list(table["t"]) == [0, 0.5, 1, 2] * 2 and list(table["y"]) == [5, 6, 7, 8, 1, 2, 3, 4]
+    assert len(read(plate, header=1)) == 3
+
+
+@pytest.mark.parametrize("first", [",0.1,0.2,0.1,0.3", ",2,1,2,1", "0,1,2,1,2"])
+def test_a_first_row_of_replicates_stays_data(read, first):
+    assert len(read(f"t,WT,WT,KO,KO\n{first}\n5,1,2,3,4\n")) == 2
 
 
 @pytest.mark.parametrize("index", [False, True])
