@@ -4,6 +4,7 @@ A cell's *shape* is its text with every digit turned into 0. A long column has f
 form can be decided from all of its cells by looking at each shape once.
 """
 
+import re
 from collections.abc import Callable, Collection, Iterator, Sequence
 from dataclasses import dataclass, replace
 from itertools import compress
@@ -19,7 +20,6 @@ _WIDEST = 64  # bytes; no number or date is longer
 BLOCK = 50_000  # rows that are worked on at once, to stay in the processor's cache
 _MOST_SHAPES = 2000  # more than any column of numbers or dates has
 _LABEL = "label"  # the one shape of such a column's labels
-_AS_ZEROS = bytes.maketrans(b"123456789", b"0" * 9)
 
 
 @dataclass(frozen=True)
@@ -42,8 +42,7 @@ class Cells:
     def of_bytes(cls, raw: np.ndarray, long: Sequence[str] = ()) -> "Cells":
         """Without the spaces around each cell."""
         raw = _narrowed(raw)
-        zeroed = np.frombuffer(raw.tobytes().translate(_AS_ZEROS), raw.dtype)
-        shape_of, distinct = _factorize(zeroed)
+        shape_of, distinct = _factorize(_zeroed(raw))
         if len(distinct) > _MOST_SHAPES:
             raw = np.strings.strip(raw)
             shape_of, distinct = _factorize(_with_labels_alike(raw))
@@ -70,7 +69,7 @@ class Cells:
             own = np.array(
                 [places.setdefault(shape, len(places)) for shape in part.shapes], shape_of.dtype
             )
-            shape_of[start : start + len(part)] = own[part.shape_of]
+            shape_of[start : start + len(part)] = own.take(part.shape_of)
             for row in np.flatnonzero(part.matrix[:, 0] == _LONG[0]) if part.long else ():
                 raw[start + row] = _reference(len(long) + int(part.raw[row][1:]))
             long, start = [*long, *part.long], start + len(part)
@@ -81,19 +80,19 @@ class Cells:
 
     def take(self, rows: Any) -> "Cells":
         shape_of, is_used = self.shape_of[rows], np.zeros(len(self.shapes), bool)
-        is_used[shape_of] = True
+        is_used[shape_of.astype(np.intp)] = True
         if not is_used.all():
-            shape_of = (np.cumsum(is_used) - 1).astype(shape_of.dtype)[shape_of]
+            shape_of = (np.cumsum(is_used) - 1).astype(shape_of.dtype).take(shape_of)
         return Cells(self.raw[rows], self.long, list(compress(self.shapes, is_used)), shape_of)
 
     def by_shape(self, function: Callable[[str], Any], dtype: Any = bool) -> np.ndarray:
         """A function of the shape, for every cell."""
         each = np.array([function(shape) for shape in self.shapes], dtype)
-        return np.full(len(self), each[0]) if len(set(each)) == 1 else each[self.shape_of]
+        return np.full(len(self), each[0]) if len(set(each)) == 1 else each.take(self.shape_of)
 
     def is_among(self, words: Collection[str]) -> np.ndarray:
         """Whether each cell is one of these words, which are in lower case."""
-        shapes = {word.encode().translate(_AS_ZEROS).decode() for word in words} | {_LABEL}
+        shapes = {re.sub("[1-9]", "0", word) for word in words} | {_LABEL}
         is_found = self.by_shape(lambda shape: shape.removeprefix(EXACT).casefold() in shapes)
         if is_found.any():
             is_found[is_found] = [text.casefold() in words for text in self.take(is_found).texts()]
@@ -174,9 +173,15 @@ def packed(texts: Sequence[str]) -> tuple[np.ndarray, list[str]]:
     return np.array(cells, "S"), list(long)
 
 
+def _zeroed(raw: np.ndarray) -> np.ndarray:
+    digits = raw.view(np.uint8) - np.uint8(ord("0"))
+    digits *= (digits < 10).view(np.uint8)
+    return np.subtract(raw.view(np.uint8), digits, out=digits).view(raw.dtype)
+
+
 def _with_labels_alike(raw: np.ndarray) -> np.ndarray:
     """The shapes, but with one for all labels, such as random codes. Short words keep theirs."""
-    zeroed = np.frombuffer(raw.tobytes().translate(_AS_ZEROS), np.uint8).reshape(len(raw), -1)
+    zeroed = _zeroed(raw).view(np.uint8).reshape(len(raw), -1)
     is_label = (zeroed[:, 4] > 0) & (np.count_nonzero(zeroed >= ord("A"), axis=1) > 1)
     return np.where(is_label, _LABEL.encode(), zeroed.view(raw.dtype)[:, 0])
 

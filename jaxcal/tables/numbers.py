@@ -90,9 +90,8 @@ def _as_lines(cells: Cells, mark: str) -> bytes:
     """A line for each cell, with a decimal point and nothing between thousands."""
     if mark == "," and any(shape.startswith(EXACT) for shape in cells.shapes):
         cells = cells.mapped(lambda cell: cell.replace(".", ",") if cell[0] == EXACT else cell)
-    width = max(map(len, cells.shapes))
-    lines = np.full((len(cells), width + 1), ord("\n"), np.uint8)
-    lines[:, :width] = cells.matrix[:, :width]
+    lines = cells.raw.astype(f"S{max(map(len, cells.shapes)) + 1}")
+    lines.view(np.uint8)[lines.itemsize - 1 :: lines.itemsize] = ord("\n")
     unwanted = f"\0{EXACT}{_GAPS}{MARKS.replace(mark, '')}".encode()
     text = lines.tobytes().translate(bytes.maketrans(b",dD", b".ee"), unwanted)
     if any(re.search(_BARE_EXPONENT, shape) for shape in cells.shapes):
