@@ -99,8 +99,10 @@ def _typical_rows(lines: Lines, start: int) -> np.ndarray:
 
 def _is_row(lines: Lines, line: int) -> bool:
     """Whether it holds a value, or ends as no header would, in a word such as NA."""
-    found = [kinds.kind(word) for word in lines.text(line).split()]
+    text = lines.text(line)
+    found = [kinds.kind(word) for word in text.split()]
     is_row = found[-1] == kinds.MISSING or max(found) >= kinds.LIMIT
+    is_row |= '"' in text and "NA" in re.sub('"[^"]*"', "", text).split()  # R quotes every name
     return bool(lines.figures[line]) or (is_row and not lines.are_comments[line])
 
 

@@ -30,6 +30,8 @@ READER += "\nResults\n\t1\t2\nA\t5\t6\n"
         ("id,0,0.5,1\n7,3,4,5\n", {"wide": ("t", "y")}, [7, 7, 7], None),
         (READER, {}, [0, 1], "Another table starts in line 11"),
         (NONMEM.format(1, 1, 2, 3, 4) + NONMEM.format(2, 5, 6, 7, 8), {}, [1, 5], "comes again"),
+        ('"id" "y" "at"\n"a" NA "x"\n"b" 1 "x"\n"c" 2 "x"\n', {}, ["a", "b", "c"], None),
+        ('id y at\n"a" 1 "x"\n"b" 2 "x"\n"c" NA "x"\n\n"Source"\n', {}, ["a", "b", "c"], "Line 6"),
         ("k OMEGA(1,1)\n0 0.1\n5 0.3\n", {}, [0, 5], None),
         ("t y\n0.1E+01-0.2E+01\n0.2E+01 0.3E+01\n", {}, [1, 2], None),
         ("t y\n0 1\n# pump changed\n1 2\n", {"delimiter": " "}, [0, 1], None),
