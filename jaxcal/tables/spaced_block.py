@@ -47,7 +47,9 @@ class Lines:
 
 
 def _as_one_word(quoted: re.Match[bytes]) -> bytes:
-    return (b"0" if quoted[0][1:2].isdigit() else b"x") * len(quoted[0])
+    shape = re.sub(rb"\d", b"0", quoted[0][1:-1]).decode()
+    is_figure = shape[:1] == "0" or (shape[-1:] == "0" and kinds.kind(shape) == kinds.TIME)
+    return (b"0" if is_figure else b"x") * len(quoted[0])
 
 
 @dataclass(frozen=True)

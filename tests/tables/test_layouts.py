@@ -8,6 +8,7 @@ import pytest
 from random_tables import values_of
 
 NONMEM = "TABLE NO.  {}\n ID          TIME        DV          PRED\n" + "  {}.0000E+00" * 4 + "\n"
+MONTHS = ["May 2025", "Jun 2025"]
 READER = "Version\t3.08.01\nReader\tH1\n\n600\n\nt\tA1\tA2\n0\t1\t2\n1\t3\t4\n"
 READER += "\nResults\n\t1\t2\nA\t5\t6\n"
 
@@ -32,6 +33,8 @@ READER += "\nResults\n\t1\t2\nA\t5\t6\n"
         (NONMEM.format(1, 1, 2, 3, 4) + NONMEM.format(2, 5, 6, 7, 8), {}, [1, 5], "comes again"),
         ('"id" "y" "at"\n"a" NA "x"\n"b" 1 "x"\n"c" 2 "x"\n', {}, ["a", "b", "c"], None),
         ('id y at\n"a" 1 "x"\n"b" 2 "x"\n"c" NA "x"\n\n"Source"\n', {}, ["a", "b", "c"], "Line 6"),
+        ('m y ok\n"May 2025" 1 True\n"Jun 2025" #N/A False\n', {"text": "m"}, MONTHS, None),
+        ('"id" "Jan 2020" "Feb 2020"\n"a" 1 2\n"b" 3 4\n', {}, ["a", "b"], None),
         ("k OMEGA(1,1)\n0 0.1\n5 0.3\n", {}, [0, 5], None),
         ("t y\n0.1E+01-0.2E+01\n0.2E+01 0.3E+01\n", {}, [1, 2], None),
         ("t y\n0 1\n# pump changed\n1 2\n", {"delimiter": " "}, [0, 1], None),
