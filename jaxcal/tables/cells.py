@@ -92,7 +92,7 @@ class Cells:
 
     def is_among(self, words: Collection[str]) -> np.ndarray:
         """Whether each cell is one of these words, which are in lower case."""
-        shapes = {re.sub("[1-9]", "0", word) for word in words} | {_LABEL}
+        shapes = {*map(as_shape, words), _LABEL}
         is_found = self.by_shape(lambda shape: shape.removeprefix(EXACT).casefold() in shapes)
         if is_found.any():
             is_found[is_found] = [text.casefold() in words for text in self.take(is_found).texts()]
@@ -165,6 +165,10 @@ class Grid:
         return replace(self, columns=columns, lines=self.lines[taken], spelling=None)
 
 
+def as_shape(text: str) -> str:
+    return re.sub("[1-9]", "0", text)
+
+
 def packed(texts: Sequence[str]) -> tuple[np.ndarray, list[str]]:
     """The texts as `Cells.raw` and `Cells.long`."""
     cells, long = [text.strip().encode() for text in texts], dict[str, int]()
@@ -174,6 +178,7 @@ def packed(texts: Sequence[str]) -> tuple[np.ndarray, list[str]]:
 
 
 def _zeroed(raw: np.ndarray) -> np.ndarray:
+    """`as_shape` of every cell. Bytes below "0" wrap round, so only digits end up under 10."""
     digits = raw.view(np.uint8) - np.uint8(ord("0"))
     digits *= (digits < 10).view(np.uint8)
     return np.subtract(raw.view(np.uint8), digits, out=digits).view(raw.dtype)

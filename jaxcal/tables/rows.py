@@ -56,9 +56,13 @@ class Rows:
         lead = self.main[np.argmax((self.main > EMPTY).any(axis=1))]
         return ((self.filled <= 2) & (lead == WORD)) | (self.filled == 1) & (self.filled.max() > 2)
 
+    def near(self, first: int) -> np.ndarray:
+        """The kinds in the next rows that hold values, from the row `first` on."""
+        return self.kinds[:, first : first + NEAR][:, self.values[first : first + NEAR] > 0]
+
     def are_values(self, first: int) -> np.ndarray:
         """Whether each column holds more values than words, from the row `first` on."""
-        near = self.kinds[:, first : first + NEAR][:, self.values[first : first + NEAR] > 0]
+        near = self.near(first)
         return (near >= LIMIT).sum(axis=1) > (near == WORD).sum(axis=1)
 
     def run(self, first: int) -> slice:

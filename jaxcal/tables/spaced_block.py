@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from jaxcal.tables import kinds
+from jaxcal.tables.cells import as_shape
 from jaxcal.tables.messages import warn
 
 
@@ -47,8 +48,10 @@ class Lines:
 
 
 def _as_one_word(quoted: re.Match[bytes]) -> bytes:
-    shape = re.sub(rb"\d", b"0", quoted[0][1:-1]).decode()
-    is_figure = shape[:1] == "0" or (shape[-1:] == "0" and kinds.kind(shape) == kinds.TIME)
+    cell = quoted[0][1:-1]
+    is_figure = cell[:1].isdigit() or (
+        cell[-1:].isdigit() and kinds.kind(as_shape(cell.decode())) == kinds.TIME  # as "May 2025"
+    )
     return (b"0" if is_figure else b"x") * len(quoted[0])
 
 

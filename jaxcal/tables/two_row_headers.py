@@ -4,12 +4,12 @@ import numpy as np
 import pandas as pd
 
 from jaxcal.tables.kinds import EMPTY, LIMIT, NUMBER, WORD
-from jaxcal.tables.rows import NEAR, Rows
+from jaxcal.tables.rows import Rows
 
 
 def grouped_names(rows: Rows, header: int) -> list[str] | None:
     """The header's names after those of their groups, if the row above it names groups."""
-    if header == 0 or rows.is_parted[header] or rows.values[header - 1]:
+    if not _is_under_words(rows, header):
         return None
     upper, lower = rows.cells(header - 1), rows.cells(header)
     groups = _spread(upper)
@@ -26,11 +26,11 @@ def grouped_names(rows: Rows, header: int) -> list[str] | None:
 
 def numbered_names(rows: Rows, row: int) -> list[str] | None:
     """The columns' names, if this row only numbers those of each group, by replicate or time."""
-    if not 0 < row < len(rows) - 1 or rows.is_parted[row] or rows.values[row - 1]:
+    if row == len(rows) - 1 or not (_is_under_words(rows, row) and _lacks_label(rows, row)):
         return None
     upper, lower = rows.cells(row - 1), rows.cells(row)
     is_number, groups = rows.kinds[:, row] == NUMBER, np.array(_spread(upper))
-    if not (_lacks_label(rows, row) and is_number.any() and upper[is_number.argmax()]):
+    if not (is_number.any() and upper[is_number.argmax()]):
         return None
     if not _rise_in_groups(np.array(lower)[is_number], groups[is_number]):
         return None
@@ -42,14 +42,21 @@ def numbered_names(rows: Rows, row: int) -> list[str] | None:
     return names
 
 
+def _is_under_words(rows: Rows, row: int) -> bool:
+    return row > 0 and not (rows.is_parted[row] or rows.values[row - 1])
+
+
 def _spread(upper: list[str]) -> list[str]:
     """A group's name holds until the next one."""
-    return [next(filter(None, upper[k::-1]), "") for k in range(len(upper))]
+    groups = upper[:1]
+    for name in upper[1:]:
+        groups.append(name or groups[-1])
+    return groups
 
 
 def _lacks_label(rows: Rows, row: int) -> bool:
     """Whether the row lacks the time or label with which every row under it starts."""
-    below = rows.kinds[:, row + 1 : row + 1 + NEAR][:, rows.values[row + 1 : row + 1 + NEAR] > 0]
+    below = rows.near(row + 1)
     lead = int(np.argmax((below > EMPTY).any(axis=1)))
     if rows.kinds[lead, row] == EMPTY:
         return bool(below.size and np.all(below[lead] > EMPTY))
