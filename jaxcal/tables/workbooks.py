@@ -43,7 +43,7 @@ def read_sheet(data: bytes, wanted: str | int | None, max_bytes: int) -> Grid:
         else:
             name = archives.chosen("sheets", [sheet.name for sheet in sheets], offered, wanted)
         _check(sources.get(name, b""), max_bytes)
-        return _grid(book.get_sheet_by_name(name), max_bytes)
+        return _grid(book.get_sheet_by_name(name, load_merged_cells=True), max_bytes)
     except calamine.CalamineError as error:
         raise ValueError(_UNREADABLE) from error
 
@@ -69,7 +69,7 @@ def _sources(data: bytes, max_bytes: int) -> dict[str, bytes]:
 def _is_filled(book: Any, name: str, sources: dict[str, bytes]) -> bool:
     if name in sources:
         return re.search(rb"[<:](?:v|t)(?:\s[^>/]*)?>[^<]", sources[name]) is not None
-    return book.get_sheet_by_name(name).height > 0
+    return book.get_sheet_by_name(name, load_merged_cells=False).height > 0
 
 
 def _check(source: bytes, max_bytes: int) -> None:
