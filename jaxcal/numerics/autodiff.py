@@ -123,7 +123,7 @@ def through_jacobian(
 
     parts, step = split_by_direction(inputs, direction), ravel_pytree(direction)[0]
     value, jacobian = in_both_modes(linearise, higher, higher)(parts)
-    return value, jax.tree.map(lambda block: block @ step, jacobian)
+    return value, jax.tree.map(lambda block: jnp.sum(block * step, axis=-1), jacobian)
 
 
 def split_by_direction(inputs: Any, direction: Any) -> tuple[Any, Any]:

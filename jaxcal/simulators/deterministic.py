@@ -60,7 +60,14 @@ class Deterministic(eqx.Module):
             return self._random_path(times, p)
         start = self.ode.initial(p)
         order = [name for name in start if name not in self.observer.counted]
-        return self.observer(lambda wanted: self.ode._states(wanted, start, p), order, p, times)
+        names = self.observer.observe if isinstance(self.observer.observe, tuple) else ()
+
+        def paths(wanted: Array) -> dict[str, Array]:
+            # A misspelt name is reported beside all the compartments.
+            found = self.ode._states(wanted, start, p, names if set(names) <= set(start) else ())
+            return {name: path for name, path in found.items() if path is not None}
+
+        return self.observer(paths, order, p, times)
 
     def _random_path(self, times: Array, p: dict[str, Any]) -> Array:
         """NaN if the sizes are too small to be numbers of individuals."""

@@ -93,14 +93,22 @@ class ODE(eqx.Module):
 
         return jax.vmap(at_one_time)(self._states(read_times(x, self.t0), start, p))
 
-    def _states(self, times: Array, start: Any, p: dict[str, Array]) -> Any:
-        """The state at each time, in the order given."""
+    def _states(
+        self, times: Array, start: Any, p: dict[str, Array], names: Sequence[str] = ()
+    ) -> Any:
+        """The state at each time, in the order given. Of a dict, `names` may be all that is needed.
+
+        Any others are then None.
+        """
         for part in jax.tree.leaves(start):
             refuse_complex("The initial state", namespace(part).asarray(part))
         start = jax.tree.map(floats, start)
         field = trace(self._change, np.zeros(()), (start, p))
         _check_change(field.code.shapes, start)
-        settings = solving.Settings(self.t0, self.solver, self.rtol, self.atol, self.max_steps)
+        wanted = {name: name in names for name in start} if names else start
+        observed = tuple(leaf is not False for leaf in jax.tree.leaves(wanted))
+        limits = (self.rtol, self.atol, self.max_steps)
+        settings = solving.Settings(self.t0, self.solver, *limits, observed)
         jumps, events = jump_times(self.jumps, p), Schedule.of(self.events, self.t0, start, p)
         states, status = solving.solve(settings, field, times, start, jumps, events, p)
         if is_listening():

@@ -8,15 +8,18 @@ import diffrax
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax.flatten_util import ravel_pytree
 
 from jaxcal.numerics import autodiff
 from jaxcal.numerics.adjoint import with_adjoint
-from jaxcal.numerics.arrays import Array, epsilon
+from jaxcal.numerics.arrays import Array, epsilon, is_traced, namespace
 from jaxcal.numerics.compiling import compiled
 from jaxcal.numerics.settings import in_full_precision
 from jaxcal.numerics.tracing import Traced
+from jaxcal.simulators import stepping
 from jaxcal.simulators.events import Schedule
+from jaxcal.simulators.stepping import Rate
 
 SOLVED, OUT_OF_STEPS, BROKE_DOWN = 0.0, 1.0, 2.0
 
@@ -27,11 +30,16 @@ class Settings(NamedTuple):
     rtol: float | None
     atol: float | None
     max_steps: int
+    observed: tuple[bool, ...]  # for each leaf of the state, whether its path is wanted
 
 
-Term = Callable[[Array, Array, tuple], Array]  # the rate of change of the flattened state
-Rate = Callable[[Array, Array], Array]
+Term = Callable[..., Array]  # the rate of change of the flattened state
 Solve = Callable[[Array, Array, Array], tuple[Array, Array]]  # of a first time, a state and times
+
+
+def solve(settings: Settings, field: Traced, times: Array, *rest: Any) -> tuple[Any, Array]:
+    """The state at each time, in the order given, or NaN; and how the solve ended."""
+    return _sealed_solve(settings, field, times, _ascending(times), *rest)
 
 
 @compiled
@@ -39,16 +47,18 @@ def _sealed_solve(
     settings: Settings,
     field: Traced,
     times: Array,
+    orders: tuple[Array, Array],
     start: Any,
     jumps: Array,
     events: Schedule,
     p: dict[str, Array],
 ) -> tuple[Any, Array]:
-    """The state at each time, in the order given, or NaN; and how the solve ended.
+    """`field(t, (state, p))` is the rate of change. The solver is traced once for equal fields.
 
-    `field(t, (state, p))` is the rate of change. The solver is traced once for equal fields.
+    The name tells the readers of traces not to look inside; see `SEALED`.
     """
-    flat, unravel = ravel_pytree(start)
+    unravel = ravel_pytree(start)[1]
+    kept = partial(_entries, _observed_spans(start, settings.observed))
 
     # One function for the value and its derivatives, so that diffrax traces its solver once.
     def term(t: Array, state: Array, args: tuple) -> Array:
@@ -58,7 +68,9 @@ def _sealed_solve(
 
     @in_full_precision
     def run(is_reversible: bool, arguments: tuple) -> tuple[Array, Array]:
+        # It is flattened only here, so that a leaf that no parameter moves needs no sensitivity.
         times, start, jumps, events, args = arguments
+        start = ravel_pytree(start)[0]
 
         def after(kind: Array, t: Array, state: Array) -> Array:
             return ravel_pytree(events.after(kind, t, unravel(state), args[1]))[0]
@@ -70,19 +82,49 @@ def _sealed_solve(
             size = autodiff.frozen(_small_size(jnp.stack([start, *doses]), drift))
             solve = partial(_integrate, settings, is_reversible, term, args, jumps, size)
             if not events.times:
-                return solve(settings.t0, start, times)
+                return solve(kept, settings.t0, start, times)
+            solve = partial(solve, lambda state: state)
             solve = partial(_between_events, solve, lambda t, state: term(t, state, args), jumps)
             at, kinds = events.occasions()
-            return _through_events(solve, after, at, kinds, settings.t0, start, times)
+            path, status = _through_events(solve, after, at, kinds, settings.t0, start, times)
+            return kept(path), status
 
-    order, p = jnp.argsort(times), _without_idle_derivatives(p, [field, *events.changes])
-    arguments = (jnp.maximum(times[order], settings.t0), flat, jumps, events, (field, p))
+    p = _without_idle_derivatives(p, [field, *events.changes])
+    arguments = (jnp.maximum(times[orders[0]], settings.t0), start, jumps, events, (field, p))
     path, status = with_adjoint(partial(run, False), partial(run, True))(arguments)
-    path = jnp.empty_like(path).at[order].set(path, unique_indices=True)
-    return jax.vmap(unravel)(jnp.where(times[:, None] >= settings.t0, path, jnp.nan)), status
+    path = jnp.where(times[:, None] >= settings.t0, path[orders[1]], jnp.nan)
+    return _in_shape(path, start, settings.observed), status
 
 
-solve = _sealed_solve  # its own name tells the readers of traces not to look inside; see `SEALED`
+def _ascending(times: Array) -> tuple[Array, Array]:
+    """Their order, and its inverse. They are nearly always sorted, and a sort costs half a solve."""
+
+    def orders() -> tuple[Array, Array]:
+        order = namespace(times).argsort(autodiff.frozen(times))
+        return order, order.argsort()
+
+    if not is_traced(times):
+        return orders()
+    is_sorted = jnp.all(times[1:] >= times[:-1])
+    return jax.lax.cond(is_sorted, lambda: (jnp.arange(len(times)),) * 2, orders)
+
+
+def _observed_spans(start: Any, observed: tuple[bool, ...]) -> list[slice]:
+    """Where the observed leaves lie in the flat state."""
+    edges = np.cumsum([0, *(leaf.size for leaf in jax.tree.leaves(start))])
+    changes = edges[np.flatnonzero(np.diff([False, *observed, False]))]
+    return [slice(*pair) for pair in changes.reshape(-1, 2).tolist()]
+
+
+def _entries(spans: list[slice], state: Array) -> Array:
+    return jnp.concatenate([state[..., span] for span in spans], axis=-1)
+
+
+def _in_shape(path: Array, start: Any, observed: tuple[bool, ...]) -> Any:
+    """Like the state, with time first. A leaf that is not observed is None."""
+    leaves, structure = jax.tree.flatten(start)
+    like = [leaf if is_seen else None for leaf, is_seen in zip(leaves, observed, strict=True)]
+    return jax.tree.unflatten(structure, jax.vmap(ravel_pytree(like)[1])(path))
 
 
 def _without_idle_derivatives(p: dict[str, Array], functions: list[Traced]) -> dict[str, Array]:
@@ -98,11 +140,12 @@ def _integrate(
     args: tuple,
     jumps: Array,
     small_size: Array,
+    kept: Callable[[Array], Array],
     first: Array,
     start: Array,
     times: Array,
 ) -> tuple[Array, Array]:
-    """The states at the ascending `times`, from `start` at the time `first`; and the status."""
+    """`kept(state)` at the ascending `times`, from `start` at the time `first`; and the status."""
     solver, rtol = settings.solver, settings.rtol or max(1e-7, 80 * epsilon())
     is_stiff = isinstance(solver, diffrax.AbstractImplicitSolver)
     # Without smoothing, an implicit solver has every other step rejected.
@@ -110,6 +153,29 @@ def _integrate(
     controller: Any = _Controller(rtol=rtol, atol=settings.atol or rtol * small_size, **smoothing)
     if len(jumps):
         controller = diffrax.ClipStepSizeController(controller, jump_ts=jumps)
+    span = (first, start, times, kept, settings.max_steps)
+    if stepping.is_supported(solver) and not is_reversible:
+        found = stepping.integrate(solver, controller, partial(term, args=args), *span)
+    else:
+        found = _by_diffeqsolve(solver, controller, is_reversible, term, args, *span)
+    path, is_solved, is_slow = found
+    status = jnp.where(is_solved, SOLVED, jnp.where(is_slow, OUT_OF_STEPS, BROKE_DOWN))
+    return jnp.where(is_solved, path, jnp.nan), status
+
+
+def _by_diffeqsolve(
+    solver: Any,
+    controller: Any,
+    is_reversible: bool,
+    term: Term,
+    args: tuple,
+    first: Array,
+    start: Array,
+    times: Array,
+    kept: Callable[[Array], Array],
+    max_steps: int,
+) -> tuple[Array, Array, Array]:
+    """As `stepping.integrate`, for any solver and for the adjoint."""
     if is_reversible and getattr(solver, "scan_kind", "") is None:
         # Checkpoints among a step's few stages would double the cost of a gradient.
         solver = eqx.tree_at(lambda one: one.scan_kind, solver, "bounded", is_leaf=_is_none)
@@ -124,13 +190,11 @@ def _integrate(
         saveat=diffrax.SaveAt(ts=times),
         stepsize_controller=controller,
         adjoint=diffrax.RecursiveCheckpointAdjoint() if is_reversible else diffrax.ForwardMode(),
-        max_steps=settings.max_steps,
+        max_steps=max_steps,
         throw=False,
     )
-    is_solved = solution.result == diffrax.RESULTS.successful
-    is_slow = solution.result == diffrax.RESULTS.max_steps_reached
-    status = jnp.where(is_solved, SOLVED, jnp.where(is_slow, OUT_OF_STEPS, BROKE_DOWN))
-    return jnp.where(is_solved, solution.ys, jnp.nan), status
+    outcomes = (diffrax.RESULTS.successful, diffrax.RESULTS.max_steps_reached)
+    return kept(solution.ys), solution.result == outcomes[0], solution.result == outcomes[1]
 
 
 def _is_none(value: Any) -> bool:

@@ -1,0 +1,149 @@
+"""A lean loop around diffrax's Runge-Kutta tableaus, controllers and interpolants.
+
+It takes the steps that `diffrax.diffeqsolve` would, and has forward mode alone. It leaves out what
+a calibration never asks for, so that it traces, compiles and runs in a fraction of the time.
+"""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import diffrax
+import jax
+import jax.numpy as jnp
+import numpy as np
+from equinox.internal import unvmap_any
+from jaxtyping import Float
+
+from jaxcal.numerics.arrays import Array, epsilon
+from jaxcal.numerics.autodiff import frozen
+
+Rate = Callable[[Array, Array], Array]  # of a time and a flat state
+
+
+class _Carry(NamedTuple):
+    """A solve so far, which will next try the step from `t0` to `t1`."""
+
+    t0: Array
+    t1: Array
+    state: Float[Array, " d"]
+    slope: Float[Array, " d"]  # the last stage of a step is the first of the next
+    is_stale: Array  # whether it is not: at the start, and after a jump
+    controller: Any
+    steps: Array
+    is_sound: Array
+    saved: Array  # how many rows of the path are filled in
+    path: Float[Array, "n kept"]
+
+
+def is_supported(solver: Any) -> bool:
+    """Whether it is explicit and reuses its last stage, as Tsit5, Dopri5, Dopri8 and Bosh3 do."""
+    is_plain = isinstance(solver, diffrax.AbstractERK) and all(
+        getattr(type(solver), name) is getattr(diffrax.AbstractERK, name) for name in ("step", "func")
+    )
+    return is_plain and getattr(solver.tableau, "fsal", False)
+
+
+def integrate(
+    solver: Any,
+    controller: Any,
+    rate: Rate,
+    first: Array,
+    start: Float[Array, " d"],
+    times: Float[Array, " n"],
+    kept: Callable[[Array], Array],
+    max_steps: int,
+) -> tuple[Float[Array, "n kept"], Array, Array]:
+    """`kept(state)` at the ascending times; whether it is solved; and whether steps ran out.
+
+    `kept` picks entries along the last axis, and only those are interpolated.
+    """
+    term = diffrax.ODETerm(lambda t, state, _: frozen(rate(t, state)))
+    first, last, order = jnp.asarray(first, start.dtype), times[-1], solver.error_order(term)
+    controller = controller.wrap(1)
+    t1, memory = controller.init(term, first, last, frozen(start), None, None, solver.func, order)
+
+    def is_running(carry: _Carry) -> Array:
+        return (carry.t0 < last) & carry.is_sound & (carry.steps < max_steps)
+
+    def advance(carry: _Carry) -> _Carry:
+        # Under `vmap`, a solve that has ended is carried along, so that its path is never copied.
+        runs, span = is_running(carry), carry.t1 - carry.t0
+        state, slopes = _stages(solver.tableau, rate, carry)
+        error = frozen(span) * _combined(solver.tableau.b_error, frozen(slopes))
+        states, error = frozen((carry.state, state)), jnp.where(jnp.isnan(error), np.inf, error)
+        is_kept, t0, t1, jumped, memory, result = controller.adapt_step_size(
+            carry.t0, carry.t1, *states, None, error, order, carry.controller
+        )
+        is_kept, t0 = is_kept & runs, jnp.minimum(t0, last)
+        ends = {"y0": kept(carry.state), "y1": kept(state), "k": span * kept(slopes)}
+        curve = solver.interpolation_cls(t0=carry.t0, t1=carry.t1, **ends)
+        return _Carry(
+            jnp.where(runs, t0, carry.t0),
+            _clipped(t0, t1, last, is_kept),
+            jnp.where(is_kept, state, carry.state),
+            jnp.where(is_kept, slopes[-1], slopes[0]),
+            is_kept & jumped,
+            memory,
+            carry.steps + runs,
+            carry.is_sound & (~runs | (result == diffrax.RESULTS.successful)),
+            *_filled(carry, curve, times, is_kept),
+        )
+
+    yes, zero, path = np.array(True), np.int32(0), jnp.tile(kept(start), (len(times), 1))
+    carry = _Carry(first, jnp.minimum(t1, last), start, start, yes, memory, zero, yes, zero, path)
+    carry = jax.lax.while_loop(lambda carry: unvmap_any(is_running(carry)), advance, carry)
+    is_short = carry.t0 < last
+    return carry.path, carry.is_sound & (carry.t0 >= last), carry.is_sound & is_short
+
+
+def _stages(tableau: Any, rate: Rate, carry: _Carry) -> tuple[Array, Float[Array, "stages d"]]:
+    """The step's end and its slopes. They are found in a loop, so that `rate` compiles once."""
+    count, dtype = tableau.num_stages, carry.state.dtype
+    rows = np.zeros((count, count), dtype)  # each stage's weights, and then its share of the step
+    for i, (weights, share) in enumerate(zip(tableau.a_lower, tableau.c, strict=True), 1):
+        rows[i, :i], rows[i, -1] = weights, share
+
+    def stage(i: Array, found: tuple[Array, Array]) -> tuple[Array, Array]:
+        row, span = _row(rows, i), carry.t1 - carry.t0
+        state = carry.state + span * _combined(row[:-1], found[1][:-1])
+        slope = rate(jnp.where(row[-1] == 1, carry.t1, carry.t0 + row[-1] * span), state)
+        return state, _with_row(found[1], i, slope)
+
+    slopes = jnp.tile(jnp.where(carry.is_stale, 0.0, carry.slope), (count, 1))
+    begin = jnp.where(unvmap_any(carry.is_stale), np.int32(0), np.int32(1))
+    return jax.lax.fori_loop(begin, np.int32(count), stage, (carry.state, slopes))
+
+
+def _combined(weights: Array, slopes: Array) -> Array:
+    """Written out, since XLA would make a product or a reduction a slower loop."""
+    weights = jnp.asarray(weights, slopes.dtype)
+    return sum(weights[j] * slopes[j] for j in range(len(slopes)))
+
+
+def _clipped(t0: Array, t1: Array, last: Array, is_kept: Array) -> Array:
+    """A step that all but reaches the end goes there, or half-way if that has just failed."""
+    is_last = t1 > last - 100 * epsilon() * jnp.abs(last)
+    return jnp.where(is_last, jnp.where(is_kept, last, t0 + (last - t0) / 2), t1)
+
+
+def _filled(carry: _Carry, curve: Any, times: Array, is_kept: Array) -> tuple[Array, Array]:
+    """The carry's `saved` and `path`, with the times that this step has passed."""
+
+    def is_due(saved: Array) -> Array:
+        return is_kept & (saved < len(times)) & (_row(times, saved) <= carry.t1)
+
+    def fill(found: tuple[Array, Array]) -> tuple[Array, Array]:
+        saved, path = found
+        row = jnp.where(is_due(saved), curve.evaluate(_row(times, saved)), _row(path, saved))
+        return saved + is_due(saved), _with_row(path, saved, row)
+
+    found = (carry.saved, carry.path)
+    return jax.lax.while_loop(lambda found: unvmap_any(is_due(found[0])), fill, found)
+
+
+def _row(table: Array, index: Array) -> Array:
+    return jax.lax.dynamic_index_in_dim(table, index, keepdims=False, allow_negative_indices=False)
+
+
+def _with_row(table: Array, index: Array, row: Array) -> Array:
+    return jax.lax.dynamic_update_index_in_dim(table, row, index, 0, allow_negative_indices=False)
