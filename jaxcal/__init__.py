@@ -3,7 +3,7 @@
 import importlib as _importlib
 import typing as _typing
 
-from jaxcal import _startup
+from jaxcal import _collection, _startup
 
 __version__ = "0.1.0"
 
@@ -138,12 +138,12 @@ if _typing.TYPE_CHECKING:
 
 
 def __getattr__(name: str) -> _typing.Any:
-    if name in _MODULES:
-        return _importlib.import_module(f"jaxcal.{name}")
-    if name in _HOMES:
-        globals()[name] = getattr(_importlib.import_module(f"jaxcal.{_HOMES[name]}"), name)
-        return globals()[name]
-    raise AttributeError(f"module 'jaxcal' has no attribute {name!r}")
+    if name not in __all__:
+        raise AttributeError(f"module 'jaxcal' has no attribute {name!r}")
+    with _collection.importing():
+        module = _importlib.import_module(f"jaxcal.{_HOMES.get(name, name)}")
+    globals()[name] = getattr(module, name) if name in _HOMES else module
+    return globals()[name]
 
 
 def __dir__() -> list[str]:

@@ -75,19 +75,3 @@ def compile_without_optimising() -> None:
     flags = os.environ.get("XLA_FLAGS", "")
     if os.environ.get("JAXCAL_XLA_FLAGS") != "0" and _LEVEL not in flags:
         os.environ["XLA_FLAGS"] = f"{flags} {_LEVEL}=0".strip()
-
-
-def cache_compiled_programs() -> None:
-    """For a process of the command's own, so that a second run need not compile."""
-    import platformdirs
-
-    folder = platformdirs.user_cache_path("jaxcal") / "compiled"
-    if "JAX_COMPILATION_CACHE_DIR" not in os.environ:
-        try:
-            folder.mkdir(mode=0o700, parents=True, exist_ok=True)
-        except OSError:  # a read-only home costs only time
-            return
-        os.environ["JAX_COMPILATION_CACHE_DIR"] = str(folder)
-    os.environ.setdefault("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "0")
-    # A program with diffrax's error callbacks is never cached. Our ODEs check the result instead.
-    os.environ.setdefault("EQX_ON_ERROR", "nan")

@@ -6,10 +6,11 @@ from typing import Any
 
 import jax
 
+from jaxcal._collection import collecting_seldom
 from jaxcal.inference.failures import explain_timing
 from jaxcal.inference.method import Method
 from jaxcal.inference.refusals import can_be_smoothed, has_standard_noise, kinked_laws
-from jaxcal.inference.small_counts import small_count_warnings
+from jaxcal.inference.small_counts import SmallCounts
 from jaxcal.methods.frequentist.l2.distance import has_changing_trials
 from jaxcal.methods.frequentist.l2.method import L2
 from jaxcal.methods.frequentist.maximum_likelihood import MaximumLikelihood
@@ -51,16 +52,17 @@ def calibrate(
     method, seed = read_method(method, spec), whole_number("seed", seed, least=0)
     for dataset in spec.datasets:
         dataset.checked(whole_counts=True)
-    with _blas_limit(spec, method):
+    with _blas_limit(spec, method), collecting_seldom:
+        small_counts = SmallCounts(spec)
         fit = method.run(problem, seed=seed, progress=progress)
-    if not isinstance(fit, Fit):
-        raise TypeError(
-            f"{type(method).__name__}.run returned {type(fit).__name__}, not a Fit. Make one with "
-            "jc.fit_from_samples or jc.fit_from_estimate."
-        )
-    explain_timing(fit, spec)
-    for warning in small_count_warnings(fit, spec):
-        fit._add_warning(warning)
+        if not isinstance(fit, Fit):
+            raise TypeError(
+                f"{type(method).__name__}.run returned {type(fit).__name__}, not a Fit. Make one "
+                "with jc.fit_from_samples or jc.fit_from_estimate."
+            )
+        explain_timing(fit, spec)
+        for warning in small_counts.warnings(fit):
+            fit._add_warning(warning)
     return fit
 
 
@@ -87,7 +89,7 @@ def estimate(
         return work()
     for dataset in spec.datasets:
         work = partial(spec.model(dataset).supervised, work)
-    with _blas_limit(spec, method):
+    with _blas_limit(spec, method), collecting_seldom:
         return work()
 
 

@@ -55,10 +55,8 @@ def run() -> None:
 
 
 def _prepare_process(is_small: bool = False) -> None:
-    if "jax" not in sys.modules:  # the process is the command's own
-        _startup.cache_compiled_programs()
-        if is_small:
-            _startup.compile_without_optimising()
+    if is_small and "jax" not in sys.modules:  # the process is the command's own
+        _startup.compile_without_optimising()
 
 
 @main.command()

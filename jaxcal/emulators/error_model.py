@@ -6,10 +6,10 @@ held-out errors, column by column; and it may drift with the inputs and with the
 
 import equinox as eqx
 import numpy as np
+import scipy
 from jaxtyping import Float
 from scipy.sparse import csr_array
 from scipy.special import stdtrit
-from scipy.stats import median_abs_deviation
 
 from jaxcal.gp.kriging import Points
 from jaxcal.numerics.arrays import Array
@@ -172,7 +172,7 @@ def _levels(squares: Columns, by_run: csr_array) -> np.ndarray:
     means = squares.mean(axis=0)
     chance, logs = np.median(_chance(squares / means, by_run)) / len(squares) ** 2, np.log(means)
     if len(means) >= _FEWEST_POOLED:
-        between = median_abs_deviation(logs, scale="normal") ** 2
+        between = scipy.stats.median_abs_deviation(logs, scale="normal") ** 2
         moves = min(chance / (between + 1e-12), 1.0) * (np.median(logs) - logs)
         logs = logs + np.clip(moves, -(chance**0.5), chance**0.5)
     # A level that is only estimated calls for Student's t, on 2 / chance degrees of freedom.

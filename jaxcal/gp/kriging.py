@@ -12,9 +12,9 @@ from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
+import scipy
 from jaxtyping import Float
 from scipy.linalg import lapack
-from scipy.optimize import minimize
 from scipy.spatial.distance import cdist
 
 from jaxcal.gp.hyperprior import WEAK
@@ -122,7 +122,7 @@ class Evidence:
         start = min(np.clip(guesses, low, high), key=lambda guess: self.loss(guess)[0])
         # Per value, the gradient is of order 1, which suits the first step.
         unit = 1 / np.sqrt(self.values.size)
-        found = minimize(
+        found = scipy.optimize.minimize(
             lambda at: tuple(unit * part for part in self.loss(at)),
             start,
             jac=True,

@@ -7,7 +7,8 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
-from scipy import special, stats
+import scipy
+from scipy import special
 from scipy.spatial import KDTree
 
 from jaxcal.inference.residuals import agreement
@@ -57,7 +58,7 @@ def _is_total(dataset: DataSpec, table: Table, output: int) -> bool:
     if not np.any(y % 1) and np.all(steps >= 0):
         return _autocorrelation(residuals, 1) > 0.3
     # A wrong simulator also leaves slow residuals, but then their changes are not independent.
-    changes = stats.rankdata(np.diff(residuals))
+    changes = scipy.stats.rankdata(np.diff(residuals))
     if _autocorrelation(residuals, 1) < 0.55 or abs(_autocorrelation(changes, 1)) > 0.35:
         return False
     plain: Any = {"given_noise": Gaussian(), "groups": None, "serial": None}

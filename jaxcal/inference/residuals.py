@@ -1,7 +1,8 @@
 """What residuals say about a fit's assumptions."""
 
 import numpy as np
-from scipy import special, stats
+import scipy
+from scipy import special
 
 from jaxcal.inference.optimum import DataFit
 from jaxcal.numerics import designs
@@ -166,7 +167,7 @@ def _variance_trend(residuals: np.ndarray, means: np.ndarray, used: np.ndarray) 
     """Each residual's variance, if it plainly grows or falls with the size of the mean; else 1."""
     variances = np.ones(residuals.shape)
     for k, rows in enumerate(used.T):
-        squares, ranks = residuals[rows, k] ** 2, stats.rankdata(np.abs(means[rows, k]))
+        squares, ranks = residuals[rows, k] ** 2, scipy.stats.rankdata(np.abs(means[rows, k]))
         if len(ranks) < 10 or not (np.ptp(ranks) > 0 and np.sum(squares) > 0):
             continue
         shapes = np.exp(_SLOPES[:, None] * (ranks - ranks.mean()) / ranks.std())

@@ -16,6 +16,7 @@ from jaxcal.numerics.arrays import Array, to_host
 from jaxcal.numerics.checks import listed
 from jaxcal.numerics.compiling import compiled
 from jaxcal.numerics.jaxprs import SEALED
+from jaxcal.numerics.parallel import compile_ahead
 from jaxcal.numerics.tracing import Traced, trace
 from jaxcal.problem.dataset import DataSpec
 from jaxcal.problem.model import Model
@@ -44,44 +45,74 @@ class _Values(NamedTuple):
     size: Float[np.ndarray, " n"]
 
 
-def small_count_warnings(fit: Fit, problem: ProblemSpec) -> list[str]:
-    """A model with many parameters or random effects can follow a random path by itself."""
-    space, predictors = problem.space, fit._predictors
-    is_flexible = space.effects or space.weights or len(space.names) > _MOST_PARAMETERS
-    if is_flexible or not problem.datasets or not isinstance(predictors, Sequence):
-        return []
-    values = np.array([fit._moments[name] for name in space.names])
-    point, pairs = space.point(values[:, 0]), list(zip(problem.datasets, predictors, strict=True))
-    paths = [_random_paths(dataset, one.curve.model, point) for dataset, one in pairs]
-    if all(own is None for own in paths):
-        return []
-    each = [_in_sds(*pair, point, own) for pair, own in zip(pairs, paths, strict=True)]
-    found = _Values(*(np.concatenate(parts, axis=-1) for parts in zip(*each, strict=True)))
-    inflation = _inflation(found, values[:, 1] / space.derivative(values[:, 0]))
+class SmallCounts:
+    """It is made before the fit, so that a compartment model's paths compile during that."""
+
+    def __init__(self, problem: ProblemSpec) -> None:
+        space, self.problem = problem.space, problem
+        # A model with many parameters or random effects can follow a random path by itself.
+        is_flexible = space.effects or space.weights or len(space.names) > _MOST_PARAMETERS
+        self.datasets = () if is_flexible else problem.datasets
+        self.traced = {
+            k: _traced_path(dataset, problem.model(dataset), space.start)
+            for k, dataset in enumerate(self.datasets)
+            if hasattr(dataset.simulator, "_random_path") and _is_small(dataset)
+        }
+
+    def warnings(self, fit: Fit) -> list[str]:
+        if not self.datasets or not isinstance(fit._predictors, Sequence):
+            return []
+        space, pairs = self.problem.space, list(zip(self.datasets, fit._predictors, strict=True))
+        values = np.array([fit._moments[name] for name in space.names])
+        point = space.point(values[:, 0])
+        paths = [self._paths(k, one.curve.model, point) for k, (_, one) in enumerate(pairs)]
+        if all(own is None for own in paths):
+            return []
+        each = [_in_sds(*pair, point, own) for pair, own in zip(pairs, paths, strict=True)]
+        found = _Values(*(np.concatenate(parts, axis=-1) for parts in zip(*each, strict=True)))
+        inflation = _inflation(found, values[:, 1] / space.derivative(values[:, 0]))
+        return _worded(np.array(space.names), inflation)
+
+    def _paths(
+        self, index: int, model: Model, point: np.ndarray
+    ) -> Float[np.ndarray, "paths n q"] | None:
+        """None unless the data are small counts, and the simulator has a compartment model."""
+        dataset = self.datasets[index]
+        if not _is_small(dataset) or model.code is None or SEALED not in model.code.operations:
+            return None
+        if (path := self.traced.get(index) or _traced_path(dataset, model, point)) is None:
+            return None
+        return to_host(_each_seed(path, dataset.x, _with_seed(model, point))).astype(float)
+
+
+def _worded(names: np.ndarray, inflation: np.ndarray) -> list[str]:
     return [
         f"With counts this small, the process's own randomness matters, and an ODE leaves it out: "
-        f"the intervals of {listed(np.array(space.names)[inflation > _MOST_INFLATION])} may be "
+        f"the intervals of {listed(names[inflation > _MOST_INFLATION])} may be "
         f"{np.sqrt(inflation.max()):.2g} times too narrow. Give the model's .stochastic(times) to "
         "jc.StochasticProblem with noise=, and use jc.IteratedFiltering() or jc.ParticleMCMC()."
     ] * bool(np.any(inflation > _MOST_INFLATION))
 
 
-def _random_paths(
-    dataset: DataSpec, model: Model, point: np.ndarray
-) -> Float[np.ndarray, "paths n q"] | None:
-    """None unless the data are small counts, and the simulator has a compartment model's ODE."""
+def _is_small(dataset: DataSpec) -> bool:
     y = dataset.noise.data.y[dataset.noise.data.observed]
-    is_small = np.all((y % 1 == 0) & (y >= 0) & (y <= _SMALL_COUNT))
-    if not is_small or model.code is None or SEALED not in model.code.operations:
-        return None
+    return bool(np.all((y % 1 == 0) & (y >= 0) & (y <= _SMALL_COUNT)))
+
+
+def _with_seed(model: Model, point: np.ndarray) -> dict[str, Any]:
+    return model.p(point) | {RANDOM_PATH: np.zeros(())}
+
+
+def _traced_path(dataset: DataSpec, model: Model, point: np.ndarray) -> Traced | None:
+    """The simulator with a random path in place of its ODE, if it has one."""
     try:
-        p = model.p(point) | {RANDOM_PATH: np.zeros(())}
-        path = trace(model.run, dataset.x, p, derivatives=False)
+        path = trace(model.run, dataset.x, _with_seed(model, point), derivatives=False)
     except Exception:  # the user's function takes no further entry in p
         return None
     if "random_seed" not in path.code.operations:  # JAX's name for making a key
         return None
-    return to_host(_each_seed(path, dataset.x, p)).astype(float)
+    compile_ahead(_each_seed, path, dataset.x, _with_seed(model, point))
+    return path
 
 
 @compiled
@@ -97,12 +128,15 @@ def _in_sds(
     paths = np.broadcast_to(mean if paths is None else paths, (_PATHS, *mean.shape))
     mean, jacobian, paths = map(dataset.noise.compared, (mean, jacobian, np.moveaxis(paths, 0, -1)))
     with np.errstate(all="ignore"):
-        band = noise.band(dataset.x, dataset.inputs, mean, 0 * mean, np.full((2, 1, 1), 0.5))
-        # A user's noise may put y on another scale, as when the simulator gives a share.
-        centre = mean if noise.function is None else band.expectation
+        if noise.function is None:
+            sizes = noise.sizes_at(dataset.x, dataset.inputs)
+            centre, noise_sd = mean, noise.family.noise_sd(mean, sizes, noise.scale)
+        else:  # it may put y on another scale, as when the simulator gives a share
+            band = noise.band(dataset.x, dataset.inputs, mean, 0 * mean, np.full((2, 1, 1), 0.5))
+            centre, noise_sd = band.expectation, band.noise_sd
         slope = np.nan_to_num(centre / mean, posinf=0.0)
     # Where next to nothing is expected, one case is no outlier.
-    sd, least = np.sqrt(band.noise_sd**2 + 0.25), band.noise_sd
+    sd, least = np.sqrt(noise_sd**2 + 0.25), noise_sd
     if noise.estimated or noise.function:
         is_counted = noise.family.counts or noise.function is not None
         least = np.minimum(np.sqrt(np.abs(centre)), least) * is_counted

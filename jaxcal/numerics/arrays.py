@@ -1,6 +1,6 @@
 """Helpers for code that runs both inside compiled programs and on the host."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Hashable, Mapping, Sequence
 from typing import Any, TypeAlias
 
 import jax
@@ -70,6 +70,16 @@ def to_host(tree: Any) -> Any:
         return np.asarray(leaf) if is_concrete else leaf
 
     return jax.tree.map(moved, tree)
+
+
+def signature(tree: Any) -> Hashable:
+    """Equal for pytrees that differ only in the contents of their arrays."""
+    leaves, structure = jax.tree.flatten(tree)
+    return structure, *((a.shape, a.dtype) if is_array(a) else a for a in leaves)
+
+
+def is_array(value: Any) -> bool:
+    return isinstance(value, np.ndarray | np.generic | jax.Array)
 
 
 def stacked(trees: Sequence[Any]) -> Any:

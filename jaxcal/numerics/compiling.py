@@ -11,10 +11,15 @@ from jax.extend.core import get_opaque_trace_state
 
 from jaxcal.numerics.arrays import is_traced
 from jaxcal.numerics.memory_maps import room
+from jaxcal.numerics.program_cache import cache
 from jaxcal.numerics.settings import in_full_precision, platform
 
 _Function = TypeVar("_Function", bound=Callable[..., Any])
-_QUICK = {"xla_cpu_use_fusion_emitters": False, "xla_backend_optimization_level": 1}
+_QUICK = {
+    "xla_cpu_use_fusion_emitters": False,
+    "xla_backend_optimization_level": 1,
+    "xla_cpu_parallel_codegen_split_count": 1,
+}
 # Each of a filter's many loops over its particles is too short to share among cores.
 _FOR_PARTICLES = {
     "xla_backend_optimization_level": 1,
@@ -61,12 +66,14 @@ def _compiled(function: _Function, options: Callable[[], dict[str, Any]]) -> _Fu
 
     @functools.cache
     def on(kind: str) -> Any:
+        cache.start()
         jit: Any = eqx.filter_jit  # its signature omits the options that it hands to jax.jit
         return jit(nested, compiler_options=options() if kind == "cpu" else None)
 
     @functools.wraps(function)
     def call(*args: Any) -> Any:
         if is_inside_trace(args):
+            cache.start()
             return nested(*args)
         room.keep()
         return on(platform())(*args)
@@ -95,12 +102,13 @@ def quick_options() -> dict[str, Any]:
 def _usable(*options: tuple[str, Any]) -> dict[str, Any]:
     """Those that this version of XLA knows, and that the user has not set in XLA_FLAGS."""
     flags = os.environ.get("XLA_FLAGS", "")
-    return {k: v for k, v in options if k not in flags and is_known_option(k, v)}
+    unset = {k: v for k, v in options if k not in flags}
+    return unset if are_known(unset) else {k: v for k, v in unset.items() if are_known({k: v})}
 
 
-def is_known_option(name: str, value: Any) -> bool:
+def are_known(options: dict[str, Any]) -> bool:
     try:
-        jax.jit(lambda: 0, compiler_options={name: value}).lower().compile()
+        jax.jit(lambda: 0, compiler_options=options).lower().compile()
     except jax.errors.JaxRuntimeError:
         return False
     return True

@@ -4,18 +4,24 @@ from functools import lru_cache
 from typing import Any
 
 import numpy as np
+import scipy
 from jaxtyping import Float, Int
 from scipy.spatial import KDTree
 from scipy.spatial.distance import cdist
 from scipy.special import roots_legendre
-from scipy.stats import qmc
+
+from jaxcal.numerics.program_cache import cache
 
 
 @lru_cache(maxsize=32)
 def sobol(count: int, dimension: int) -> Float[np.ndarray, "count dimension"]:
     """The first `count` points of one fixed scrambled Sobol sequence."""
     power = (count - 1).bit_length()
-    points = qmc.Sobol(dimension, rng=0).random_base2(power)[:count]
+
+    def make() -> np.ndarray:  # importing scipy.stats takes a tenth of a cached script's time
+        return scipy.stats.qmc.Sobol(dimension, rng=0).random_base2(power)
+
+    points = cache.array(f"sobol-{scipy.__version__}-{dimension}-{power}", make)[:count]
     points.setflags(write=False)
     return points
 

@@ -15,7 +15,7 @@ import scipy.linalg  # noqa: F401  (JAX uses its BLAS, which must be loaded to b
 from jax.extend.core import ClosedJaxpr, jaxpr_as_fun
 from threadpoolctl import ThreadpoolController
 
-from jaxcal.numerics.arrays import Array, is_traced, stacked, to_host
+from jaxcal.numerics.arrays import Array, is_traced, signature, stacked, to_host
 from jaxcal.numerics.autodiff import differentiated_as
 from jaxcal.numerics.compiling import is_inside_trace
 from jaxcal.numerics.settings import platform, with_current_settings
@@ -75,6 +75,8 @@ def compile_ahead(function: Any, *args: Any) -> None:
     """
     if is_inside_trace(args) or jax.config.jax_disable_jit:  # type: ignore[attr-defined]
         return
+    if not _first_time(hash((function, platform(), signature(args)))).pop(0, False):
+        return
     lowered = function.lower(*args)
 
     def finish() -> None:
@@ -82,6 +84,12 @@ def compile_ahead(function: Any, *args: Any) -> None:
             lowered.compile()
 
     Thread(target=with_current_settings(finish)).start()
+
+
+@functools.lru_cache(maxsize=1024)
+def _first_time(key: int) -> dict[int, bool]:
+    """A flag to be taken. Only a hash is kept, since a mistake costs no more than time."""
+    return {0: True}
 
 
 def in_turn(function: Callable[..., Any], *args: Any) -> Any:

@@ -6,7 +6,7 @@ from typing import Any, ClassVar
 import jax
 import jax.numpy as jnp
 import numpy as np
-from scipy import stats
+import scipy
 
 from jaxcal.numerics.arrays import Array, namespace
 from jaxcal.numerics.checks import refuse_rows
@@ -78,7 +78,9 @@ class BinomialFamily(Family):
     ) -> Array:
         if np.max(size) > _MOST_SUMMED:
             return (y - mean) / self.noise_sd(mean, size, scale)
-        return count_scores(stats.betabinom(size, *_shapes(mean, 0.0, size, scale)), y, uniforms)
+        return count_scores(
+            scipy.stats.betabinom(size, *_shapes(mean, 0.0, size, scale)), y, uniforms
+        )
 
     def draw(self, rng: np.random.Generator, mean: Array, size: Array) -> np.ndarray:
         return rng.binomial(size.astype(np.int64), np.clip(mean / size, 0, 1))
@@ -111,7 +113,9 @@ def _shapes(mean: Array, sd: Array, size: Array, scale: Array) -> tuple[Array, A
 def _beta_binomial_quantiles(tails: Array, trials: Array, a: Array, b: Array) -> Array:
     if np.max(trials) > _MOST_SUMMED:  # the count is then nearly a scaled beta
         shrink = np.maximum(trials - 1, 1e-6) / (a + b + trials)
-        return np.round(trials * stats.beta.ppf(tails, a * shrink, b * shrink))
+        return np.round(trials * scipy.stats.beta.ppf(tails, a * shrink, b * shrink))
     outcomes = np.arange(np.max(trials))
-    below = np.cumsum(stats.betabinom.pmf(outcomes, *(v[..., None] for v in (trials, a, b))), -1)
+    below = np.cumsum(
+        scipy.stats.betabinom.pmf(outcomes, *(v[..., None] for v in (trials, a, b))), -1
+    )
     return np.sum(below < tails[..., None], axis=-1).astype(float)

@@ -11,7 +11,6 @@ import jax.scipy.special
 import numpy as np
 import scipy.special
 from jaxtyping import Bool, Float
-from scipy import stats
 
 from jaxcal.numerics.arrays import Array, namespace
 from jaxcal.numerics.checks import refuse_rows
@@ -156,7 +155,7 @@ class Family(Plain):
         """Φ⁻¹ of each observation's probability. The `uniforms` break a count's ties."""
         mean = np.maximum(mean, COUNT_FLOOR)
         excess = np.maximum(self.noise_sd(mean, size, scale) ** 2 / mean - 1, 1e-6)
-        return count_scores(stats.nbinom(mean / excess, 1 / (1 + excess)), y, uniforms)
+        return count_scores(scipy.stats.nbinom(mean / excess, 1 / (1 + excess)), y, uniforms)
 
     def draw(self, rng: np.random.Generator, mean: Array, size: Array) -> np.ndarray:
         """Observations with known noise."""
@@ -179,4 +178,4 @@ def count_band(mean: Array, variance: Array, tails: Array) -> Array:
     """Quantiles of the negative binomial law with this mean and variance."""
     mean = np.maximum(mean, COUNT_FLOOR)
     excess = np.maximum(variance / mean - 1, 1e-6)
-    return stats.nbinom.ppf(tails, mean / excess, 1 / (1 + excess))
+    return scipy.stats.nbinom.ppf(tails, mean / excess, 1 / (1 + excess))

@@ -5,8 +5,8 @@ from typing import Any, ClassVar
 
 import jax.numpy as jnp
 import numpy as np
+import scipy
 from jax.scipy.special import log_ndtr
-from scipy import stats
 
 from jaxcal.numerics.arrays import Array, namespace
 from jaxcal.observations.family import Family
@@ -100,7 +100,7 @@ class NormalFamily(Family):
     ) -> Array:
         eta = self.link(mean, size)
         total_sd = np.sqrt(scale / size + (sd / self.mean_derivative(eta, size)) ** 2)
-        return self.mean(eta + stats.t.ppf(tails, dof) * total_sd, size)
+        return self.mean(eta + scipy.stats.t.ppf(tails, dof) * total_sd, size)
 
     def normal_scores(
         self, y: Array, mean: Array, size: Array, scale: Array, uniforms: Array

@@ -5,8 +5,9 @@ from typing import Any, ClassVar
 
 import jax.numpy as jnp
 import numpy as np
+import scipy
 from jax.scipy.special import betainc, gammaln
-from scipy import special, stats
+from scipy import special
 
 from jaxcal.numerics.arrays import Array, epsilon
 from jaxcal.numerics.checks import positive_number
@@ -73,7 +74,7 @@ class StudentFamily(NormalFamily):
         return (self.df + 1) / (self.df + 3) / super().variance(eta, size, scale)
 
     def noise_sd(self, mean: Array, size: Array, scale: Array) -> Array:
-        return np.sqrt(scale / size) * stats.t.std(self.df) * np.ones_like(mean)
+        return np.sqrt(scale / size) * scipy.stats.t.std(self.df) * np.ones_like(mean)
 
     def band(
         self, mean: Array, sd: Array, size: Array, scale: Array, tails: Array, dof: Array

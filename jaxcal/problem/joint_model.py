@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
 
-from jaxcal.numerics.arrays import Array, namespace
+from jaxcal.numerics.arrays import Array, namespace, signature
 from jaxcal.numerics.compiling import Plain
 from jaxcal.observations.model import Table
 from jaxcal.parameters.space import Space
@@ -75,7 +75,7 @@ class JointModel(Plain):
         point, pairs = self.own(point), list(zip(self.models, self.xs, strict=True))
         groups, results = dict[Hashable, list[int]](), dict[int, Any]()
         for k, pair in enumerate(pairs):
-            groups.setdefault(k if pair[0].code is None else Shelf.key(pair), []).append(k)
+            groups.setdefault(k if pair[0].code is None else signature(pair), []).append(k)
         for members in groups.values():
             each = _in_a_loop(lambda pair: function(*pair, point), [pairs[k] for k in members])
             results |= dict(zip(members, each, strict=True))

@@ -14,7 +14,7 @@ from jaxtyping import Float
 
 from jaxcal.numerics import autodiff, designs
 from jaxcal.numerics.adjoint import MANY_INPUTS, with_adjoint
-from jaxcal.numerics.arrays import Array, float_type, in_blocks, to_host
+from jaxcal.numerics.arrays import Array, float_type, in_blocks, signature, to_host
 from jaxcal.numerics.compiling import Callee, Plain, compiled, is_inside_trace
 from jaxcal.numerics.indices import refuse_indices_past_the_end
 from jaxcal.numerics.tracing import Code, Traced, trace
@@ -46,12 +46,6 @@ class HostSimulator(eqx.Module):
 
 class Shelf(dict[Hashable, Traced]):
     """The traces that have been made for one calibration, for data sets to share."""
-
-    @staticmethod
-    def key(tree: Any) -> Hashable:
-        """Equal for pytrees that differ only in the contents of their arrays."""
-        leaves, structure = jax.tree.flatten(tree)
-        return structure, *((a.shape, a.dtype) if eqx.is_array(a) else a for a in leaves)
 
 
 class Model(Plain):
@@ -88,7 +82,7 @@ class Model(Plain):
             return self
         if not isinstance(simulator, HostSimulator):
             rows = np.concatenate([x[:1], x]) if arranges else x
-            if (key := (id(simulator), self.outputs, Shelf.key((rows, self.fixed)))) not in shelf:
+            if (key := (id(simulator), self.outputs, signature((rows, self.fixed)))) not in shelf:
                 call = Call(simulator, self.space.shapes, self.outputs)
                 shelf[key] = trace(call, rows, self.fixed, np.zeros(len(self.space.log)))
             simulator = shelf[key]

@@ -97,7 +97,7 @@ def _sealed_solve(
 
 
 def _ascending(times: Array) -> tuple[Array, Array]:
-    """Their order, and its inverse. They are nearly always sorted, and a sort costs half a solve."""
+    """Their order, and its inverse. They are nearly always sorted, and a sort is slow."""
 
     def orders() -> tuple[Array, Array]:
         order = namespace(times).argsort(autodiff.frozen(times))

@@ -36,11 +36,8 @@ class _Carry(NamedTuple):
 
 
 def is_supported(solver: Any) -> bool:
-    """Whether it is explicit and reuses its last stage, as Tsit5, Dopri5, Dopri8 and Bosh3 do."""
-    is_plain = isinstance(solver, diffrax.AbstractERK) and all(
-        getattr(type(solver), name) is getattr(diffrax.AbstractERK, name) for name in ("step", "func")
-    )
-    return is_plain and getattr(solver.tableau, "fsal", False)
+    """These are explicit, and the last stage of each step is the first of the next."""
+    return type(solver) in (diffrax.Tsit5, diffrax.Dopri5, diffrax.Dopri8, diffrax.Bosh3)
 
 
 def integrate(

@@ -4,8 +4,9 @@ from collections.abc import Iterable, Mapping
 from typing import Any
 
 import numpy as np
+import scipy
 from numpyro.diagnostics import effective_sample_size, gelman_rubin
-from scipy import special, stats
+from scipy import special
 
 from jaxcal.numerics.checks import listed
 from jaxcal.parameters.shapes import Shapes
@@ -64,5 +65,5 @@ def _ess_and_rhat(draws: np.ndarray) -> tuple[float, float]:
 
 def _normal_scores(draws: np.ndarray) -> np.ndarray:
     return special.ndtri(
-        (stats.rankdata(draws).reshape(draws.shape) - 3 / 8) / (draws.size + 1 / 4)
+        (scipy.stats.rankdata(draws).reshape(draws.shape) - 3 / 8) / (draws.size + 1 / 4)
     )

@@ -1,7 +1,7 @@
 """What samplers take from their pilot, the frequentist fit that they start from."""
 
 import numpy as np
-from scipy import stats
+import scipy
 
 from jaxcal.inference.analysis import Analysis
 from jaxcal.numerics.optimise.descent import Box
@@ -32,7 +32,7 @@ def prior_precision(problem: ProblemSpec) -> np.ndarray:
             draws[:, place] = own
     inside = (draws > space.bounds.low) & (draws < space.bounds.high)
     pairs = zip(space.point(draws).T, inside.T, strict=True)
-    spans = [stats.iqr(points[kept]) if kept.sum() > 20 else np.inf for points, kept in pairs]
+    spans = [scipy.stats.iqr(points[kept]) if kept.sum() > 20 else np.inf for points, kept in pairs]
     return (1.349 / np.array(spans)) ** 2
 
 

@@ -4,7 +4,6 @@ from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
-import optax
 
 from jaxcal.numerics.arrays import Array, epsilon, select
 from jaxcal.numerics.optimise.descent import (
@@ -16,8 +15,13 @@ from jaxcal.numerics.optimise.descent import (
     is_worthwhile,
 )
 
-_DIRECTIONS = optax.scale_by_lbfgs(memory_size=10)
 _FIRST_STEP, _LONGEST_STEP = 0.1, 2.0
+
+
+def _directions() -> Any:
+    import optax  # most fits never need it
+
+    return optax.scale_by_lbfgs(memory_size=10)
 
 
 class _LBFGSMemory(NamedTuple):
@@ -36,7 +40,7 @@ class LBFGS(eqx.Module):
 
     def remember(self, start: Array) -> _LBFGSMemory:
         nothing_held = jnp.zeros(start.shape, bool)
-        return _LBFGSMemory(_DIRECTIONS.init(start), nothing_held)
+        return _LBFGSMemory(_directions().init(start), nothing_held)
 
     def advance(
         self, state: Progress, found: Expansion, objective: Objective, box: Box
@@ -56,14 +60,14 @@ class LBFGS(eqx.Module):
         point, memory = state.trial, state.memory
         held = box.blocks(point, -at.gradient)
         gradient, last = jnp.where(held, 0.0, at.gradient), point - state.point
-        ahead, history = _DIRECTIONS.update(gradient, memory.history, point)
+        ahead, history = _directions().update(gradient, memory.history, point)
         ahead *= jnp.minimum(1.0, _LONGEST_STEP / jnp.linalg.norm(ahead))
         convex = last @ (at.gradient - state.at.gradient) > 0
 
         # Where the history misleads, forget it and step straight downhill, further each time.
         stride = jnp.clip(2 * jnp.linalg.norm(last), _FIRST_STEP, _LONGEST_STEP)
         steepest = stride * gradient / (jnp.linalg.norm(gradient) + 1e-30)
-        fresh = _DIRECTIONS.update(gradient, _DIRECTIONS.init(point), point)[1]
+        fresh = _directions().update(gradient, _directions().init(point), point)[1]
         usable = convex & jnp.all(held == memory.held)
         ahead, history = select(usable, (ahead, history), (steepest, fresh))
 
@@ -80,7 +84,7 @@ class _OptaxMemory(NamedTuple):
 class OptaxDescent(eqx.Module):
     """Any optax optimiser. It sees the loss relative to its start, whatever the data's units."""
 
-    optimizer: optax.GradientTransformation
+    optimizer: Any
 
     def remember(self, start: Array) -> _OptaxMemory:
         return _OptaxMemory(self.optimizer.init(start), jnp.zeros((), start.dtype))
@@ -88,6 +92,8 @@ class OptaxDescent(eqx.Module):
     def advance(
         self, state: Progress, found: Expansion, objective: Objective, box: Box
     ) -> Progress:
+        import optax
+
         point, at = select(
             decrease(state, found) > 0, (state.trial, found), (state.point, state.at)
         )
