@@ -53,14 +53,28 @@ def load(
                 f"{str(path)!r} holds an emulator, not a fit: leave simulator= and problem= out."
             )
         return saved
+    fit, mismatches = _with_code(path, saved, simulator, spec)
+    for warning in mismatches:
+        warnings.warn(warning, stacklevel=2)
+    return fit
+
+
+def saved_fit(path: str | os.PathLike[str], problem: Any) -> tuple[Fit, list[str]]:
+    """As `load`, with its warnings returned."""
+    if not isinstance(saved := _read(path), SavedFit | EmulatedFit):
+        raise ValueError(f"{str(path)!r} holds no fit.")
+    return _with_code(path, saved, None, spec_of(problem))
+
+
+def _with_code(
+    path: str | os.PathLike[str], saved: SavedFit | EmulatedFit, simulator: Any, spec: Any
+) -> tuple[Fit, list[str]]:
     fit, held = _with_emulators(path, saved)
     if spec is None:
         fit = own_code.with_simulators(fit, simulator, held)
     else:
         fit = own_code.with_problem(fit, spec, held)
-    for warning in own_code.mismatches(fit, held):
-        warnings.warn(warning, stacklevel=2)
-    return Fit(**fit._asdict())
+    return Fit(**fit._asdict()), list(own_code.mismatches(fit, held))
 
 
 def _read(path: str | os.PathLike[str]) -> SavedFit | EmulatedFit | SavedRuns | Emulator:

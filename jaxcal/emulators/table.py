@@ -2,7 +2,6 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
-from functools import cached_property
 from typing import NamedTuple
 
 import equinox as eqx
@@ -13,6 +12,7 @@ from jaxcal.emulators.region import Axes
 from jaxcal.emulators.runs import Runs
 from jaxcal.gp.regression import Replicates
 from jaxcal.numerics.arrays import Array, epsilon, namespace
+from jaxcal.numerics.caching import cached_property
 from jaxcal.observations.family import Observations
 
 MOST_ROWS = 3000  # of a matrix that is factorised

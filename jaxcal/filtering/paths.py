@@ -10,7 +10,7 @@ from jaxcal.filtering.bootstrap import Stage, run_filter
 from jaxcal.filtering.state_space import HiddenProcess, StateSpace, Values
 from jaxcal.numerics.arrays import Array, stacked, to_host
 from jaxcal.numerics.compiling import compiled_for_particles
-from jaxcal.numerics.parallel import compile_ahead, cores, threads
+from jaxcal.numerics.parallel import compile_ahead, side_by_side
 from jaxcal.numerics.progress import progress_bar
 from jaxcal.observations.model import Batch, ObservationModel
 
@@ -64,14 +64,14 @@ class Smoother:
         """A few paths for each row of `values`, and new data along them."""
         each = int(np.clip(_MOST_KEPT // (self.size * len(values)), 1, _PATHS_PER_RUN))
 
-        def of_one(own: np.ndarray, seed: Any) -> tuple[Paths, bool]:
-            run = self.run(own, seed)
+        def of_one(k: int) -> tuple[Paths, bool]:
+            run = self.run(values[k], seeds[k])
             bar.update()
             return jax.tree.map(lambda a: a[:each].copy(), run.paths), bool(np.all(run.ess > 0))
 
         seeds = rng.integers(2**31, size=len(values))
-        with progress_bar(progress, len(values), "paths") as bar, threads(cores()) as pool:
-            paths, holds = stacked(list(pool.map(of_one, values, seeds)))
+        with progress_bar(progress, len(values), "paths") as bar:
+            paths, holds = stacked(side_by_side(of_one, range(len(values))))
         holds |= ~np.any(holds)  # a fit whose filters all collapse has said so
         paths = jax.tree.map(lambda a: np.concatenate(a[holds]), paths)
         drawn = self.noisy(self.hidden.noise.uncensored(), paths.means, values[holds], rng)

@@ -39,8 +39,10 @@ class _Spectral(NamedTuple):
     variances: Float[np.ndarray, "c s r"]
 
     def times(self, columns: Float[Array, "*c k m"]) -> Float[Array, "c s k m"]:
-        rotated = (self.axes.swapaxes(1, 2) @ columns)[:, None]
-        return self.axes[:, None] @ (self.variances[..., None] * rotated)
+        # One product for each c: NumPy is slow over many small ones.
+        shrunk = self.variances[:, :, None] * (columns.swapaxes(-1, -2) @ self.axes)[:, None]
+        rows = shrunk.reshape(len(shrunk), -1, shrunk.shape[-1]) @ self.axes.swapaxes(1, 2)
+        return rows.reshape(*shrunk.shape[:-1], -1).swapaxes(2, 3)
 
     def averaged(self, weights: Float[Array, "c s"]) -> Float[Array, "k k"]:
         return np.sum(self.axes * (weights[:, None] @ self.variances) @ self.axes.swapaxes(1, 2), 0)

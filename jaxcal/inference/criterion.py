@@ -3,7 +3,6 @@
 import copy
 import functools
 from collections.abc import Callable, Mapping, Sequence
-from functools import cached_property
 from types import MappingProxyType
 from typing import Any, NamedTuple
 
@@ -19,6 +18,7 @@ from jaxcal.inference.optimum import DataFit, MisfitOptimum, Optimum, spent_dof
 from jaxcal.inference.score import ScoreCovariance, by_dataset, summed
 from jaxcal.inference.searching import descent_in
 from jaxcal.numerics.arrays import Array, to_host
+from jaxcal.numerics.caching import cached_property
 from jaxcal.numerics.compiling import compiled
 from jaxcal.numerics.optimise import exploration
 from jaxcal.numerics.optimise.driver import choose

@@ -1,13 +1,12 @@
 """What makes an optimum irregular: bounds, ridges, competing optima, an unfinished search."""
 
-from functools import cached_property
-
 import numpy as np
 
 from jaxcal.inference.optimum import Optimum
 from jaxcal.inference.ridges import Ridges
 from jaxcal.inference.searching import Record
 from jaxcal.numerics.arrays import epsilon
+from jaxcal.numerics.caching import cached_property
 from jaxcal.numerics.checks import listed
 from jaxcal.results.covariance import Sandwich
 from jaxcal.results.profile import Stop

@@ -2,7 +2,6 @@
 
 from collections.abc import Callable
 from dataclasses import replace
-from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -10,6 +9,7 @@ import numpy as np
 from jaxcal.inference import roughness
 from jaxcal.inference.analysis import Analysis
 from jaxcal.inference.quantities import Point, Quantities
+from jaxcal.numerics.caching import cached_property
 from jaxcal.results.covariance import Covariance
 from jaxcal.results.intervals import Intervals, Wald
 from jaxcal.results.profile import Profiler, Stop

@@ -1,6 +1,5 @@
 """The likelihood of a problem with random effects, as a criterion of the other parameters."""
 
-from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -19,6 +18,7 @@ from jaxcal.inference.score import ScoreCovariance, misfit_shares
 from jaxcal.numerics import linalg
 from jaxcal.numerics.arrays import Array, namespace, to_host
 from jaxcal.numerics.autodiff import frozen
+from jaxcal.numerics.caching import cached_property
 from jaxcal.numerics.optimise.descent import resumed
 from jaxcal.numerics.optimise.territory import Territory
 from jaxcal.parameters.parameter import Fixed

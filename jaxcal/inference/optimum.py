@@ -1,7 +1,6 @@
 """The objective around its minimum, on the host."""
 
 from dataclasses import dataclass, replace
-from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -11,6 +10,7 @@ from jaxcal.inference.objective import QuadraticPenalty, SimulatorLoss
 from jaxcal.inference.quantities import Point, Quantities
 from jaxcal.inference.searching import descent_in
 from jaxcal.numerics.arrays import Array, epsilon, namespace
+from jaxcal.numerics.caching import cached_property
 from jaxcal.numerics.optimise.descent import Box
 from jaxcal.numerics.optimise.driver import Search
 from jaxcal.numerics.optimise.exploration import descend_once

@@ -41,13 +41,13 @@ class Quantities:
             return float(self.space.reported(point)[self._places[name]])
         # The elements of an array ask for it at the same points, one after another.
         owner, index = self._owners[name]
-        if (key := (owner, point.tobytes())) not in self._arrays:
+        if (values := self._arrays.get(key := (owner, point.tobytes()))) is None:
             values = np.ravel(derive(owner, self.problem.derived[owner], self.problem.p(point)))
             if len(values) == 1 or len(self._arrays) > _REMEMBERED:
                 self._arrays.clear()
-                return float(values[index])
-            self._arrays[key] = values
-        return float(self._arrays[key][index])
+            else:
+                self._arrays[key] = values
+        return float(values[index])
 
     def gradient(self, name: str, point: Point) -> Point:
         if name in self._owners:

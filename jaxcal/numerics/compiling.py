@@ -2,7 +2,7 @@
 
 import functools
 import os
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, TypeVar, cast
 
 import equinox as eqx
@@ -10,9 +10,11 @@ import jax
 from jax.extend.core import get_opaque_trace_state
 
 from jaxcal.numerics.arrays import is_traced
+from jaxcal.numerics.lockstep import call_together, is_in_team
 from jaxcal.numerics.memory_maps import room
 from jaxcal.numerics.program_cache import cache
 from jaxcal.numerics.settings import in_full_precision, platform
+from jaxcal.numerics.stacking import Program, vectorised
 
 _Function = TypeVar("_Function", bound=Callable[..., Any])
 _QUICK = {
@@ -65,10 +67,11 @@ def _compiled(function: _Function, options: Callable[[], dict[str, Any]]) -> _Fu
     nested = eqx.filter_jit(in_full_precision(function))
 
     @functools.cache
-    def on(kind: str) -> Any:
+    def on(kind: str) -> Program:
         cache.start()
         jit: Any = eqx.filter_jit  # its signature omits the options that it hands to jax.jit
-        return jit(nested, compiler_options=options() if kind == "cpu" else None)
+        jit = functools.partial(jit, compiler_options=options() if kind == "cpu" else None)
+        return Program(nested, jit(nested), jit(vectorised(nested)))
 
     @functools.wraps(function)
     def call(*args: Any) -> Any:
@@ -76,10 +79,19 @@ def _compiled(function: _Function, options: Callable[[], dict[str, Any]]) -> _Fu
             cache.start()
             return nested(*args)
         room.keep()
-        return on(platform())(*args)
+        program = on(platform())
+        return call_together(program, [args])[0] if is_in_team() else program.alone(*args)
 
-    vars(call)["lower"] = lambda *args: on(platform()).lower(*args)  # for `compile_ahead`
+    vars(call)["program"] = lambda: on(platform())
     return cast(_Function, call)
+
+
+def call_each(function: Any, calls: Sequence[tuple]) -> list[Any]:
+    """A `compiled` function's results for like arguments: on an accelerator, as one program."""
+    if platform() == "cpu":
+        return [function(*arguments) for arguments in calls]
+    room.keep()
+    return call_together(function.program(), calls)
 
 
 def is_inside_trace(args: tuple) -> bool:

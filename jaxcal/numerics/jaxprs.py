@@ -66,6 +66,16 @@ def operations(jaxpr: Jaxpr) -> frozenset[str]:
 
 
 @remembered
+def largest_array(jaxpr: Jaxpr) -> int:
+    """The most numbers in any array that it computes, at any depth."""
+    sizes = [1]
+    for equation in jaxpr.eqns:
+        sizes += [getattr(variable.aval, "size", 1) for variable in equation.outvars]
+        sizes += map(largest_array, inner_jaxprs(equation))
+    return max(sizes)
+
+
+@remembered
 def has_reverse_mode_only(jaxpr: Jaxpr) -> bool:
     """Whether differentiating it meets a `custom_vjp`."""
     return any(

@@ -1,8 +1,8 @@
-"""Keeping a CPU's cores busy."""
+"""Keeping a CPU's cores busy, or an accelerator's."""
 
 import functools
 import os
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager, nullcontext, suppress
 from threading import Lock, Thread
@@ -18,6 +18,7 @@ from threadpoolctl import ThreadpoolController
 from jaxcal.numerics.arrays import Array, is_traced, signature, stacked, to_host
 from jaxcal.numerics.autodiff import differentiated_as
 from jaxcal.numerics.compiling import is_inside_trace
+from jaxcal.numerics.lockstep import in_lockstep, is_in_team
 from jaxcal.numerics.settings import platform, with_current_settings
 
 
@@ -39,6 +40,32 @@ def threads(count: int) -> Iterator[ThreadPoolExecutor]:
             yield pool
         finally:
             pool.shutdown(cancel_futures=True)
+
+
+def side_by_side(
+    work: Callable[[Any], Any],
+    items: Sequence[Any],
+    most: int = 0,
+    stop: Callable[[], None] = lambda: None,
+) -> list[Any]:
+    """`work(item)` for each: on a CPU, one per core or `most` at once; elsewhere, in lockstep.
+
+    After an error or an interrupt, a CPU's threads are waited for. `stop()` tells them to end.
+    """
+    if platform() != "cpu":
+        with one_blas_thread:
+            return in_lockstep(work, items)
+    with threads(max(min(cores(), len(items), most or len(items)), 1)) as pool:
+        try:
+            return list(pool.map(work, items))
+        except BaseException:
+            stop()
+            raise
+
+
+def one_by_one(work: Callable[[Any], Any], items: Sequence[Any]) -> list[Any]:
+    """As `side_by_side`, for jobs so short that a CPU's threads would gain nothing."""
+    return [*map(work, items)] if platform() == "cpu" else side_by_side(work, items)
 
 
 class _OneBlasThread:
@@ -73,11 +100,11 @@ def compile_ahead(function: Any, *args: Any) -> None:
     XLA compiles without Python's lock, so the next program can be traced meanwhile. A call that
     comes too soon waits for this compilation.
     """
-    if is_inside_trace(args) or jax.config.jax_disable_jit:  # type: ignore[attr-defined]
+    if is_in_team() or is_inside_trace(args) or jax.config.jax_disable_jit:  # type: ignore[attr-defined]
         return
     if not _first_time(hash((function, platform(), signature(args)))).pop(0, False):
         return
-    lowered = function.lower(*args)
+    lowered = function.program().alone.lower(*args)
 
     def finish() -> None:
         with suppress(Exception):  # the call itself will raise it

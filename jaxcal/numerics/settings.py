@@ -31,9 +31,13 @@ def devices() -> list[Any]:
     return [chosen]
 
 
+def current_settings() -> tuple[Any, ...]:
+    return tuple(setting.value for setting in _PER_THREAD)
+
+
 def with_current_settings(function: Callable[..., Any]) -> Callable[..., Any]:
     """`function`, to be run in another thread with this one's precision, device and generator."""
-    values = [setting.value for setting in _PER_THREAD]
+    values = current_settings()
 
     def call(*args: Any) -> Any:
         with ExitStack() as stack:

@@ -2,7 +2,6 @@
 
 from dataclasses import dataclass
 from datetime import datetime
-from functools import cached_property
 from typing import Any
 
 import jax.numpy as jnp
@@ -10,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from jaxcal.numerics.arrays import Array, is_traced
+from jaxcal.numerics.caching import cached_property
 from jaxcal.numerics.checks import refuse_complex, refuse_rows
 from jaxcal.numerics.designs import bounding_box
 from jaxcal.numerics.spacing import Warp

@@ -3,7 +3,6 @@
 import copy
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
-from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -11,6 +10,7 @@ import pandas as pd
 from jaxtyping import Float
 
 from jaxcal.numerics.arrays import Array, group_sums, is_traced
+from jaxcal.numerics.caching import cached_property
 from jaxcal.numerics.optimise.descent import Box
 from jaxcal.numerics.spacing import Warp
 from jaxcal.observations.dependence import Groups, Series, read_groups, read_serial

@@ -7,7 +7,6 @@
 import copy
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
-from functools import cached_property
 from types import MappingProxyType
 from typing import Any
 
@@ -15,6 +14,7 @@ import numpy as np
 from jaxtyping import Float
 
 from jaxcal.numerics.arrays import Array, is_traced
+from jaxcal.numerics.caching import cached_property
 from jaxcal.numerics.checks import listed
 from jaxcal.observations import settings
 from jaxcal.observations.custom import accepts

@@ -2,11 +2,11 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field
-from functools import cached_property
 from typing import ClassVar, NoReturn
 
 import numpy as np
 
+from jaxcal.numerics.caching import cached_property
 from jaxcal.numerics.checks import listed
 from jaxcal.results.covariance import Curvature
 from jaxcal.results.region import Region

@@ -2,11 +2,13 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import partial
 from typing import NamedTuple, Protocol
 
 import numpy as np
 
 from jaxcal.numerics.optimise.descent import Box
+from jaxcal.numerics.parallel import one_by_one
 
 _MAX_STRIDES, _INFINITE = 200, 1e6
 _AIM, _TOO_FAR = 0.3, 0.7  # one stride's change in the root statistic
@@ -116,7 +118,8 @@ class Profiler:
             value = self._value(optimum)
             covered = any(low <= value <= high for low, high in found.spans(quantile))
             if not covered and self._root(optimum.loss) <= quantile:
-                below, above = (self._walk(optimum, s, quantile + 0.5, watch) for s in (-1, 1))
+                walk = partial(self._walk, optimum, reach=quantile + 0.5, watch=watch)
+                below, above = one_by_one(walk, (-1, 1))
                 found.paths.append(np.array([*below[::-1], (value, optimum.loss), *above]))
         return found
 

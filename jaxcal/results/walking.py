@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxcal.numerics.parallel import one_blas_thread
+from jaxcal.numerics.parallel import one_blas_thread, one_by_one
 from jaxcal.numerics.progress import progress_bar
 from jaxcal.results.intervals import Intervals
 from jaxcal.results.profile import Profiler, Stop
@@ -38,11 +38,7 @@ class Walker:
         while pending := [name for name in names if intervals.is_pending(name, level)]:
             try:
                 with one_blas_thread, progress_bar(self.progress, len(pending), "profiles") as bar:
-                    for name in pending:
-                        self._check_time(deadline)
-                        watch = partial(self._watch, intervals.profilers[name], bar, deadline)
-                        intervals.walk(name, level, watch)
-                        bar.update()
+                    one_by_one(partial(self._walk_one, intervals, level, bar, deadline), pending)
             except _Interruption as interruption:
                 if interruption.point is None or self.refit is None:
                     return None
@@ -50,6 +46,13 @@ class Walker:
                     return better
                 self.refit = None  # the method turns that optimum down
         return None
+
+    def _walk_one(
+        self, intervals: Intervals, level: float, bar: Any, deadline: float, name: str
+    ) -> None:
+        self._check_time(deadline)
+        intervals.walk(name, level, partial(self._watch, intervals.profilers[name], bar, deadline))
+        bar.update()
 
     def _watch(self, profiler: Any, bar: Any, deadline: float, stop: Stop) -> None:
         bar.update(0)

@@ -13,7 +13,7 @@ import numpy as np
 from jaxcal.numerics.arrays import Array
 from jaxcal.numerics.checks import refuse_complex
 from jaxcal.numerics.compiling import compiled
-from jaxcal.numerics.jaxprs import inner_jaxprs
+from jaxcal.numerics.jaxprs import largest_array
 from jaxcal.numerics.mistakes import explained
 from jaxcal.numerics.parallel import cores, threads
 from jaxcal.numerics.progress import progress_bar
@@ -149,17 +149,9 @@ def _block_shape(call: Traced) -> tuple[int, int]:
     """How many groups a block holds, and how many calls run side by side, in bounded memory."""
     widest = max(a.size for a in jax.tree.leaves((call.code.arguments[2:], call.code.shapes)))
     calls = int(np.clip(_MOST_NUMBERS // widest, 1, _MOST_CALLS))
-    lanes = min(calls, max(_MOST_NUMBERS // _largest_array(call.code.jaxpr), 1))
+    lanes = min(calls, max(_MOST_NUMBERS // largest_array(call.code.jaxpr), 1))
     lanes = min(lanes, _CPU_LANES) if platform() == "cpu" else lanes
     return calls // lanes, lanes
-
-
-def _largest_array(jaxpr: Any) -> int:
-    sizes = [1]
-    for equation in jaxpr.eqns:
-        sizes += [getattr(variable.aval, "size", 1) for variable in equation.outvars]
-        sizes += map(_largest_array, inner_jaxprs(equation))
-    return max(sizes)
 
 
 class _Outside(Batches):

@@ -30,6 +30,11 @@ def is_listening() -> bool:
     return _heard.get() is not None
 
 
+def is_checking_times() -> bool:
+    """Whether the listener asks only if the data's x suit a simulator, which need not be solved."""
+    return _data_x.get() is not None
+
+
 def is_data_x(times: Array) -> bool:
     """Whether these are the x of the data being listened for, and not a grid of the user's own."""
     x = _data_x.get()

@@ -6,6 +6,7 @@ from typing import Any
 import diffrax
 import equinox as eqx
 import jax
+import jax.numpy as jnp
 import numpy as np
 import optimistix
 
@@ -13,7 +14,7 @@ from jaxcal.numerics.arrays import Array, as_floats, floats, namespace
 from jaxcal.numerics.checks import one_of, refuse_complex, whole_number
 from jaxcal.numerics.tracing import trace
 from jaxcal.simulators import solving
-from jaxcal.simulators.complaints import Complaint, complain, is_listening
+from jaxcal.simulators.complaints import Complaint, complain, is_checking_times, is_listening
 from jaxcal.simulators.events import Event, Schedule, read_events
 from jaxcal.simulators.times import Jump, as_outputs, jump_times, read_jumps, read_times
 
@@ -103,6 +104,8 @@ class ODE(eqx.Module):
         for part in jax.tree.leaves(start):
             refuse_complex("The initial state", namespace(part).asarray(part))
         start = jax.tree.map(floats, start)
+        if is_checking_times():
+            return jax.tree.map(lambda part: jnp.zeros((len(times), *part.shape)), start)
         field = trace(self._change, np.zeros(()), (start, p))
         _check_change(field.code.shapes, start)
         wanted = {name: name in names for name in start} if names else start

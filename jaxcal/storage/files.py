@@ -40,10 +40,10 @@ def write(path: str | os.PathLike[str], record: dict[str, Any], arrays: bytes, g
     content = io.BytesIO()
     encoding = {f"/{_GROUP}": {name: {"zlib": True, "complevel": 1} for name in blocks}}
     tree.to_netcdf(content, engine="h5netcdf", encoding=encoding)
-    _replace(path, content.getvalue())
+    replace_file(path, content.getvalue())
 
 
-def _replace(path: Path, content: bytes) -> None:
+def replace_file(path: Path, content: bytes) -> None:
     draft = path.with_name(f".{uuid.uuid4().hex}.tmp")
     try:
         with open(draft, "wb") as file:

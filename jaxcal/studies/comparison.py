@@ -1,17 +1,19 @@
 """Several problems by one method, or one problem by several."""
 
 from collections.abc import Hashable, Mapping
+from functools import partial
 from typing import Any
 
 import pandas as pd
 
-from jaxcal.calibration import calibrate, read_method
+from jaxcal.calibration import read_method
 from jaxcal.inference.method import Method
-from jaxcal.numerics.checks import listed
+from jaxcal.numerics.checks import listed, probability_level
+from jaxcal.numerics.parallel import one_by_one
 from jaxcal.problem.problem import Problem
 from jaxcal.problem.spec import spec_of
 from jaxcal.results.fit import Fit
-from jaxcal.studies.batch import Methods, label_methods, run_all
+from jaxcal.studies.batch import Folder, Job, Methods, label_methods, run_all
 
 
 class Fits(dict[Hashable, Fit]):
@@ -23,13 +25,8 @@ class Fits(dict[Hashable, Fit]):
 
     def summary(self, level: float = 0.95) -> pd.DataFrame:
         """Each fit's summary, indexed by label and name, with its number of `warnings`."""
-        tables = [fit.summary(level).assign(warnings=len(fit.warnings)) for fit in self.values()]
-        labels = pd.Index(list(self), tupleize_cols=False)
-        table = pd.concat(tables)
-        rows = labels.repeat([len(one) for one in tables])
-        return table.set_axis(
-            pd.MultiIndex.from_arrays([rows, table.index], names=["label", "name"])
-        )
+        tables = one_by_one(partial(_summary, level=level), list(self.values()))
+        return _joined(dict(zip(self, tables, strict=True)))
 
     def _repr_html_(self) -> str:
         return self.summary().to_html(
@@ -46,8 +43,18 @@ def calibrate_many(
     *,
     seed: int = 0,
     progress: bool | None = None,
+    executor: Any = None,
+    store: Folder | None = None,
 ) -> Fits:
     """Calibrate each problem of `{label: problem}`, compiling once where their shapes agree.
+
+    Args:
+        problems: A dict of problems by label.
+        method, seed, progress: As for `calibrate`.
+        executor: A Dask client or a `concurrent.futures` executor. By default the fits run in this
+            process. Results are the same either way.
+        store: A folder that keeps each fit as it ends. A rerun opens those whose problem, method
+            and seed are unchanged, as `load` would, and fits the rest.
 
     Returns:
         A dict of fits by label, with a `summary()`. If some problems fail, the rest are kept, a
@@ -57,8 +64,15 @@ def calibrate_many(
         raise TypeError("problems must be a dict {label: problem} with at least one entry.")
     chosen = {label: read_method(method, spec_of(problem)) for label, problem in problems.items()}
     by_kind = {type(one): one for one in chosen.values()}  # jobs of one object share its compiling
-    pairs = {label: (problem, by_kind[type(chosen[label])]) for label, problem in problems.items()}
-    return _run(pairs, seed, progress)
+    jobs = [Job(label, one, by_kind[type(chosen[label])], seed) for label, one in problems.items()]
+    fits = Fits()
+    for job, outcome in zip(jobs, run_all(jobs, _whole, progress, executor, store), strict=True):
+        (fits.errors if isinstance(outcome, Exception) else fits)[job.label] = outcome
+    return fits
+
+
+def _whole(fit: Fit) -> Fit:
+    return fit
 
 
 def compare(
@@ -68,24 +82,30 @@ def compare(
     level: float = 0.95,
     seed: int = 0,
     progress: bool | None = None,
+    executor: Any = None,
+    store: Folder | None = None,
 ) -> pd.DataFrame:
     """Calibrate one problem by each of a list, or a labelled dict, of methods.
+
+    `executor` and `store` are as for `calibrate_many`.
 
     Returns:
         A table indexed by method and name, with `estimate`, `stderr`, `lower`, `upper`, and the
         fit's number of `warnings`.
     """
     spec_of(problem)
-    jobs = {label: (problem, method) for label, method in label_methods(methods).items()}
-    return _run(jobs, seed, progress).summary(level).rename_axis(["method", "name"])
+    jobs = [Job(label, problem, method, seed) for label, method in label_methods(methods).items()]
+    summary = partial(_summary, level=probability_level(level))
+    pairs = zip(jobs, run_all(jobs, summary, progress, executor, store), strict=True)
+    tables = {job.label: one for job, one in pairs if not isinstance(one, Exception)}
+    return _joined(tables).rename_axis(["method", "name"])
 
 
-def _run(pairs: Mapping[Any, tuple[Problem, Method]], seed: int, progress: bool | None) -> Fits:
-    def work(label: Any, problem: Problem, method: Method, seed: int) -> Fit:
-        return calibrate(problem, method, seed=seed, progress=False)
+def _summary(fit: Fit, level: float) -> pd.DataFrame:
+    return fit.summary(level).assign(warnings=len(fit.warnings))
 
-    jobs = [(label, problem, method, seed) for label, (problem, method) in pairs.items()]
-    fits = Fits()
-    for label, outcome in zip(pairs, run_all(work, jobs, progress), strict=True):
-        (fits.errors if isinstance(outcome, Exception) else fits)[label] = outcome
-    return fits
+
+def _joined(tables: Mapping[Any, pd.DataFrame]) -> pd.DataFrame:
+    labels, table = pd.Index(list(tables), tupleize_cols=False), pd.concat(tables.values())
+    rows = labels.repeat([len(one) for one in tables.values()])
+    return table.set_axis(pd.MultiIndex.from_arrays([rows, table.index], names=["label", "name"]))

@@ -1,20 +1,19 @@
 """Replicate studies: how well each method recovers a known truth."""
 
 from collections.abc import Callable, Mapping
+from functools import partial
 from typing import Any
 
 import jax
 import numpy as np
 import pandas as pd
 
-from jaxcal.calibration import calibrate
-from jaxcal.inference.method import Method
 from jaxcal.numerics.checks import listed, one_of, probability_level, whole_number
 from jaxcal.parameters.effects import expanded, in_order
 from jaxcal.problem.problem import Problem
 from jaxcal.problem.spec import ProblemSpec, spec_of
 from jaxcal.results.fit import Fit
-from jaxcal.studies.batch import Methods, label_methods, run_all
+from jaxcal.studies.batch import Folder, Job, Methods, label_methods, run_all
 
 
 def replicate_study(
@@ -27,6 +26,8 @@ def replicate_study(
     level: float = 0.95,
     seed: int = 0,
     progress: bool | None = None,
+    executor: Any = None,
+    store: Folder | None = None,
 ) -> pd.DataFrame:
     """Repeat a calibration on fresh synthetic data. Every method sees the same data sets.
 
@@ -43,6 +44,7 @@ def replicate_study(
         level: The level of the intervals.
         seed: The same seed gives the same table.
         progress: Whether to show a progress bar; by default, only on a terminal or in a notebook.
+        executor, store: As for `calibrate_many`. `generate` runs in this process.
 
     Returns:
         A table indexed by method and name, with `bias`, `rmse`, `coverage`, the Monte Carlo
@@ -57,14 +59,14 @@ def replicate_study(
     jobs = []
     for rng in streams:
         fresh, fit_seed = _with_data(problem, generate(rng)), int(rng.integers(2**31))
-        jobs += [(label, fresh, method, fit_seed) for label, method in labelled.items()]
-
-    def work(label: str, fresh: Problem, method: Method, seed: int) -> list[dict[str, Any]]:
-        fit = calibrate(fresh, method, seed=seed, progress=False)
-        return [_score(label, fit, name, value, level) for name, value in truth.items()]
-
-    outcomes = [one for one in run_all(work, jobs, progress) if not isinstance(one, Exception)]
-    records = pd.DataFrame([record for outcome in outcomes for record in outcome])
+        jobs += [Job(label, fresh, method, fit_seed) for label, method in labelled.items()]
+    outcomes = run_all(jobs, partial(_scores, truth, level), progress, executor, store)
+    records = pd.DataFrame(
+        {"method": job.label, **record}
+        for job, outcome in zip(jobs, outcomes, strict=True)
+        if not isinstance(outcome, Exception)
+        for record in outcome
+    )
     table = records.groupby(["method", "name"]).apply(_tabulate, replicates)
     table = table.reindex(pd.MultiIndex.from_product([labelled, truth], names=table.index.names))
     return table.fillna({"failed": replicates}).astype({"failed": int})
@@ -135,10 +137,13 @@ def _with_data(problem: Problem, data: Any) -> Problem:
     return problem
 
 
-def _score(label: str, fit: Fit, name: str, true: float, level: float) -> dict[str, Any]:
+def _scores(truth: Mapping[str, float], level: float, fit: Fit) -> list[dict[str, Any]]:
+    return [_score(fit, name, value, level) for name, value in truth.items()]
+
+
+def _score(fit: Fit, name: str, true: float, level: float) -> dict[str, Any]:
     low, high = fit.interval(name, level)
     return {
-        "method": label,
         "name": name,
         "error": fit._moments[name][0] - true,
         "covered": low <= true <= high,

@@ -1,7 +1,7 @@
 """The likelihood as a filter gives it: with Monte Carlo error, and on all cores."""
 
 from collections.abc import Callable, Iterator, Sequence
-from concurrent.futures import CancelledError, ThreadPoolExecutor
+from concurrent.futures import CancelledError
 from contextlib import contextmanager
 from typing import Any, NamedTuple
 
@@ -13,8 +13,8 @@ from jaxcal.filtering.bootstrap import log_likelihood
 from jaxcal.filtering.state_space import StateSpace
 from jaxcal.inference.filtering.scale import Position, Scale
 from jaxcal.numerics.arrays import Array, to_host
-from jaxcal.numerics.compiling import compiled_for_particles
-from jaxcal.numerics.parallel import compile_ahead, cores, threads
+from jaxcal.numerics.compiling import call_each, compiled_for_particles
+from jaxcal.numerics.parallel import compile_ahead, one_blas_thread, side_by_side
 from jaxcal.numerics.progress import progress_bar
 
 Rng = np.random.Generator
@@ -48,8 +48,8 @@ class Filters:
         sd: Of one filter's log likelihood, where it was last measured.
     """
 
-    def __init__(self, model: StateSpace, scale: Scale, pool: ThreadPoolExecutor, bar: Any) -> None:
-        self.model, self.scale, self.pool, self.bar = model, scale, pool, bar
+    def __init__(self, model: StateSpace, scale: Scale, bar: Any) -> None:
+        self.model, self.scale, self.bar = model, scale, bar
         self.particles, self.sd, self.is_stopped = 0, 1.0, False
 
     def use(self, particles: int) -> None:
@@ -63,15 +63,26 @@ class Filters:
 
     def run(self, program: Any, rng: Rng, *arguments: Any, filters: int = 1) -> Any:
         """`program(model, scale, seed, *arguments)`."""
+        return self._run_often(program, rng, arguments, 1, filters)[0]
+
+    def _run_often(
+        self, program: Any, rng: Rng, arguments: tuple, count: int, filters: int
+    ) -> list[Any]:
         if self.is_stopped:
             raise CancelledError
-        found = to_host(program(self.model, self.scale, np.array(rng.integers(2**31)), *arguments))
+        seeds = [np.array(rng.integers(2**31)) for _ in range(count)]
+        found = call_each(program, [(self.model, self.scale, seed, *arguments) for seed in seeds])
         self.bar.update(filters)
-        return found
+        return to_host(found)
 
     def each(self, work: Callable[[Rng, Any], Any], rng: Rng, tasks: Sequence[Any]) -> list[Any]:
         """Side by side. Each has its own generator, so the threads' order changes nothing."""
-        return list(self.pool.map(work, rng.spawn(len(tasks)), tasks))
+        pairs = list(zip(rng.spawn(len(tasks)), tasks, strict=True))
+        return side_by_side(lambda pair: work(*pair), pairs, stop=self._stop)
+
+    def _stop(self) -> None:
+        """After an interrupt, the threads end at their next filter."""
+        self.is_stopped = True
 
     def log_density(self, rng: Rng, position: np.ndarray) -> float:
         return float(self.run(_log_density, rng, np.asarray(position, float), self.particles))
@@ -79,7 +90,9 @@ class Filters:
     def estimate(self, rng: Rng, position: np.ndarray, stderr: float, most: int) -> Estimate:
         """From enough filters for about this error, but no more than `most`. It takes one core."""
         count = int(np.clip((self.sd / stderr) ** 2, 3, most))
-        return Estimate.of([self.log_density(rng, position) for _ in range(count)])
+        arguments = (np.asarray(position, float), self.particles)
+        logs = self._run_often(_log_density, rng, arguments, count, count)
+        return Estimate.of([float(one) for one in logs])
 
     def replicated(self, rng: Rng, position: np.ndarray, count: int = 24) -> Estimate:
         return Estimate.of(self.each(self.log_density, rng, [position] * count))
@@ -104,12 +117,8 @@ class Filters:
 
 @contextmanager
 def filters_of(model: StateSpace, scale: Scale, progress: bool | None) -> Iterator[Filters]:
-    with progress_bar(progress, None, "filters") as bar, threads(cores()) as pool:
-        filters = Filters(model, scale, pool, bar)
-        try:
-            yield filters
-        finally:
-            filters.is_stopped = True  # after an interrupt, the threads end at their next filter
+    with progress_bar(progress, None, "filters") as bar, one_blas_thread:
+        yield Filters(model, scale, bar)
 
 
 def log_density(

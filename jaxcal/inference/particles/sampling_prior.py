@@ -1,6 +1,6 @@
 """The prior, for methods that draw from it and move particles through the space's points."""
 
-from functools import cached_property, partial
+from functools import partial
 from typing import Any
 
 import jax
@@ -8,6 +8,7 @@ import numpy as np
 from jaxtyping import Float
 
 from jaxcal.numerics.arrays import Array, in_blocks
+from jaxcal.numerics.caching import cached_property
 from jaxcal.numerics.compiling import compiled
 from jaxcal.numerics.streams import key_data
 from jaxcal.numerics.tracing import Traced, trace

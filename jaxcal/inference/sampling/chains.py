@@ -9,8 +9,9 @@ import numpy as np
 
 from jaxcal.numerics.arrays import Array, stacked, to_host
 from jaxcal.numerics.checks import whole_number
-from jaxcal.numerics.parallel import cores, threads
+from jaxcal.numerics.parallel import side_by_side
 from jaxcal.numerics.progress import progress_bar
+from jaxcal.numerics.settings import platform
 
 CHUNK = 25  # steps of a chain in one compiled call
 PREDICTED = 200  # about how many draws predictions average over
@@ -32,14 +33,14 @@ def run_chains(
     kept: int,
     progress: bool | None,
 ) -> Any:
-    """Run `state, output = advance(state, chunk)` for each chain, one per core.
+    """Run `state, output = advance(state, chunk)` for each chain, side by side.
 
     Returns the outputs after the `warmup` chunks, with the axes `(chains, kept chunks)` first.
     """
     stop, total = Event(), len(states) * (warmup + kept) * CHUNK
 
-    def finish(state: Any, first: int) -> Any:
-        outputs = []
+    def finish(chain: tuple[Any, int]) -> Any:
+        (state, first), outputs = chain, []
         for chunk in range(first, warmup + kept):
             if stop.is_set():
                 return None
@@ -48,14 +49,12 @@ def run_chains(
             bar.update(CHUNK)
         return stacked(outputs[-kept:])
 
-    with progress_bar(progress, total, "draws") as bar, threads(min(cores(), len(states))) as pool:
-        states[0] = advance(states[0], 0)[0]  # alone, so that it compiles once
-        bar.update(CHUNK)
-        firsts = [1] + [0] * (len(states) - 1)
-        try:
-            return stacked(list(pool.map(finish, states, firsts)))
-        finally:
-            stop.set()
+    with progress_bar(progress, total, "draws") as bar:
+        chains = [(state, 0) for state in states]
+        if platform() == "cpu":  # one chunk runs alone, so that the threads do not all compile it
+            chains[0] = (advance(states[0], 0)[0], 1)
+            bar.update(CHUNK)
+        return stacked(side_by_side(finish, chains, stop=stop.set))
 
 
 def by_draw(tree: Any, draws: int) -> Any:

@@ -1,7 +1,6 @@
 """The covariance of a score under the residual smoother, for rows that may share error."""
 
 from collections.abc import Sequence
-from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -13,6 +12,7 @@ from jaxcal.inference.smoothing.regression import Posterior
 from jaxcal.inference.smoothing.smoother import Round
 from jaxcal.inference.smoothing.uncertainty import Linearised, Loadings, ScorePosterior
 from jaxcal.numerics import linalg
+from jaxcal.numerics.caching import cached_property
 from jaxcal.observations.dependence import Groups
 from jaxcal.problem.dataset import DataSpec
 from jaxcal.results.covariance import carrying

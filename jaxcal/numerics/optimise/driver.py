@@ -10,9 +10,17 @@ import jax.numpy as jnp
 import numpy as np
 from scipy.spatial.distance import cdist
 
-from jaxcal.numerics.arrays import Array, epsilon, is_traced, namespace, to_host, while_loop
+from jaxcal.numerics.arrays import (
+    Array,
+    epsilon,
+    is_traced,
+    namespace,
+    stacked,
+    to_host,
+    while_loop,
+)
 from jaxcal.numerics.autodiff import frozen, implicit
-from jaxcal.numerics.compiling import compiled
+from jaxcal.numerics.compiling import call_each, compiled, is_inside_trace
 from jaxcal.numerics.optimise.descent import (
     Box,
     Descent,
@@ -23,6 +31,9 @@ from jaxcal.numerics.optimise.descent import (
     resumed,
     warm_start_of,
 )
+from jaxcal.numerics.settings import platform
+
+_TRACED_LANES = 8  # each may hold a dense matrix, whose size a trace does not know
 
 
 class Plan(NamedTuple):
@@ -102,6 +113,10 @@ def _run(objective: Objective, plan: Plan, descent: Descent) -> Ends:
             lambda: jnp.arange(count),
         )
 
+        if platform() != "cpu":
+            starts = (candidates[order], unvisited, 0, runs)
+            return descend_side_by_side(objective, descent, plan.box, max_steps, *starts), None
+
         def visit(row: Array, ends: Ends) -> Ends:
             end = descend(objective, descent, plan.box, candidates[order[row]], max_steps)
             return jax.tree.map(lambda table, part: table.at[row].set(part), ends, end)
@@ -145,6 +160,35 @@ def descend(objective: Objective, descent: Descent, box: Box, start: Array, limi
 
     first = _first_walk(objective, descent, start)
     return _end(jax.lax.while_loop(lambda walk: _is_unfinished(walk, limit), step, first), box)
+
+
+_descend_alone = compiled(descend)
+
+
+def descend_side_by_side(
+    objective: Objective,
+    descent: Descent,
+    box: Box,
+    max_steps: Array,
+    starts: Array,
+    ends: Ends,
+    first: Array,
+    last: Array,
+) -> Ends:
+    """For an accelerator: `ends`, with the descents from the rows `first` to `last` of `starts`.
+
+    The other rows take no step, but keep their lanes, so that there is one program.
+    """
+    traces = is_inside_trace((objective, box, max_steps, starts, ends, first, last))
+    xp, shared = jnp if traces else np, (objective, descent, box)
+    is_wanted = (np.arange(len(starts)) >= first) & (np.arange(len(starts)) < last)
+    rows = (starts, xp.where(is_wanted, max_steps, 0))
+    if traces:
+        found = jax.lax.map(lambda row: descend(*shared, *row), rows, batch_size=_TRACED_LANES)
+    else:
+        calls = [(*shared, *row) for row in zip(*rows, strict=True)]
+        found = stacked(to_host(call_each(_descend_alone, calls)))
+    return jax.tree.map(lambda new, old: xp.where(is_wanted, new.T, old.T).T, found, ends)
 
 
 def descend_on_host(

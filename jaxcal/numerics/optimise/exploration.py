@@ -19,10 +19,17 @@ from jaxcal.numerics.arrays import Array, epsilon, float_type, namespace, to_hos
 from jaxcal.numerics.autodiff import frozen
 from jaxcal.numerics.compiling import compiled, is_inside_trace
 from jaxcal.numerics.optimise.descent import Box, Descent, Objective, resumed, warm_start_of
-from jaxcal.numerics.optimise.driver import Ends, descend, descend_on_host, ranking
+from jaxcal.numerics.optimise.driver import (
+    Ends,
+    descend,
+    descend_on_host,
+    descend_side_by_side,
+    ranking,
+)
 from jaxcal.numerics.optimise.levenberg_marquardt import LevenbergMarquardt
 from jaxcal.numerics.optimise.territory import Territory
 from jaxcal.numerics.parallel import compile_ahead
+from jaxcal.numerics.settings import platform
 
 _RECURRENCES = 3  # the rounds that must reach the best optimum, once starts have disagreed
 _PATIENCE = 6  # one round is run for each local optimum seen, up to this many
@@ -75,7 +82,7 @@ Watcher = Callable[[Exploration], None]
 def start_compiling(objective: Screenable, territory: Territory, descent: Descent) -> None:
     rows, zero = np.zeros((territory.starts, len(territory.first)), float_type()), np.array(0)
     limits, ends = (territory.box, territory.max_steps), _unvisited(rows, objective)
-    if not _descends_on_host(objective, descent):
+    if not _descends_on_host(objective, descent) and platform() == "cpu":
         compile_ahead(_descend_each, objective, descent, *limits, rows, ends, zero, zero)
     if territory.starts > 1:
         points = np.zeros((territory.slots, rows.shape[1]), rows.dtype)
@@ -297,7 +304,8 @@ class _Explorer(NamedTuple):
         if self.xp is jnp:
             yield np.array(0), jnp.asarray(count)
             return
-        first, stride = 0, stride if self.territory.effort.is_slow else int(count)
+        is_split = self.territory.effort.is_slow and platform() == "cpu"
+        first, stride = 0, stride if is_split else int(count)
         while first < count:
             if self.watch is not None:
                 self.watch(state)
@@ -335,7 +343,8 @@ def _descends_on_host(objective: Objective, descent: Descent) -> bool:
 def _descend_rows(objective: Objective, descent: Descent, *arguments: Any) -> Ends:
     """The arguments are those of `_descend_each`."""
     if not _descends_on_host(objective, descent) or is_inside_trace((objective, arguments)):
-        return _descend_each(objective, descent, *arguments)
+        run = _descend_each if platform() == "cpu" else descend_side_by_side
+        return run(objective, descent, *arguments)
     box, max_steps, starts, ends, first, last = arguments
     ends = Ends(*map(np.array, ends))
     for row in range(first, last):

@@ -41,7 +41,7 @@ def dispatch(
     check: Callable[[], None],
 ) -> None:
     """Call `receive(index, outcome)` for each task as it finishes. `check()` may raise, to stop."""
-    if executor is not None and tasks and _is_shut_down(executor):
+    if executor is not None and tasks and is_shut_down(executor):
         message = "The executor has been shut down, so the simulator runs in this process."
         warnings.warn(message, RuntimeWarning, stacklevel=2)
         executor = None
@@ -50,7 +50,7 @@ def dispatch(
             check()
             receive(index, attempt(function, task))
         return
-    window = 4 * _workers(executor)
+    window = 4 * workers_of(executor)
     submit = partial(submit_to_dask, executor) if is_dask(executor) else executor.submit
     running: dict[futures.Future, int] = {}
     sent, size = 0, 1
@@ -72,7 +72,7 @@ def dispatch(
                 _deliver(future, first, receive)
 
 
-def _is_shut_down(executor: Any) -> bool:
+def is_shut_down(executor: Any) -> bool:
     """As it is when a fit is used after the `with` block that it was made in."""
     if is_dask(executor):
         return executor.status in ("closing", "closed")
@@ -102,7 +102,7 @@ def _deliver(future: futures.Future, first: int, receive: Receiver) -> float:
     return seconds
 
 
-def _workers(executor: Any) -> int:
+def workers_of(executor: Any) -> int:
     """Generously: an executor does not say, and a cluster may still be growing."""
     threads = sum(executor.nthreads().values()) if hasattr(executor, "nthreads") else 0
     return max(threads, os.cpu_count() or 1, 64)

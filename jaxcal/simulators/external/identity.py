@@ -45,11 +45,11 @@ def _describe(value: Any, reader: _Steps, seen: set[int]) -> Iterator[str]:
         yield str(value)
     elif hasattr(type(value), "__array__"):
         yield digest(array) if (array := np.asarray(value)).dtype.kind in "biuf" else "table"
-    elif isinstance(value, FunctionType) and _is_own(value):
+    elif isinstance(value, FunctionType) and is_own(value):
         steps = _steps(value.__code__)
-        yield from _describe_code(value.__code__, value.__doc__)
+        yield from describe_code(value.__code__, value.__doc__)
         seen |= {id(one) for one in _filled_dicts(value, steps)}
-        for part in (*_outside_values(value), value.__defaults__, value.__kwdefaults__):
+        for part in (*outside_values(value), value.__defaults__, value.__kwdefaults__):
             yield from _describe(part, steps, seen)
     elif isinstance(value, MethodType) and isinstance(value.__func__, FunctionType):
         yield from _describe(value.__func__, reader, seen)
@@ -58,7 +58,7 @@ def _describe(value: Any, reader: _Steps, seen: set[int]) -> Iterator[str]:
     else:
         for part in _parts(value, reader):
             yield from _describe(part, reader, seen)
-        if callable(value) and not _is_own(value):
+        if callable(value) and not is_own(value):
             yield getattr(value, "__qualname__", type(value).__qualname__)
 
 
@@ -69,7 +69,7 @@ def _parts(value: Any, reader: _Steps) -> list[Any]:
         return list(value.values())
     if isinstance(value, functools.partial):
         return [value.func, value.args, tuple(v for _, v in sorted(value.keywords.items()))]
-    if isinstance(value, SimpleNamespace) or _is_own(value):
+    if isinstance(value, SimpleNamespace) or is_own(value):
         return list(_attributes(value, reader, set(), ("__call__", "__init__")))
     # What a decorator such as lru_cache, jit or vectorize wraps.
     return [getattr(value, name, None) for name in ("__wrapped__", "pyfunc") if callable(value)]
@@ -93,16 +93,16 @@ def _attributes(
             yield from _attributes(owner, _steps(part.__code__), found)
 
 
-def _outside_values(function: FunctionType) -> Iterator[Any]:
+def outside_values(function: FunctionType) -> Iterator[Any]:
     """The globals and closed-over variables that it reads. A counter that it keeps is no input."""
     steps = _steps(function.__code__)
     loaded = {step.argval for step in steps if step.opname == "LOAD_GLOBAL"}
     stored = {step.argval for step in steps if step.opname in ("STORE_GLOBAL", "STORE_DEREF")}
     yield from (function.__globals__.get(name) for name in sorted(loaded - stored))
-    yield from (value for name, value in _closed_over(function) if name not in stored)
+    yield from (value for name, value in closed_over(function) if name not in stored)
 
 
-def _closed_over(function: FunctionType) -> Iterator[tuple[str, Any]]:
+def closed_over(function: FunctionType) -> Iterator[tuple[str, Any]]:
     for name, cell in zip(function.__code__.co_freevars, function.__closure__ or (), strict=True):
         try:
             yield name, cell.cell_contents
@@ -114,7 +114,7 @@ def _filled_dicts(function: FunctionType, steps: _Steps) -> list[dict]:
     """Those that it writes to, which are caches or tallies."""
     parameters = inspect.signature(function, follow_wrapped=False).parameters
     defaults = {name: one.default for name, one in parameters.items()}
-    named = function.__globals__ | defaults | dict(_closed_over(function))
+    named = function.__globals__ | defaults | dict(closed_over(function))
     return [named[name] for name in _filled_names(steps) if isinstance(named.get(name), dict)]
 
 
@@ -129,7 +129,7 @@ def _filled_names(steps: _Steps) -> set[str]:
     return {step.argval for step in loads if isinstance(step.argval, str)}
 
 
-def _is_own(value: Any) -> bool:
+def is_own(value: Any) -> bool:
     """Whether a function, module, class or object is the user's, and not a library's."""
     defined = value if isinstance(value, FunctionType | ModuleType | type) else type(value)
     try:
@@ -144,10 +144,10 @@ def _steps(code: CodeType) -> _Steps:
     return [*dis.get_instructions(code), *inner]
 
 
-def _describe_code(code: CodeType, docstring: str | None) -> Iterator[str]:
+def describe_code(code: CodeType, docstring: str | None) -> Iterator[str]:
     yield f"{code.co_code.hex()} {code.co_names}"
     for constant in code.co_consts:
         if isinstance(constant, CodeType):
-            yield from _describe_code(constant, None)
+            yield from describe_code(constant, None)
         elif constant is not None and constant is not docstring:
             yield repr(sorted(map(repr, constant)) if isinstance(constant, frozenset) else constant)

@@ -75,11 +75,11 @@ def attempt(function: Callable[..., Any], task: Task) -> Outcome:
 def attempt_all(function: Callable[..., Any], tasks: Sequence[Task]) -> tuple[list[Outcome], float]:
     """On a worker: the outcomes, and the seconds that each took on average."""
     start = time.perf_counter()
-    outcomes = [_sendable(attempt(function, task)) for task in tasks]
+    outcomes = [sendable(attempt(function, task)) for task in tasks]
     return outcomes, (time.perf_counter() - start) / len(tasks)
 
 
-def _sendable(outcome: Outcome) -> Outcome:
+def sendable(outcome: Outcome) -> Outcome:
     """An error that cannot be rebuilt on the driver would break the whole pool."""
     try:
         return pickle.loads(pickle.dumps(outcome)) if isinstance(outcome, Exception) else outcome

@@ -2,7 +2,6 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -15,6 +14,7 @@ from jaxcal.inference.quantities import Quantities
 from jaxcal.inference.roughness import Drawn
 from jaxcal.methods.filtering.iterated.draws import Sample
 from jaxcal.methods.filtering.iterated.profiles import REACH, Trace, adjusted, root_statistic
+from jaxcal.numerics.caching import cached_property
 from jaxcal.numerics.checks import listed
 from jaxcal.problem.spec import ProblemSpec
 from jaxcal.results.covariance import Covariance

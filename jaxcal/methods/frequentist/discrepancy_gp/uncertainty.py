@@ -1,7 +1,6 @@
 """What the fitted discrepancy model says of its own uncertainty."""
 
 from dataclasses import dataclass
-from functools import cached_property
 from typing import NamedTuple
 
 import jax
@@ -17,6 +16,7 @@ from jaxcal.methods.frequentist.discrepancy_gp.likelihood import DiscrepancyLoss
 from jaxcal.numerics import linalg
 from jaxcal.numerics.arrays import Array
 from jaxcal.numerics.autodiff import value_and_jacobian
+from jaxcal.numerics.caching import cached_property
 from jaxcal.numerics.compiling import compiled
 from jaxcal.results.covariance import Curvature
 
