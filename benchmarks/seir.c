@@ -1,6 +1,6 @@
 /* The SEIR model's infectious compartment and its sensitivities, as jaxcal solves them: Tsitouras's
-   (2011) pair with its own interpolant, an integral controller on the state's error alone, and
-   Hairer's first step. The caller supplies the method's coefficients. */
+   (2011) pair with its own interpolant, and an integral controller on the state's error alone.
+   The caller supplies the method's coefficients. */
 #include <math.h>
 #include <string.h>
 
@@ -32,30 +32,13 @@ static inline void change(const double *p, double population, State y, State dy)
     }
 }
 
-static double first_step(const double *p, double population, State y, State f, double rtol,
-                         double atol) {
-    State moved = {{0}}, later;
-    double scale[STATES], size = 0, slope = 0, bend = 0;
-    for (int s = 0; s < STATES; s++) {
-        scale[s] = atol + rtol * fabs(y[s][0]);
-        size += pow(y[s][0] / scale[s], 2) / STATES;
-        slope += pow(f[s][0] / scale[s], 2) / STATES;
-    }
-    double h = 0.01 * sqrt(size / slope);
-    for (int s = 0; s < STATES; s++) moved[s][0] = y[s][0] + h * f[s][0];
-    change(p, population, moved, later);
-    for (int s = 0; s < STATES; s++) bend += pow((later[s][0] - f[s][0]) / scale[s], 2) / STATES;
-    return fmin(100 * h, pow(0.01 / fmax(sqrt(slope), sqrt(bend) / h), 0.2));
-}
-
 static void solve(const Method *m, const double *p, double population, double rtol,
                   const double *times, int count, double (*out)[COLUMNS]) {
     State y = {{population - p[3] - p[4]}, {p[3]}, {p[4]}}, next, k[STAGES];
     y[S][E_INIT] = y[S][I_INIT] = -1;
     y[E][E_INIT] = y[I][I_INIT] = 1;
-    double atol = rtol * fmin(p[3], p[4]) / 10, t = 0, end = times[count - 1];
+    double atol = rtol * fmin(p[3], p[4]) / 10, t = 0, h = 0.01, end = times[count - 1];
     change(p, population, y, k[0]);
-    double h = first_step(p, population, y, k[0], rtol, atol);
     for (int saved = 0; saved < count;) {
         double reached = fmin(t + h, end), squares = 0;
         h = reached - t;

@@ -35,6 +35,7 @@ def pytest_configure(config):
         folder = tempfile.TemporaryDirectory()
         config.add_cleanup(folder.cleanup)
         os.environ["JAXCAL_TEST_PROGRAMS"] = folder.name
+        os.environ["XDG_CACHE_HOME"] = os.path.join(folder.name, "user")  # for other processes
     jax.config.update("jax_compilation_cache_dir", os.environ["JAXCAL_TEST_PROGRAMS"])
     jax.config.update("jax_compilation_cache_max_size", 2**31)  # with a limit, JAX locks the files
     jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.2)

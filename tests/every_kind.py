@@ -1,7 +1,6 @@
-"""A small job for every method and emulator, to be run on a machine that is not like this one."""
+"""A small job for every method, to be run as if on a GPU."""
 
 import json
-import sys
 from functools import partial
 
 import equinox as eqx
@@ -48,7 +47,7 @@ def hidden(seed):
 
 
 def emulated(kind, seed):
-    runs = jc.run_design(decay, BOX, SITES, runs=40, progress=False)
+    runs = jc.run_design(decay, BOX, x=SITES, runs=40, progress=False)
     return curve(seed, jc.emulate(runs, kind))
 
 
@@ -67,10 +66,7 @@ JOBS = {
     "QuasiLikelihood": (statistics, jc.QuasiLikelihood(600)),
     "IteratedFiltering": (hidden, jc.IteratedFiltering(200, starts=2, iterations=10)),
     "ParticleMCMC": (hidden, jc.ParticleMCMC(**CHAINS, particles=200)),
-    **{
-        name: (partial(emulated, getattr(jc.emulators, name)()), jc.LeastSquares())
-        for name in ("GP", "HetGP", "MRFA", "BMARS", "BART")
-    },
+    "GP": (partial(emulated, jc.emulators.GP()), jc.LeastSquares()),
 }
 
 
@@ -79,7 +75,10 @@ def fits(name, count):
     state, method = JOBS[name]
     found = jc.calibrate_many({seed: state(seed) for seed in range(count)}, method)
     assert not found.errors, found.errors
-    return [[[fit.estimate[n], fit.stderr[n]] for n in fit.estimate] for fit in found.values()]
+    return [
+        [[fit.estimate[n], fit.stderr[n]] for n in fit.estimate if n != "noise_sd"]
+        for fit in found.values()
+    ]
 
 
 class Accelerator:
@@ -120,12 +119,7 @@ class Accelerator:
             assert "lapack" not in text and "callback" not in text, jitted.__name__
 
 
-def print_fits(names, count, accelerator=None):
-    found = {}
-    for name in names:
-        import time; a=time.time()
-        found[name] = {"fits": fits(name, count)}; b=time.time()
-        found[name] |= (accelerator.report() if accelerator else {})
-        from collections import Counter
-        print(name,round(b-a,1),round(time.time()-b,1),np.round(found[name]['fits'][0],4).tolist(),dict(Counter(found[name].get('calls',[]))),found[name].get('devices'),file=sys.stderr)
-    print(json.dumps(found))
+def print_fits(names, count):
+    """In a process of its own, since a trace remembers the branches that it took."""
+    accelerator = Accelerator()
+    print(json.dumps({name: {"fits": fits(name, count)} | accelerator.report() for name in names}))

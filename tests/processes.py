@@ -5,7 +5,7 @@ import subprocess
 import sys
 from pathlib import Path
 
-SETTINGS = ("JAX_ENABLE_X64", "XLA_FLAGS", "JAXCAL_XLA_FLAGS")
+SETTINGS = ("JAX_ENABLE_X64", "XLA_FLAGS", "JAXCAL_XLA_FLAGS", "JAXCAL_CACHE")
 
 
 def fresh_python(program, **settings):
@@ -17,6 +17,7 @@ def fresh_python(program, **settings):
         cwd=Path(__file__).parent,
         capture_output=True,
         text=True,
+        timeout=1500,
     )
     assert done.returncode == 0, done.stderr
     return done.stdout.strip()

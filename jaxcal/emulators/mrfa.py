@@ -9,6 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Float, Int
+from scipy.linalg import cho_factor, cho_solve
 
 from jaxcal.emulators.series import EVERYWHERE, Bumps
 from jaxcal.gp import low_rank
@@ -74,12 +75,15 @@ def group_lasso(
 
     Each step is a ridge regression, since the bumps overlap so much that descent by groups crawls.
     """
-    norms, within = start, gram * (group[:, None] == group)
+    norms, between = start, gram * (group[:, None] != group)
     for _ in range(steps):
         on, coefficients = norms[group] > 0, np.zeros(len(group))
-        matrix = gram[np.ix_(on, on)] + np.diag(penalties[group[on]] / norms[group[on]])
-        coefficients[on] = linalg.solve(linalg.cholesky(matrix), moments[on])
-        alone = _norms(moments - (gram - within) @ coefficients, group)
+        matrix = gram.copy() if on.all() else gram[on][:, on]
+        matrix[np.diag_indices_from(matrix)] += penalties[group[on]] / norms[group[on]]
+        # Its transpose is in Fortran's order, and is factorised in place.
+        factor = cho_factor(matrix.T, lower=True, overwrite_a=True, check_finite=False)
+        coefficients[on] = cho_solve(factor, moments[on], check_finite=False)
+        alone = _norms(moments - between @ coefficients, group)
         before, norms = norms, np.where(alone > penalties, _norms(coefficients, group), 0.0)
         if np.all(np.abs(norms - before) <= 0.01 * before + 1e-3 * np.max(before)):
             break

@@ -55,14 +55,14 @@ class DiscrepancyPrior(eqx.Module):
         plain = blocks[0] if len(blocks) == 1 else block_diag(*blocks)
         if self.loadings is None:
             return plain
-        removed = self._removed(x1)
-        return plain - removed @ (removed if x2 is None else self._removed(x2)).T
+        removed = self.removed(x1)
+        return plain - removed @ (removed if x2 is None else self.removed(x2)).T
 
     def variance(self, x: Array) -> Float[Array, " q*n"]:
         plain = jnp.repeat(self.sds**2, len(x))
-        return plain if self.loadings is None else plain - jnp.sum(self._removed(x) ** 2, axis=1)
+        return plain if self.loadings is None else plain - jnp.sum(self.removed(x) ** 2, axis=1)
 
-    def _removed(self, x: Array) -> Float[Array, "q*n p"]:
+    def removed(self, x: Array) -> Float[Array, "q*n p"]:
         """h(x), whose outer product is the covariance that orthogonality removes."""
         pairs = zip(self.kernels, jnp.asarray(self.loadings), strict=True)
         return jnp.concatenate([kernel(x, self.nodes) @ loadings for kernel, loadings in pairs])

@@ -59,8 +59,8 @@ class Replicates(NamedTuple):
 
     def covariance(self, prior: Array, noise: Float[Array, "sites q"]) -> Array:
         """The covariance of the site means, given the prior's and the rows' noise variances."""
-        jitter = max(1e-12, len(prior) * epsilon())
-        return data_covariance(prior, (noise / self.weight).T.ravel(), self.observed, jitter)
+        variances = (noise / self.weight).T.ravel()
+        return data_covariance(prior, variances, self.observed, jitter(len(prior)))
 
     def loss(self, values: Array, prior: Array, noise: Float[Array, "sites q"]) -> Array:
         """Minus the log density of all the rows, when their mean is `values` plus the process.
@@ -68,10 +68,14 @@ class Replicates(NamedTuple):
         It is the density of the site means times that of the rows about them. It is exact when
         every size is 1, and otherwise up to a constant.
         """
+        between = normal_loss(self.covariance(prior, noise), self.gaps(values))
+        return between + self.within_sites_loss(noise)
+
+    def within_sites_loss(self, noise: Float[Array, "sites q"]) -> Array:
+        """The part of `loss` that is for the rows about their site's mean, with the constants."""
         within = self.squares / noise + self.within_dof * jnp.log(noise)
         constant = jnp.log(self.weight) + self.count * np.log(2 * np.pi)
-        between = normal_loss(self.covariance(prior, noise), self.gaps(values))
-        return between + jnp.sum(within + constant) / 2
+        return jnp.sum(within + constant) / 2
 
 
 class Regression(eqx.Module):
@@ -134,6 +138,11 @@ class Regression(eqx.Module):
 
     def _inverse_root(self) -> Array:
         return self.root if self.inverted else linalg.inverse_root(self.root)
+
+
+def jitter(size: int) -> float:
+    """The share of a variance that is added to it, so that a matrix of this size factorises."""
+    return max(1e-12, size * epsilon())
 
 
 def data_covariance(prior: Array, noise: Array, observed: Array, jitter: float) -> Array:

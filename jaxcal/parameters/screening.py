@@ -1,29 +1,47 @@
 """The values of a parameter that are worth trying first, as a table of quantiles."""
 
 import math
+from collections.abc import Callable
+from contextlib import suppress
 from typing import Any
 
 import jax
 import numpy as np
 from jaxtyping import Float
+from scipy.special import ndtri
 
 from jaxcal.parameters.effects import expanded
 from jaxcal.parameters.parameter import Parameter, is_distribution
 
 LEVELS = np.linspace(0, 1, 65)  # the probabilities of the quantiles
 _FURTHEST = 1e12
+_EVEN = (np.arange(2000) + 0.5) / 2000
+# Drawing in JAX would compile for a quarter of a second, so the commonest priors have formulas.
+_QUANTILES: dict[str, Callable[[Any, np.ndarray], np.ndarray]] = {
+    "Normal": lambda law, u: law.loc + law.scale * ndtri(u),
+    "LogNormal": lambda law, u: np.exp(law.loc + law.scale * ndtri(u)),
+    "HalfNormal": lambda law, u: law.scale * ndtri((1 + u) / 2),
+    "HalfCauchy": lambda law, u: law.scale * np.tan(np.pi * u / 2),
+}
 
 
 def prior_draws(parameter: Parameter) -> Float[np.ndarray, "draws size"] | None:
     """None without a proper prior."""
     if not is_distribution(parameter.prior):
         return None
+    if (formula := _QUANTILES.get(_numpyro_name(parameter.prior))) and not parameter.shape:
+        with suppress(jax.errors.TracerArrayConversionError):
+            return formula(jax.tree.map(np.asarray, parameter.prior), _EVEN).reshape(-1, 1)
     try:
         with jax.ensure_compile_time_eval():
             draws = expanded(parameter.prior, parameter.shape).sample(jax.random.key(0), (2000,))
     except NotImplementedError:
         return None
     return np.asarray(draws, float).reshape(2000, -1)
+
+
+def _numpyro_name(prior: Any) -> str:
+    return type(prior).__name__ * type(prior).__module__.startswith("numpyro.")
 
 
 def quantiles(low: float, high: float, start: float, log: bool, draws: Any) -> np.ndarray:

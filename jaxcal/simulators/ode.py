@@ -8,19 +8,16 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-import optimistix
 
 from jaxcal.numerics.arrays import Array, as_floats, floats, namespace
 from jaxcal.numerics.checks import one_of, refuse_complex, whole_number
 from jaxcal.numerics.tracing import trace
-from jaxcal.simulators import solving
+from jaxcal.simulators import solving, stepping
 from jaxcal.simulators.complaints import Complaint, complain, is_checking_times, is_listening
 from jaxcal.simulators.events import Event, Schedule, read_events
 from jaxcal.simulators.times import Jump, as_outputs, jump_times, read_jumps, read_times
 
-# diffrax's own root finder keeps one Jacobian for a whole step, and its errors get steps rejected.
-_NEWTON = diffrax.with_stepsize_controller_tols(optimistix.Newton)(cauchy_termination=False)
-_SOLVERS = {"nonstiff": diffrax.Tsit5(), "stiff": diffrax.Kvaerno5(root_finder=_NEWTON)}
+_SOLVERS = {"nonstiff": diffrax.Tsit5(), "stiff": stepping.STIFF}
 
 
 class ODE(eqx.Module):

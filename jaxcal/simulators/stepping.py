@@ -1,23 +1,32 @@
 """A lean loop around diffrax's Runge-Kutta tableaus, controllers and interpolants.
 
-It takes the steps that `diffrax.diffeqsolve` would, and has forward mode alone. It leaves out what
-a calibration never asks for, so that it traces, compiles and runs in a fraction of the time.
+It takes the steps that `diffrax.diffeqsolve` would, but for how it solves an implicit stage. It has
+forward mode alone, and leaves out all else, so it compiles and runs in a fraction of the time.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
+from functools import partial
 from typing import Any, NamedTuple
 
 import diffrax
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+import optimistix
 from equinox.internal import unvmap_any
 from jaxtyping import Float
 
 from jaxcal.numerics.arrays import Array, epsilon
 from jaxcal.numerics.autodiff import frozen
+from jaxcal.simulators import newton
 
 Rate = Callable[[Array, Array], Array]  # of a time and a flat state
+# diffrax's own root finder keeps one Jacobian for a whole step, and its errors get steps rejected.
+_NEWTON = diffrax.with_stepsize_controller_tols(optimistix.Newton)(cauchy_termination=False)
+STIFF = diffrax.Kvaerno5(root_finder=_NEWTON)
+_FIRST_STEP = 0.01  # as in `diffeqsolve`; the controller soon corrects it
+_EXPLICIT = (diffrax.Tsit5, diffrax.Dopri5, diffrax.Dopri8, diffrax.Bosh3)
 
 
 class _Carry(NamedTuple):
@@ -36,8 +45,8 @@ class _Carry(NamedTuple):
 
 
 def is_supported(solver: Any) -> bool:
-    """These are explicit, and the last stage of each step is the first of the next."""
-    return type(solver) in (diffrax.Tsit5, diffrax.Dopri5, diffrax.Dopri8, diffrax.Bosh3)
+    """The last stage of their steps is the first of the next. A user's root finder is respected."""
+    return type(solver) in _EXPLICIT or eqx.tree_equal(solver, STIFF) is True
 
 
 def integrate(
@@ -54,10 +63,10 @@ def integrate(
 
     `kept` picks entries along the last axis, and only those are interpolated.
     """
-    term = diffrax.ODETerm(lambda t, state, _: frozen(rate(t, state)))
+    term = diffrax.ODETerm(lambda t, state, _: rate(t, state))
     first, last, order = jnp.asarray(first, start.dtype), times[-1], solver.error_order(term)
     controller = controller.wrap(1)
-    t1, memory = controller.init(term, first, last, frozen(start), None, None, solver.func, order)
+    t1, memory = controller.init(term, first, last, start, _FIRST_STEP, None, solver.func, order)
 
     def is_running(carry: _Carry) -> Array:
         return (carry.t0 < last) & carry.is_sound & (carry.steps < max_steps)
@@ -65,7 +74,9 @@ def integrate(
     def advance(carry: _Carry) -> _Carry:
         # Under `vmap`, a solve that has ended is carried along, so that its path is never copied.
         runs, span = is_running(carry), carry.t1 - carry.t0
-        state, slopes = _stages(solver.tableau, rate, carry)
+        allowed = controller.atol + controller.rtol * jnp.abs(carry.state)
+        tolerance = max(0.01, 10 * epsilon() / controller.rtol) * allowed  # of an implicit stage
+        state, slopes = _stages(solver.tableau, rate, carry, tolerance)
         error = frozen(span) * _combined(solver.tableau.b_error, frozen(slopes))
         states, error = frozen((carry.state, state)), jnp.where(jnp.isnan(error), np.inf, error)
         is_kept, t0, t1, jumped, memory, result = controller.adapt_step_size(
@@ -93,22 +104,35 @@ def integrate(
     return carry.path, carry.is_sound & (carry.t0 >= last), carry.is_sound & is_short
 
 
-def _stages(tableau: Any, rate: Rate, carry: _Carry) -> tuple[Array, Float[Array, "stages d"]]:
+def _stages(
+    tableau: Any, rate: Rate, carry: _Carry, tolerance: Array
+) -> tuple[Array, Float[Array, "stages d"]]:
     """The step's end and its slopes. They are found in a loop, so that `rate` compiles once."""
-    count, dtype = tableau.num_stages, carry.state.dtype
-    rows = np.zeros((count, count), dtype)  # each stage's weights, and then its share of the step
-    for i, (weights, share) in enumerate(zip(tableau.a_lower, tableau.c, strict=True), 1):
-        rows[i, :i], rows[i, -1] = weights, share
+    count, dtype, span = tableau.num_stages, carry.state.dtype, carry.t1 - carry.t0
+    weights, shares = _lower(tableau.a_lower, dtype), np.append(0, tableau.c).astype(dtype)
 
-    def stage(i: Array, found: tuple[Array, Array]) -> tuple[Array, Array]:
-        row, span = _row(rows, i), carry.t1 - carry.t0
-        state = carry.state + span * _combined(row[:-1], found[1][:-1])
-        slope = rate(jnp.where(row[-1] == 1, carry.t1, carry.t0 + row[-1] * span), state)
-        return state, _with_row(found[1], i, slope)
+    def stage(i: Array, found: tuple[Array, ...]) -> tuple[Array, ...]:
+        (_, slopes, inverse), share = found, _row(shares, i)
+        state = carry.state + span * _combined(_row(weights, i), slopes[:-1])
+        at = partial(rate, jnp.where(share == 1, carry.t1, carry.t0 + share * span))
+        if not tableau.implicit:
+            return state, _with_row(slopes, i, at(state)), inverse
+        own = span * _row(tableau.a_diagonal.astype(dtype), i)
+        guess = _combined(_row(_lower(tableau.a_predictor, dtype), i), slopes[:-1])
+        slope, inverse = newton.solve(
+            lambda slope: slope - at(state + own * slope), guess, tolerance / own, inverse, i <= 1
+        )
+        return state + own * slope, _with_row(slopes, i, slope), inverse
 
     slopes = jnp.tile(jnp.where(carry.is_stale, 0.0, carry.slope), (count, 1))
+    inverse = jnp.eye(len(carry.state), dtype=dtype) if tableau.implicit else None
     begin = jnp.where(unvmap_any(carry.is_stale), np.int32(0), np.int32(1))
-    return jax.lax.fori_loop(begin, np.int32(count), stage, (carry.state, slopes))
+    return jax.lax.fori_loop(begin, np.int32(count), stage, (carry.state, slopes, inverse))[:2]
+
+
+def _lower(rows: Sequence[np.ndarray], dtype: Any) -> np.ndarray:
+    """Each stage's weights of the earlier ones, filled out with zeros."""
+    return np.array([np.pad(row, (0, len(rows) - len(row))) for row in ([], *rows)], dtype)
 
 
 def _combined(weights: Array, slopes: Array) -> Array:

@@ -3,6 +3,8 @@
 It is one compiled program, for hyperparameters. A simulator's own get the search in `exploration`.
 """
 
+from collections.abc import Callable
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -184,11 +186,21 @@ def descend_side_by_side(
     is_wanted = (np.arange(len(starts)) >= first) & (np.arange(len(starts)) < last)
     rows = (starts, xp.where(is_wanted, max_steps, 0))
     if traces:
-        found = jax.lax.map(lambda row: descend(*shared, *row), rows, batch_size=_TRACED_LANES)
+        found = _in_lanes(jax.vmap(partial(descend, *shared)), *rows)
     else:
         calls = [(*shared, *row) for row in zip(*rows, strict=True)]
         found = stacked(to_host(call_each(_descend_alone, calls)))
     return jax.tree.map(lambda new, old: xp.where(is_wanted, new.T, old.T).T, found, ends)
+
+
+def _in_lanes(function: Callable[..., Ends], starts: Array, limits: Array) -> Ends:
+    """One block of lanes after another. The last is filled out with rows that take no step."""
+    count, lanes = len(starts), min(len(starts), _TRACED_LANES)
+    rows = np.arange(-(-count // lanes) * lanes).reshape(-1, lanes)
+    kept = np.minimum(rows, count - 1)
+    blocks = (starts[kept], limits[kept] * (rows < count))
+    found = jax.lax.map(lambda block: function(*block), blocks)
+    return jax.tree.map(lambda part: part.reshape(rows.size, *part.shape[2:])[:count], found)
 
 
 def descend_on_host(

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from numpyro import distributions
 
+from jaxcal.gp import semiseparable
 from jaxcal.gp.discrepancy import DiscrepancyPosterior, DiscrepancyPrior, scaled_prior
 from jaxcal.gp.hyperprior import FLEXIBLE
 from jaxcal.gp.kernels import Kernel
@@ -75,8 +76,13 @@ class GPLikelihood(eqx.Module):
 
     def __call__(self, point: Array, all_values: Array) -> Array:
         count = len(self.model.space.names)
-        values, prior, noise = self._parts(point[:count], all_values[count:])
-        return -self.replicates.loss(values, prior(self._sites), noise)
+        sites, data, unknowns = self._sites, self.replicates, (point[:count], all_values[count:])
+        if not semiseparable.is_quicker(self.kernel, sites):
+            values, prior, noise = self._parts(*unknowns)
+            return -data.loss(values, prior(sites), noise)
+        values, prior, noise, lambdas = self._unscaled_parts(*unknowns)
+        between = semiseparable.between_sites_loss(prior, sites, data, values, noise, lambdas)
+        return -between - data.within_sites_loss(noise)
 
     def scale(self, unknown: Array) -> Array:
         """Each output's noise variance, in the terms of its family."""
@@ -102,6 +108,11 @@ class GPLikelihood(eqx.Module):
 
     def _parts(self, point: Array, unknown: Array) -> tuple[Array, Any, Array]:
         """The simulator at the sites, the error's prior, and the `(sites, q)` noise variances."""
+        values, prior, noise, lambdas = self._unscaled_parts(point, unknown)
+        return values, prior if lambdas is None else scaled_prior(prior, self.x, lambdas), noise
+
+    def _unscaled_parts(self, point: Array, unknown: Array) -> tuple[Array, Any, Array, Any]:
+        """The same before any scaling of the prior; and then that scaling's λ, or None."""
         count, outputs = self.replicates.count.shape
         noise, rest = self.scale(unknown), unknown[outputs * self.estimates_noise :]
         sds, rest = (rest[:outputs], rest[outputs:]) if self.sds is None else (self.sds, rest)
@@ -115,9 +126,8 @@ class GPLikelihood(eqx.Module):
             values, jacobian = self.model.linearise(self.x, point)
             weighted = self.node_weights[..., None] * jacobian[count:]
             prior = DiscrepancyPrior(kernels, sds, self.x[count:], weighted)
-        if self.kind == "scaled":
-            prior = scaled_prior(prior, self.x, self._lambdas(kernels, sds, noise))
-        return values[:count], prior, noise * jnp.ones((count, 1))
+        lambdas = self._lambdas(kernels, sds, noise) if self.kind == "scaled" else None
+        return values[:count], prior, noise * jnp.ones((count, 1)), lambdas
 
     def _lambdas(self, kernels: list[Kernel], sds: Array, noise: Array) -> Array:
         """Gu and Wang's λ = √(N ‖range / length scale‖ / η), with η the noise over the error."""
