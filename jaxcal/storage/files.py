@@ -8,8 +8,11 @@ import hashlib
 import io
 import json
 import os
+import sys
 import uuid
+from contextlib import AbstractContextManager, nullcontext
 from pathlib import Path
+from threading import Lock
 from typing import Any
 
 import numpy as np
@@ -18,6 +21,7 @@ from jaxcal.storage import format_1
 
 _FORMAT, _GROUP = 2, "jaxcal"
 _BLOCKS = {1: ("tree", "arrays"), 2: ("records", "arrays")}  # their names in each format
+_WRITING = Lock()
 
 
 def write(path: str | os.PathLike[str], record: dict[str, Any], arrays: bytes, groups: Any) -> None:
@@ -39,8 +43,15 @@ def write(path: str | os.PathLike[str], record: dict[str, Any], arrays: bytes, g
     # In memory first: HDF5 does not survive a write that fails, and takes the process with it.
     content = io.BytesIO()
     encoding = {f"/{_GROUP}": {name: {"zlib": True, "complevel": 1} for name in blocks}}
-    tree.to_netcdf(content, engine="h5netcdf", encoding=encoding)
+    with _WRITING, _without_a_cluster():
+        tree.to_netcdf(content, engine="h5netcdf", encoding=encoding)
     replace_file(path, content.getvalue())
+
+
+def _without_a_cluster() -> AbstractContextManager:
+    """With a Dask client open, xarray would ask the cluster to lock this memory, and fail."""
+    dask = sys.modules.get("dask")
+    return nullcontext() if dask is None else dask.config.set(scheduler="synchronous")
 
 
 def replace_file(path: Path, content: bytes) -> None:

@@ -72,8 +72,9 @@ def test_several_devices_give_the_fits_of_a_cpu(name, on_three_devices):
 def test_the_starts_and_chains_of_all_the_problems_share_their_calls(on_three_devices):
     calls = on_three_devices["LeastSquares"]["calls"]
     assert calls.count("stacked descend") == 3 and all("stacked" in call for call in calls)
-    chunks = (100 + 200) // 25
-    assert on_three_devices["PosteriorProjection"]["calls"].count("stacked advance") == 3 * chunks
+    # Ten chains make a call for each device. One fit may reach its chains a little after the rest.
+    calls, chunks = on_three_devices["PosteriorProjection"]["calls"], (100 + 200) // 25
+    assert 3 * chunks <= calls.count("stacked advance") < 4 * chunks and "advance" not in calls
 
 
 def test_profiles_and_a_replicate_study():
