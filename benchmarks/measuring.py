@@ -5,7 +5,9 @@ import resource
 import statistics
 import subprocess
 import sys
+import tempfile
 import time
+from functools import partial
 from pathlib import Path
 
 HERE = Path(__file__).parent
@@ -51,6 +53,14 @@ def python(code, **settings):
     """Run `code` in a fresh process with these environment variables, and return what it prints."""
     options = {"check": True, "stdout": subprocess.PIPE, "text": True, "env": os.environ | settings}
     return subprocess.run(program(code), **options).stdout
+
+
+def twice(command):
+    """The seconds of a process with an empty cache, of importing diffrax, and of a second run."""
+    with tempfile.TemporaryDirectory() as folder:
+        settings = os.environ | {"XDG_CACHE_HOME": folder, "JAXCAL_CACHE": "1"}
+        run = partial(subprocess.run, command, check=True, stdout=subprocess.PIPE, env=settings)
+        return [seconds(run), seconds(partial(python, "import diffrax")), seconds(run)]
 
 
 def duration(time):

@@ -59,9 +59,17 @@ def markdown(rows):
     return "\n\n".join(blocks)
 
 
-def rewrite(name, studies):
+def table_of(studies):
     """Each study has a fresh process, so that first calls and peak memory are its own."""
-    table = markdown([row for study in studies for row in rows_of([study])])
+    return markdown([row for study in studies for row in rows_of([study])])
+
+
+def show(name, studies):
+    print(f"{name}\n\n{table_of(studies)}\n", flush=True)
+
+
+def rewrite(name, studies):
+    table = table_of(studies)
 
     def filled(match):
         return f"{match[1]}\n{table}\n\n{match[4]}" if match["name"] == name else match[0]
@@ -79,10 +87,13 @@ def check(studies):
 
 
 if __name__ == "__main__":
+    # First calls are timed without a cache, and processes share a GPU.
+    os.environ |= {"JAXCAL_CACHE": "0", "XLA_PYTHON_CLIENT_PREALLOCATE": "false"}
     sections = {m["name"]: m["studies"].split() for m in SECTION.finditer(PAGE.read_text("utf-8"))}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("tables", nargs="*", help=f"by default all of: {', '.join(sections)}")
     parser.add_argument("--quick", action="store_true", help="tiny sizes; the page is not changed")
+    parser.add_argument("--print", action="store_true", help="print them, and leave the page")
     arguments = parser.parse_args()
     if unknown := set(arguments.tables) - set(sections):
         parser.error(f"there is no table {unknown.pop()!r}; there are {', '.join(sections)}")
@@ -91,4 +102,4 @@ if __name__ == "__main__":
         check([study for studies in chosen.values() for study in studies])
     else:
         for name, studies in chosen.items():
-            rewrite(name, studies)
+            (show if arguments.print else rewrite)(name, studies)

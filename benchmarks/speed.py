@@ -1,7 +1,5 @@
-"""The speed targets that `costs.py` does not cover: each yields rows of the same four columns."""
+"""Speeds that `costs.py` and `targets.py` do not cover, in rows of the same four columns."""
 
-import os
-import subprocess
 import sysconfig
 import tempfile
 import time
@@ -9,14 +7,13 @@ from dataclasses import replace
 from functools import partial
 from pathlib import Path
 
-import covid
 import jax
 import numpy as np
 import own_jobs
 import peer_jobs
 import sbibm
 import synthetic
-from measuring import duration, peak_gigabytes, python, seconds, side_by_side, size, some, timed
+from measuring import duration, peak_gigabytes, seconds, side_by_side, size, some, timed, twice
 
 import jaxcal as jc
 
@@ -35,13 +32,9 @@ def memory():
 
 
 def demo():
-    command = [Path(sysconfig.get_path("scripts")) / "jaxcal", "demo", "--out"]
-    times = []
-    for _ in range(size(3, 1)):
-        with tempfile.TemporaryDirectory() as folder:
-            run = partial(subprocess.run, [*command, folder], check=True, stdout=subprocess.PIPE)
-            run = partial(run, env=os.environ | {"JAX_COMPILATION_CACHE_DIR": folder})
-            times.append([seconds(run), seconds(partial(python, "import diffrax")), seconds(run)])
+    with tempfile.TemporaryDirectory() as folder:
+        command = [Path(sysconfig.get_path("scripts")) / "jaxcal", "demo", "--out", folder]
+        times = [twice(command) for _ in range(size(3, 1))]
     first, baseline, second = np.median(times, axis=0)
     yield row("`jaxcal demo`, the first time", first, "importing diffrax", baseline)
     yield row("the second time", second, "the same", baseline)
@@ -56,20 +49,6 @@ def influenza():
     bursts = [lambda run=run: [run() for _ in range(20)] for run in runs]
     warm, peer = np.array(side_by_side(bursts, 15)) / 20
     yield row("influenza, jitted `estimate` from one start, warm", warm, "lmfit", peer)
-
-
-def fit_countries():
-    return jc.calibrate_many(covid.problems(), jc.LeastSquares())
-
-
-def countries():
-    printed, peer_process = timed(partial(python, "import covid_scipy; covid_scipy.fit_all()"))
-    process = seconds(partial(python, "import speed; speed.fit_countries()"))
-    run = partial(jc.calibrate_many, covid.problems(), jc.LeastSquares())
-    run()
-    peer = "SciPy, from 256 screened points and 8 starts, one core"
-    yield row("20 countries, least squares, warm", *side_by_side([run], 5), peer, float(printed))
-    yield row("the same, whole process", process, "SciPy", peer_process)
 
 
 def batch():

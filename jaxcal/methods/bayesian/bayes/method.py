@@ -66,7 +66,7 @@ class Bayes(Sampler):
             the simulator to be right, for any problem. `"auto"` is `"orthogonal"`, but `None` if
             there are random effects, which then stand for what the simulator leaves out.
         draws: How many to keep, over all chains.
-        chains: How many chains. They start near the best mode, and run one per core.
+        chains: How many chains. They start near the best mode, and run side by side.
         warmup: The steps that each chain spends on tuning itself.
         target_accept: The acceptance rate that sets the step size. Raise it if steps diverge.
         kernel: The error's kernel. The default is `Matern52()`; a length scale in it is kept fixed.
