@@ -11,6 +11,7 @@ from pathlib import Path
 import jax.numpy as jnp
 import numpy as np
 import seir_in_c
+import users_script
 from measuring import HERE, program, python, seconds, side_by_side, size, timed, twice
 from scipy.optimize import curve_fit
 from speed import row
@@ -117,15 +118,14 @@ def boehm(seeds=10):
 
 
 def on_workers():
-    import easy
     from distributed import Client, LocalCluster
 
-    flu, rng = easy.influenza(), np.random.default_rng(0)
+    seir, rng, count = users_script.problem, np.random.default_rng(0), size(200, 2)
     kinds = {
-        "fits of influenza": [flu.with_data(y=rng.poisson(flu.y)) for _ in range(size(200, 2))],
-        "fits of the decay": [decay(seed) for seed in range(size(200, 2))],
+        "of the script's fit": [seir.with_data(y=rng.poisson(seir.y)) for _ in range(count)],
+        "of the quicker, warm fit": [decay(seed) for seed in range(count)],
     }
-    options = {"threads_per_worker": 1, "host": "127.0.0.1", "dashboard_address": None}
+    options = {"threads_per_worker": 1, "host": "127.0.0.1", "dashboard_address": "127.0.0.1:0"}
     with LocalCluster(n_workers=1, **options) as one, LocalCluster(n_workers=2, **options) as two:
         clients = [Client(cluster, set_as_default=False) for cluster in (two, one)]
         for name, problems in list(kinds.items())[size(0, 1) :]:

@@ -19,4 +19,5 @@ problem = jc.Problem(
     parameters=free | {"kappa": 0.3, "N": 10_000, "E_init": 0},
     noise="poisson",
 )
-print(jc.calibrate(problem))
+if __name__ == "__main__":
+    print(jc.calibrate(problem))

@@ -45,7 +45,8 @@ class _Spectral(NamedTuple):
         return rows.reshape(*shrunk.shape[:-1], -1).swapaxes(2, 3)
 
     def averaged(self, weights: Float[Array, "c s"]) -> Float[Array, "k k"]:
-        return np.sum(self.axes * (weights[:, None] @ self.variances) @ self.axes.swapaxes(1, 2), 0)
+        axes = np.hstack(self.axes)  # type: ignore[call-overload]
+        return axes * (weights[:, None] @ self.variances).ravel() @ axes.T
 
 
 class _Differentiable(NamedTuple):
@@ -170,10 +171,10 @@ class Mixture(NamedTuple):
 
     def summed_covariance(self, index: int, given: GivenShift, weights: Array) -> Array:
         """Of those coefficients, over φ: the `(k, k)` sum with these `(c, s)` weights."""
-        moves = given.response[..., :-1]
-        weighted = moves @ (weights[..., None, None] * self.covariance[index])
-        through_shift = namespace(moves).tensordot(weighted, moves, [(0, 1, 3)] * 2)
-        return given.covariances.averaged(weights) + through_shift
+        moves = given.response[..., :-1].swapaxes(2, 3)
+        weighted = weights[..., None, None] * self.covariance[index] @ moves
+        rows = (-1, moves.shape[-1])
+        return given.covariances.averaged(weights) + moves.reshape(rows).T @ weighted.reshape(rows)
 
 
 def log_normalised(logs: Array) -> Array:

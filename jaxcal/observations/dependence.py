@@ -151,10 +151,13 @@ class Errors(NamedTuple):
         """The innovations of the rows from `first` on; and `before` for the rows that follow."""
         xp = namespace(self, columns)
         decay, loading, variance, gain = (a[first : first + len(columns), :, None] for a in self)
-        added = gain * columns[:, None]
-        before = before * xp.ones_like(added[0])
-        known = _recurrence(decay / variance, added, before)
-        innovations = xp.concatenate([before[None], known[:-1]]) * (-decay * loading)
+        # What is known before each row, and after the last. On the host, one large array is made.
+        factors = xp.concatenate([xp.ones_like(decay[:1]), decay / variance])
+        gain, earlier = (xp.concatenate([xp.zeros_like(a[:1]), a]) for a in (gain, columns))
+        added = gain * earlier[:, None]
+        known = _recurrence(factors, added, before * xp.ones_like(added[0]))
+        innovations = known[:-1]
+        innovations *= -decay * loading
         innovations += columns[:, None]
         innovations *= variance**-0.5
         return innovations.swapaxes(0, 1), known[-1]

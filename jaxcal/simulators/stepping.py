@@ -36,7 +36,7 @@ class _Carry(NamedTuple):
     t1: Array
     state: Float[Array, " d"]
     slope: Float[Array, " d"]  # the last stage of a step is the first of the next
-    is_stale: Array  # whether it is not: at the start, and after a jump
+    is_stale: Array  # whether it is not, after a jump; None if there are no jumps
     controller: Any
     steps: Array
     is_sound: Array
@@ -90,7 +90,7 @@ def integrate(
             _clipped(t0, t1, last, is_kept),
             jnp.where(is_kept, state, carry.state),
             jnp.where(is_kept, slopes[-1], slopes[0]),
-            is_kept & jumped,
+            None if carry.is_stale is None else is_kept & jumped,
             memory,
             carry.steps + runs,
             carry.is_sound & (~runs | (result == diffrax.RESULTS.successful)),
@@ -98,7 +98,9 @@ def integrate(
         )
 
     yes, zero, path = np.array(True), np.int32(0), jnp.tile(kept(start), (len(times), 1))
-    carry = _Carry(first, jnp.minimum(t1, last), start, start, yes, memory, zero, yes, zero, path)
+    has_jumps = isinstance(controller, diffrax.ClipStepSizeController)
+    slope = (start, yes) if has_jumps else (rate(first, start), None)
+    carry = _Carry(first, jnp.minimum(t1, last), start, *slope, memory, zero, yes, zero, path)
     carry = jax.lax.while_loop(lambda carry: unvmap_any(is_running(carry)), advance, carry)
     is_short = carry.t0 < last
     return carry.path, carry.is_sound & (carry.t0 >= last), carry.is_sound & is_short
@@ -124,10 +126,12 @@ def _stages(
         )
         return state + own * slope, _with_row(slopes, i, slope), inverse
 
-    slopes = jnp.tile(jnp.where(carry.is_stale, 0.0, carry.slope), (count, 1))
-    inverse = jnp.eye(len(carry.state), dtype=dtype) if tableau.implicit else None
-    begin = jnp.where(unvmap_any(carry.is_stale), np.int32(0), np.int32(1))
-    return jax.lax.fori_loop(begin, np.int32(count), stage, (carry.state, slopes, inverse))[:2]
+    slope, begin = carry.slope, np.int32(1)
+    if carry.is_stale is not None:
+        slope, begin = jnp.where(carry.is_stale, 0.0, slope), begin - unvmap_any(carry.is_stale)
+    inverse = jnp.eye(len(slope), dtype=dtype) if tableau.implicit else None
+    found = (carry.state, jnp.tile(slope, (count, 1)), inverse)
+    return jax.lax.fori_loop(begin, np.int32(count), stage, found)[:2]
 
 
 def _lower(rows: Sequence[np.ndarray], dtype: Any) -> np.ndarray:

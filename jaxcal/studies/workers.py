@@ -11,6 +11,7 @@ from typing import Any
 import cloudpickle
 import jax
 
+from jaxcal._collection import collecting_seldom
 from jaxcal.simulators.external.cluster import is_dask, submit_to_dask
 from jaxcal.simulators.external.dispatch import is_shut_down, workers_of
 from jaxcal.simulators.external.tasks import sendable
@@ -40,7 +41,7 @@ def run_on(executor: Any, jobs: Mapping[int, Job], receive: Callable[[int, Any],
 
     The jobs that are lost with a worker are run again one at a time, to tell which one kills it.
     """
-    with ExitStack() as stack:
+    with ExitStack() as stack, collecting_seldom:
         pool = _Pool(executor, stack)
         for index in pool.run(jobs, workers_of(executor), receive):
             for error in pool.run({index: jobs[index]}, 1, receive).values():
