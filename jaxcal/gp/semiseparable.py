@@ -45,9 +45,9 @@ def between_sites_loss(
     # That prior has also seen zero at every site. A site's two observations are pooled.
     of_zero, all_seen = prior.sds**2 * count / lambdas + 0 * gaps, np.ones(gaps.shape, bool)
     total = variances + of_zero
-    pooled = (gaps * of_zero / total, of_zero * jnp.where(seen, variances / total, 1.0))
-    both = jnp.stack([jnp.stack(pooled), jnp.stack([0 * gaps, of_zero])])
-    joint, zeros = jax.lax.map(lambda own: _loss(prior, sites, *own, all_seen), both)
+    pooled = of_zero * jnp.where(seen, variances / total, 1.0)
+    both = (jnp.stack([gaps * of_zero / total, 0 * gaps]), jnp.stack([pooled, of_zero]))
+    joint, zeros = jax.lax.map(lambda own: _loss(prior, sites, own[0], own[1], all_seen), both)
     return joint - zeros + jnp.sum(seen * (gaps**2 / total + jnp.log(total))) / 2
 
 

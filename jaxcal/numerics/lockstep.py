@@ -18,7 +18,7 @@ from jaxcal.numerics.settings import current_settings, with_current_settings
 from jaxcal.numerics.stacking import Program, Stacker
 
 _MOST_JOBS, _MOST_WITHIN_A_JOB = 128, 16  # at one time
-_IDLE_SECONDS = 0.5
+_IDLE_SECONDS, _MOST_SECONDS = 0.5, 10.0  # of waiting: while nothing runs, and while no job asks
 _own = local()  # a job's thread has its `team`
 
 
@@ -64,6 +64,7 @@ class _Team:
     def __init__(self) -> None:
         self._change, self._busy, self._is_stopped = Condition(), 1, False
         self._waiting: dict[Hashable, list[_Request]] = {}
+        self._asked_at = time.monotonic()
         self._stackers: dict[Hashable, Stacker] = {}
 
     def lead(self, job: Callable[[], Any]) -> Any:
@@ -97,6 +98,7 @@ class _Team:
             if self._is_stopped:
                 raise _Stopped
             self._waiting.setdefault(key, []).append(request)
+            self._asked_at = time.monotonic()
             self._count(-1)
         return request.results.result()
 
@@ -141,7 +143,8 @@ class _Team:
                 spent = time.process_time()
                 is_ready = self._change.wait_for(lambda: not self._busy, _IDLE_SECONDS)
                 is_idle = time.process_time() - spent < _IDLE_SECONDS / 100
-                if self._waiting and (is_ready or is_idle):
+                is_late = time.monotonic() - self._asked_at > _MOST_SECONDS
+                if self._waiting and (is_ready or is_idle or is_late):
                     requests, self._waiting = self._waiting, {}
                     self._busy += sum(map(len, requests.values()))
                     return requests

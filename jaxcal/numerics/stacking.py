@@ -50,7 +50,8 @@ class Stacker:
     """For calls of one signature. Its blocks only ever grow, so that they seldom compile again."""
 
     def __init__(self, program: Program) -> None:
-        self.program, self.lanes, self.most_lanes = program, 1, 0
+        self.program, self.lanes = program, 1
+        self.most_lanes: int | None = None
         self.varying: set[int] = set()  # the leaves that have differed between calls
 
     def run(self, calls: Sequence[tuple]) -> list[Any]:
@@ -76,14 +77,13 @@ class Stacker:
 
     def _fit_lanes(self, call: tuple, wanted: int) -> bool:
         """False for a program that calls back to Python, which must see one job at a time."""
-        if not self.most_lanes:
+        if self.most_lanes is None:
             jaxpr = eqx.filter_make_jaxpr(self.program.traced)(*call)[0].jaxpr
-            if any("callback" in name for name in jaxprs.operations(jaxpr)):
-                return False
             sizes = [leaf.size for leaf in jax.tree.leaves(call) if is_array(leaf)]
             self.most_lanes = max(MOST_NUMBERS // max(jaxprs.largest_array(jaxpr), *sizes), 1)
+            self.most_lanes *= not any("callback" in name for name in jaxprs.operations(jaxpr))
         self.lanes = max(self.lanes, min(1 << (wanted - 1).bit_length(), self.most_lanes))
-        return True
+        return self.most_lanes > 0
 
     def _run_block(self, structure: Any, block: list[list[Any]], device: Any) -> list[Any]:
         columns = list(zip(*block, *[block[-1]] * (self.lanes - len(block)), strict=True))

@@ -16,7 +16,8 @@ from jaxcal.numerics.arrays import Array
 from jaxcal.numerics.autodiff import frozen
 from jaxcal.numerics.settings import platform
 
-Vector, Matrix = Float[Array, " d"], Float[Array, "d d"]
+Vector = Float[Array, " d"]
+Matrix = Float[Array, "d d"]
 _WITH_ONE_JACOBIAN, _MOST_ITERATIONS = 3, 10
 _SMALL = 24  # states, up to which a call to LAPACK costs more than the elimination
 

@@ -1,7 +1,8 @@
 """Solving a traced vector field with diffrax."""
 
 from collections.abc import Callable
-from functools import partial
+from dataclasses import fields
+from functools import cache, partial
 from typing import Any, NamedTuple
 
 import diffrax
@@ -153,7 +154,7 @@ def _integrate(
     controller: Any = _Controller(rtol=rtol, atol=settings.atol or rtol * small_size, **smoothing)
     if len(jumps):
         controller = diffrax.ClipStepSizeController(controller, jump_ts=jumps)
-    span = (first, start, times, kept, settings.max_steps)
+    span = (jumps, first, start, times, kept, settings.max_steps)
     if stepping.is_supported(solver) and not is_reversible:
         found = stepping.integrate(solver, controller, partial(term, args=args), *span)
     else:
@@ -169,6 +170,7 @@ def _by_diffeqsolve(
     is_reversible: bool,
     term: Term,
     args: tuple,
+    jumps: Array,
     first: Array,
     start: Array,
     times: Array,
@@ -179,6 +181,10 @@ def _by_diffeqsolve(
     if is_reversible and getattr(solver, "scan_kind", "") is None:
         # Checkpoints among a step's few stages would double the cost of a gradient.
         solver = eqx.tree_at(lambda one: one.scan_kind, solver, "bounded", is_leaf=_is_none)
+    if len(jumps) and stepping.overshoots(getattr(solver, "tableau", None)):
+        settings = {field.name: getattr(solver, field.name) for field in fields(solver)}
+        solver = _telling_its_ends(solver.__class__)(**settings)
+        term, args = partial(_short_of_jumps, term), (args, jumps, np.array(np.inf))
     solution = diffrax.diffeqsolve(
         diffrax.ODETerm(term),
         solver,
@@ -195,6 +201,22 @@ def _by_diffeqsolve(
     )
     outcomes = (diffrax.RESULTS.successful, diffrax.RESULTS.max_steps_reached)
     return kept(solution.ys), solution.result == outcomes[0], solution.result == outcomes[1]
+
+
+@cache
+def _telling_its_ends(kind: Any) -> Any:
+    """The solver's class, but one that puts each step's end last among the term's arguments."""
+
+    class Telling(kind):
+        def step(self, terms: Any, t0: Any, t1: Any, y0: Any, args: tuple, *rest: Any) -> Any:
+            return super().step(terms, t0, t1, y0, (*args[:-1], t1), *rest)
+
+    return Telling
+
+
+def _short_of_jumps(term: Term, t: Array, state: Array, args: tuple) -> Array:
+    own, jumps, end = args
+    return term(stepping.short_of_jumps(t, end, jumps), state, own)
 
 
 def _is_none(value: Any) -> bool:

@@ -53,6 +53,7 @@ def integrate(
     solver: Any,
     controller: Any,
     rate: Rate,
+    jumps: Array,
     first: Array,
     start: Float[Array, " d"],
     times: Float[Array, " n"],
@@ -76,7 +77,7 @@ def integrate(
         runs, span = is_running(carry), carry.t1 - carry.t0
         allowed = controller.atol + controller.rtol * jnp.abs(carry.state)
         tolerance = max(0.01, 10 * epsilon() / controller.rtol) * allowed  # of an implicit stage
-        state, slopes = _stages(solver.tableau, rate, carry, tolerance)
+        state, slopes = _stages(solver.tableau, rate, jumps, carry, tolerance)
         error = frozen(span) * _combined(solver.tableau.b_error, frozen(slopes))
         states, error = frozen((carry.state, state)), jnp.where(jnp.isnan(error), np.inf, error)
         is_kept, t0, t1, jumped, memory, result = controller.adapt_step_size(
@@ -98,16 +99,16 @@ def integrate(
         )
 
     yes, zero, path = np.array(True), np.int32(0), jnp.tile(kept(start), (len(times), 1))
-    has_jumps = isinstance(controller, diffrax.ClipStepSizeController)
-    slope = (start, yes) if has_jumps else (rate(first, start), None)
-    carry = _Carry(first, jnp.minimum(t1, last), start, *slope, memory, zero, yes, zero, path)
+    slope, is_stale = (start, yes) if len(jumps) else (rate(first, start), None)
+    t1 = jnp.minimum(t1, last)
+    carry = _Carry(first, t1, start, slope, is_stale, memory, zero, yes, zero, path)
     carry = jax.lax.while_loop(lambda carry: unvmap_any(is_running(carry)), advance, carry)
     is_short = carry.t0 < last
     return carry.path, carry.is_sound & (carry.t0 >= last), carry.is_sound & is_short
 
 
 def _stages(
-    tableau: Any, rate: Rate, carry: _Carry, tolerance: Array
+    tableau: Any, rate: Rate, jumps: Array, carry: _Carry, tolerance: Array
 ) -> tuple[Array, Float[Array, "stages d"]]:
     """The step's end and its slopes. They are found in a loop, so that `rate` compiles once."""
     count, dtype, span = tableau.num_stages, carry.state.dtype, carry.t1 - carry.t0
@@ -116,7 +117,8 @@ def _stages(
     def stage(i: Array, found: tuple[Array, ...]) -> tuple[Array, ...]:
         (_, slopes, inverse), share = found, _row(shares, i)
         state = carry.state + span * _combined(_row(weights, i), slopes[:-1])
-        at = partial(rate, jnp.where(share == 1, carry.t1, carry.t0 + share * span))
+        t = jnp.where(share == 1, carry.t1, carry.t0 + share * span)
+        at = partial(rate, short_of_jumps(t, carry.t1, jumps) if overshoots(tableau) else t)
         if not tableau.implicit:
             return state, _with_row(slopes, i, at(state)), inverse
         own = span * _row(tableau.a_diagonal.astype(dtype), i)
@@ -126,7 +128,8 @@ def _stages(
         )
         return state + own * slope, _with_row(slopes, i, slope), inverse
 
-    slope, begin = carry.slope, np.int32(1)
+    slope = carry.slope
+    begin: Array = np.int32(1)
     if carry.is_stale is not None:
         slope, begin = jnp.where(carry.is_stale, 0.0, slope), begin - unvmap_any(carry.is_stale)
     inverse = jnp.eye(len(slope), dtype=dtype) if tableau.implicit else None
@@ -134,9 +137,22 @@ def _stages(
     return jax.lax.fori_loop(begin, np.int32(count), stage, found)[:2]
 
 
+def overshoots(tableau: Any) -> bool:
+    """Whether a stage lies beyond the end of its step, as one of Kvaerno5's does."""
+    return bool(np.max(getattr(tableau, "c", 0)) > 1)
+
+
+def short_of_jumps(t: Array, end: Array, jumps: Array) -> Array:
+    """A stage's time; or the step's `end`, if a jump lies between them.
+
+    Shorter steps would mend the value there, but never its derivative in the jump's time.
+    """
+    return jnp.where(jnp.any((end < jumps) & (jumps <= t)), end, t)
+
+
 def _lower(rows: Sequence[np.ndarray], dtype: Any) -> np.ndarray:
     """Each stage's weights of the earlier ones, filled out with zeros."""
-    return np.array([np.pad(row, (0, len(rows) - len(row))) for row in ([], *rows)], dtype)
+    return np.array([np.pad(row, (0, len(rows) - len(row))) for row in (rows[0][:0], *rows)], dtype)
 
 
 def _combined(weights: Array, slopes: Array) -> Array:

@@ -41,7 +41,7 @@ def run_all(
     if executor is not None:
         workers.check_executor(executor)
     folder, outcomes = None if store is None else FitStore(store), dict[int, Any]()
-    paths = [folder.path(*job) for job in jobs] if folder else []
+    paths = {k: path for k, job in enumerate(jobs) if folder and (path := folder.path(*job))}
 
     def receive(index: int, outcome: Any) -> None:
         outcomes[index], file = (outcome, None) if isinstance(outcome, Exception) else outcome
@@ -50,11 +50,11 @@ def run_all(
         bar.update()
 
     with progress_bar(progress, len(jobs), "fits") as bar:
-        for index, path in enumerate(paths):
+        for index, path in paths.items():
             if folder and (fit := folder.find(path, jobs[index].problem)):
                 receive(index, _attempt(partial(_reduced, fit, reduce, False)))
         left = {k: job for k, job in enumerate(jobs) if k not in outcomes}
-        work = {k: partial(_fitted, job, reduce, bool(folder)) for k, job in left.items()}
+        work = {k: partial(_fitted, job, reduce, k in paths) for k, job in left.items()}
         if executor is None:
             _run_here(left, work, receive)
         else:

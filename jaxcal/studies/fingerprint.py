@@ -1,14 +1,16 @@
 """A digest of all that a fit depends on, which stays the same from one process to the next.
 
 It errs on the safe side. A change that does not matter costs a refit, but one that went unseen
-would give a stale answer.
+would give a stale answer. So an object whose contents cannot be read is an error.
 """
 
 import dataclasses
-import functools
+import dis
 import hashlib
-from collections.abc import Iterator, Mapping
-from types import FunctionType, MethodType, ModuleType
+import importlib.util
+import sys
+from collections.abc import Iterator
+from types import FunctionType, MappingProxyType, ModuleType
 from typing import Any
 
 import jax
@@ -16,96 +18,121 @@ import numpy as np
 import pandas as pd
 
 from jaxcal.simulators.external import identity
+from jaxcal.simulators.external.libraries import is_installed
+from jaxcal.simulators.external.runner import Runner
 
-_CODE = (type, FunctionType, ModuleType)
-_PLAIN = (str, bytes, int, float, complex, type(None), np.dtype, pd.Timestamp, pd.Timedelta)
+_PLAIN = (str, bytes, int, float, complex, bool, type(None), type(Ellipsis))
 
 
 def fingerprint(value: Any) -> str:
     """Of its numbers, text and arrays, and of the user's code with whatever that reads."""
-    return hashlib.sha256("\n".join(_words(value, {})).encode(errors="replace")).hexdigest()[:16]
+    return _digest(value, {})[:16]
 
 
-def _words(value: Any, seen: dict[int, Any]) -> Iterator[str]:
-    """`seen` holds what is being described further up, and all the code that has been."""
-    if isinstance(value, _PLAIN):
-        yield repr(value)
-    elif isinstance(value, pd.DataFrame | pd.Series):
-        yield value.to_csv()
-    elif isinstance(value, np.ndarray | np.generic | jax.Array | pd.Index):
-        yield from _of_array(value, seen)
-    elif id(value) not in seen:
-        seen[id(value)] = value
-        yield f"{(value if isinstance(value, _CODE) else type(value)).__name__}("
-        for part in _parts(value):
-            yield from _words(part, seen)
-        yield ")"
-        if not isinstance(value, _CODE):
-            del seen[id(value)]
-    else:
-        yield f"again {list(seen).index(id(value))}"
-
-
-def _of_array(value: Any, seen: dict[int, Any]) -> Iterator[str]:
-    is_key = isinstance(value, jax.Array) and jax.dtypes.issubdtype(
-        value.dtype, jax.dtypes.prng_key
-    )
-    array = np.asarray(jax.random.key_data(value) if is_key else value)
-    if array.dtype.hasobject:
-        yield from _words(array.tolist(), seen)
-    else:
-        yield f"{array.dtype} {array.shape} {hashlib.sha256(array.tobytes()).hexdigest()}"
+def _digest(value: Any, known: dict[int, tuple[Any, str]]) -> str:
+    """`known` keeps each object alive beside its digest, so that none is read twice."""
+    if type(value) in _PLAIN:
+        return repr(value)
+    if id(value) not in known:
+        known[id(value)] = (value, "itself")  # for a cycle
+        parts = [type(value).__name__, *(_digest(part, known) for part in _parts(value))]
+        known[id(value)] = (value, hashlib.sha256("\n".join(parts).encode()).hexdigest())
+    return known[id(value)][1]
 
 
 def _parts(value: Any) -> list[Any]:
-    if isinstance(value, Mapping):
-        return list(value.items())
-    if isinstance(value, list | tuple | range):
+    if type(value) in (list, tuple):
         return list(value)
-    if isinstance(value, set | frozenset):
+    if type(value) in (dict, MappingProxyType):
+        return list(value.items())
+    if type(value) in (set, frozenset):
         return sorted(map(fingerprint, value))
-    if isinstance(value, MethodType):
-        return [value.__func__, value.__self__]
-    if isinstance(value, functools.partial):
-        return [value.func, value.args, value.keywords]
+    if type(value) is np.ndarray or isinstance(value, np.generic | jax.Array):
+        return _of_array(value)
+    if isinstance(value, pd.DataFrame | pd.Series | pd.Index):
+        table = pd.DataFrame(value)
+        return [str([*table.dtypes.items()]), pd.util.hash_pandas_object(table).to_numpy()]
     if isinstance(value, FunctionType):
         return _of_function(value)
     if isinstance(value, type | ModuleType):
         return _of_namespace(value)
-    return [type(value), getattr(value, "__name__", None), _state(value)]
+    if isinstance(value, classmethod | staticmethod | property):
+        return [getattr(value, "fget", None) or value.__func__]  # type: ignore[union-attr]
+    if isinstance(value, Runner):
+        return [value.version or value.function]
+    return [type(value), *_contents(value)]
+
+
+def _of_array(value: Any) -> list[Any]:
+    is_key = isinstance(value, jax.Array) and jax.dtypes.issubdtype(
+        value.dtype, jax.dtypes.prng_key
+    )
+    array = np.asarray(jax.random.key_data(value) if is_key else value)
+    content = array.tolist() if array.dtype.hasobject else hashlib.sha256(array.tobytes()).digest()
+    return [str(array.dtype), array.shape, content]
+
+
+def _package(value: Any) -> str:
+    home = value.__name__ if isinstance(value, ModuleType) else value.__module__
+    return str(home).partition(".")[0]
 
 
 def _is_users(value: Any) -> bool:
-    home = value.__name__ if isinstance(value, ModuleType) else value.__module__
-    return str(home).partition(".")[0] != "jaxcal" and identity.is_own(value)
+    return _package(value) != "jaxcal" and identity.is_own(value)
+
+
+def _in_its_library(value: Any) -> list[Any]:
+    version = getattr(sys.modules.get(_package(value)), "__version__", None)
+    return [_package(value), str(version), getattr(value, "__qualname__", value.__name__)]
 
 
 def _of_function(function: FunctionType) -> list[Any]:
     """A library's may hold settings too, as an optimiser's holds its learning rate."""
-    defaults = [function.__defaults__, function.__kwdefaults__]
-    if not _is_users(function):
-        return [defaults, list(identity.closed_over(function))]
     code = list(identity.describe_code(function.__code__, function.__doc__))
-    return [defaults, code, list(identity.outside_values(function))]
+    own = [code, function.__defaults__, function.__kwdefaults__]
+    if not _is_users(function):
+        return [*own, *_in_its_library(function), *identity.closed_over(function)]
+    return [*own, vars(function), *identity.outside_values(function), *_imported(function)]
+
+
+def _imported(function: FunctionType) -> Iterator[ModuleType]:
+    """The user's own modules that it imports as it runs."""
+    for step in dis.get_instructions(function):
+        if step.opname == "IMPORT_NAME" and (package := step.argval.partition(".")[0]) != "jaxcal":
+            spec = importlib.util.find_spec(package)
+            if spec is not None and spec.has_location and not is_installed(str(spec.origin)):
+                yield importlib.import_module(step.argval)
 
 
 def _of_namespace(owner: Any) -> list[Any]:
-    """What a class or a module of the user's defines."""
+    """What a class or a module of the user's defines, but for Python's own bookkeeping."""
     if not _is_users(owner):
-        return []
-    named = {name: getattr(one, "fget", one) for name, one in vars(owner).items()}
-    own = {n: one for n, one in named.items() if n in ("__call__", "__init__") or n[:2] != "__"}
-    return [getattr(owner, "__bases__", ()), own]
+        return _in_its_library(owner)
+    defined = [
+        (name, one)
+        for name, one in vars(owner).items()
+        if name == "__call__" or type(one) is FunctionType or not name.startswith(("__", "_abc"))
+    ]
+    return [owner.__name__, getattr(owner, "__bases__", ()), defined]
 
 
-def _state(value: Any) -> Any:
-    """An object's contents, without what it has worked out from them and cached."""
-    kind: Any = type(value)
+def _contents(value: Any) -> list[Any]:
+    """What a pickle would hold, without what the object has worked out and cached."""
+    kind, held = type(value), getattr(value, "__dict__", {})
+    if callable(value) and hasattr(value, "__wrapped__") and not _is_users(kind):  # as by `jax.jit`
+        return [value.__wrapped__, *(one for one in held.values() if isinstance(one, FunctionType))]
     if dataclasses.is_dataclass(value):
-        return {field.name: getattr(value, field.name, None) for field in dataclasses.fields(value)}
-    if callable(value) and hasattr(value, "__wrapped__"):  # by a decorator, such as `jax.jit`
-        return value.__wrapped__
-    if isinstance(kind.__reduce__, FunctionType):
-        return value.__reduce__()[1:]
-    held = getattr(value, "__dict__", {}).items()
-    return {name: one for name, one in held if not hasattr(getattr(kind, name, None), "__get__")}
+        fields = {one.name: getattr(value, one.name, None) for one in dataclasses.fields(value)}
+        return [fields | _uncached(kind, held)]
+    if isinstance(reduced := value.__reduce_ex__(4), str):
+        return [reduced]
+    parts = [list(part) if isinstance(part, Iterator) else part for part in reduced[1:]]
+    return [_uncached(kind, part) if type(part) is dict else part for part in parts]
+
+
+def _uncached(kind: type, attributes: dict[Any, Any]) -> dict[Any, Any]:
+    def is_cached(name: Any) -> bool:
+        maker = getattr(kind, str(name), None)
+        return hasattr(maker, "__get__") and not hasattr(maker, "__set__") and not callable(maker)
+
+    return {name: one for name, one in attributes.items() if not is_cached(name)}

@@ -25,10 +25,17 @@ class FitStore:
                 f"store must be a folder, but {str(folder)!r} cannot be made ({error.strerror})."
             ) from error
 
-    def path(self, label: Any, *stated: Any) -> Path:
+    def path(self, label: Any, *stated: Any) -> Path | None:
         """Its name changes with the problem, the method or the seed, so no stale fit is found."""
         name = re.sub(r"[^A-Za-z0-9]+", "_", str(label)).strip("_")[:40]
-        return self.folder / f"{name or 'fit'}-{fingerprint((float_type(), *stated))}.nc"
+        try:
+            return self.folder / f"{name or 'fit'}-{fingerprint((float_type(), *stated))}.nc"
+        except Exception as error:  # a user's object may raise anything
+            self._warn(
+                f"Their code reads something in which a change would go unseen ({error}). Keep it "
+                "out of the simulator, or give jc.external a version=."
+            )
+        return None
 
     def find(self, path: Path, problem: Any) -> Fit | None:
         """None if there is none, or it is damaged, or its simulator now gives other values."""
@@ -44,10 +51,13 @@ class FitStore:
                 raise content
             replace_file(path, content)
         except Exception as error:
-            if not self.has_warned:
-                message = f"Some fits are not in the store, so a rerun will repeat them. {error}"
-                warnings.warn(message, RuntimeWarning, stacklevel=2)
-            self.has_warned = True
+            self._warn(str(error))
+
+    def _warn(self, cause: str) -> None:
+        if not self.has_warned:
+            message = f"Some fits are not in the store, so a rerun will repeat them. {cause}"
+            warnings.warn(message, RuntimeWarning, stacklevel=2)
+        self.has_warned = True
 
 
 def file_of(fit: Fit) -> bytes | Exception:

@@ -91,6 +91,19 @@ def test_second_derivatives_through_implicit_stages():
     np.testing.assert_allclose(found, 2 * TIMES**2 / (1 + 3 * TIMES) ** 3, rtol=1e-3)
 
 
+@pytest.mark.parametrize("solver", ["stiff", diffrax.Kvaerno5()], ids=["ours", "diffrax's"])
+def test_no_stage_looks_past_a_jump(solver):
+    """The state rises to 1 + k and then decays. So many inputs make `grad` take the adjoint."""
+
+    def field(t, y, p):
+        return jnp.where(t < p["k"], 1.0, -y * p["w"].mean())
+
+    ode = jc.ODE(field, lambda p: 1.0, jumps=["k"], solver=solver)
+    for derivative in (jax.jacfwd, jax.grad):
+        found = derivative(lambda p: ode([2.0], p)[0])({"k": 1.0, "w": np.ones(17)})
+        assert found["k"] == pytest.approx(3 / np.e, rel=1e-4)
+
+
 @given(st.integers(0, 2**31), st.permutations(range(5)))
 def test_elimination_inverts_a_matrix_that_needs_pivots(seed, order):
     rng = np.random.default_rng(seed)

@@ -2,9 +2,14 @@
 
 import multiprocessing
 import os
+import sys
 import threading
+from collections import deque
 from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
+from datetime import timedelta
+from typing import NamedTuple
 
+import equinox as eqx
 import jax
 import numpy as np
 import optax
@@ -13,6 +18,7 @@ import pytest
 from curves import BOX, X, line, line_problem, noisy
 from numpyro import distributions
 from processes import fresh_python
+from scipy.interpolate import CubicSpline
 
 import jaxcal as jc
 from jaxcal.studies import batch
@@ -165,7 +171,56 @@ def variants():
     ]
     methods = [jc.L2(), jc.L2(starts=3), jc.L2(kernel=jc.kernels.Matern32()), jc.Bayes()]
     methods += [jc.L2(optimizer=optax.adam(rate)) for rate in (0.1, 0.2)]
-    return [fingerprint(one) for one in problems + methods]
+    return [fingerprint(one) for one in [*problems, *methods, *things(1), *things(2)]]
+
+
+def things(k):
+    """What a simulator might read, each with a k somewhere inside."""
+
+    class Slotted:
+        __slots__ = ("size",)
+
+    class Callable(NamedTuple):
+        def __call__(self):
+            return k
+
+    class Network(eqx.Module):
+        layers: eqx.nn.MLP
+
+        def __call__(self, x):
+            return self.layers(x)
+
+    slotted, rule, loop = Slotted(), jax.custom_jvp(line), [k]
+    slotted.size = k
+    rule.defjvp(lambda primals, tangents: (k, k))
+    for _ in range(40):  # with 2⁴⁰ paths through it
+        loop.append(loop := [loop, loop])
+    read = [CubicSpline([0, 1], [0, k]), np.poly1d([k]), timedelta(k), slice(k), deque([k])]
+    read += [np.random.default_rng(k), {"a": k}.get, np.ma.masked_equal([1, 2], k), loop]
+    read += [pd.DataFrame({"day": pd.to_datetime([k])}), pd.Categorical([k]), slotted, Callable()]
+    network = Network(eqx.nn.MLP(1, 1, 2, 1, key=jax.random.key(0)))
+    network = jax.tree.map(lambda a: np.full(a.shape, k) if eqx.is_array(a) else a, network)
+    return [*read, rule, jax.jit(lambda: k), network]
+
+
+def test_a_module_that_is_imported_inside_a_function_counts(tmp_path, monkeypatch):
+    (tmp_path / "own_settings.py").write_text("RATE = 1")
+    monkeypatch.syspath_prepend(tmp_path)
+
+    def simulator(x, p):
+        import own_settings
+
+        return own_settings.RATE * x
+
+    before = fingerprint(simulator)
+    sys.modules["own_settings"].RATE = 2
+    assert fingerprint(simulator) != before
+
+
+def test_what_cannot_be_read_is_never_taken_as_unchanged(tmp_path):
+    with pytest.warns(RuntimeWarning, match="not in the store.*would go unseen"):
+        jc.calibrate_many({"a": troubled()["locked"]} | problems(1), METHOD, store=tmp_path)
+    assert len(list(tmp_path.iterdir())) == 1
 
 
 def test_fingerprints_tell_every_change_and_hold_between_processes():
