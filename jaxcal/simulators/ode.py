@@ -108,7 +108,7 @@ class ODE(eqx.Module):
         wanted = {name: name in names for name in start} if names else start
         observed = tuple(leaf is not False for leaf in jax.tree.leaves(wanted))
         limits = (self.rtol, self.atol, self.max_steps)
-        settings = solving.Settings(self.t0, self.solver, *limits, observed)
+        settings = solving.Settings(self.t0, stepping.restored(self.solver), *limits, observed)
         jumps, events = jump_times(self.jumps, p), Schedule.of(self.events, self.t0, start, p)
         states, status = solving.solve(settings, field, times, start, jumps, events, p)
         if is_listening():

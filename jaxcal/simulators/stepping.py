@@ -44,6 +44,12 @@ class _Carry(NamedTuple):
     path: Float[Array, "n kept"]
 
 
+def restored(solver: Any) -> Any:
+    """diffrax knows its mark for "the controller's tolerance" by identity, which a pickle loses."""
+    mark = _NEWTON.rtol
+    return jax.tree.map(lambda leaf: mark if type(leaf) is type(mark) else leaf, solver)
+
+
 def is_supported(solver: Any) -> bool:
     """The last stage of their steps is the first of the next. A user's root finder is respected."""
     return type(solver) in _EXPLICIT or eqx.tree_equal(solver, STIFF) is True

@@ -99,7 +99,7 @@ def _report_failures(outcomes: list[tuple[Any, Any]]) -> None:
     if len(errors) == len(outcomes):
         raise errors[0][1]
     for label, error in dict(errors).items():
-        warnings.warn(f"Calibration of {label!r} failed: {error}", RuntimeWarning, stacklevel=2)
+        warnings.warn(f"Calibration of {label!r} failed: {error}", RuntimeWarning, stacklevel=4)
 
 
 def label_methods(methods: Methods) -> dict[str, Method]:

@@ -2,6 +2,7 @@
 
 import shutil
 
+import cloudpickle
 import diffrax
 import jax
 import jax.numpy as jnp
@@ -102,6 +103,13 @@ def test_no_stage_looks_past_a_jump(solver):
     for derivative in (jax.jacfwd, jax.grad):
         found = derivative(lambda p: ode([2.0], p)[0])({"k": 1.0, "w": np.ones(17)})
         assert found["k"] == pytest.approx(3 / np.e, rel=1e-4)
+
+
+@pytest.mark.parametrize("solver", ["stiff", diffrax.Kvaerno5()], ids=["ours", "diffrax's"])
+def test_an_implicit_solver_survives_the_journey_to_a_worker(solver):
+    ode = jc.ODE(lambda t, y, p: -y, lambda p: 1.0, solver=solver)
+    copy = cloudpickle.loads(cloudpickle.dumps(ode))
+    assert copy([1.0], {}) == pytest.approx(1 / np.e, rel=1e-5)
 
 
 @given(st.integers(0, 2**31), st.permutations(range(5)))
