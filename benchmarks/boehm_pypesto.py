@@ -2,6 +2,7 @@
 
 It has an environment of its own: pip install "pypesto[petab,fides,amici,roadrunner]" swig
 Its arguments are the engine, a folder for AMICI's compiled model, and how many seeds to run.
+Run it with `python -P`, or petab.py here would be taken for the package of that name.
 """
 
 import json
