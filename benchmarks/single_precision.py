@@ -51,16 +51,17 @@ JOBS = {
 }
 
 
-def fits():
-    each = {name: JOBS[name]() for name in some(JOBS)}
+def fits(names):
+    each = {name: JOBS[name]() for name in names}
     return {name: [fit.estimate, fit.stderr, fit.warnings] for name, fit in each.items()}
 
 
-def against_float64():
+def against_float64(names=tuple(JOBS)):
+    names = some(names)
     code = "import json, single_precision as s, jax; assert not jax.config.jax_enable_x64; "
-    code += "print(json.dumps(s.fits()))"
+    code += f"print(json.dumps(s.fits({names})))"
     single = json.loads(python(code, JAX_ENABLE_X64="0"))
-    for label, (estimate, stderr, warnings) in fits().items():
+    for label, (estimate, stderr, warnings) in fits(names).items():
         rough, rough_stderr, rough_warnings = single[label]
         shift = max(abs(rough[name] - estimate[name]) / stderr[name] for name in stderr)
         yield {

@@ -32,10 +32,11 @@ def test_float64_is_on(imports):
 def test_float32_lands_near_float64():
     import single_precision
 
-    for row in single_precision.against_float64():
+    names = ["L2", "LeastSquares", "MaximumLikelihood", "DiscrepancyGP", "QuasiLikelihood"]
+    for row in single_precision.against_float64(names):
         assert float(row["shift, in standard errors"]) < 0.2, row
         # A simulated stderr has a Monte Carlo sd of 5%, and each precision draws its own numbers.
-        limit = 3 * 5 * 2**0.5 if "Quasi" in row["method"] else 5
+        limit = 3 * 5 * 2**0.5 if "Quasi" in row["method or emulator"] else 5
         assert float(row["change in stderr"].strip("%")) < limit, row
         assert row["further warnings"] == 0, row
 

@@ -65,13 +65,16 @@ def compiled_for_particles(function: _Function) -> _Function:
 
 def _compiled(function: _Function, options: Callable[[], dict[str, Any]]) -> _Function:
     nested = eqx.filter_jit(in_full_precision(function))
+    programs: dict[str, Program] = {}
 
-    @functools.cache
     def on(kind: str) -> Program:
+        """Threads that come at once must get the same one, or their calls would not be stacked."""
+        if kind in programs:
+            return programs[kind]
         cache.start()
         jit: Any = eqx.filter_jit  # its signature omits the options that it hands to jax.jit
         jit = functools.partial(jit, compiler_options=options() if kind == "cpu" else None)
-        return Program(nested, jit(nested), jit(vectorised(nested)))
+        return programs.setdefault(kind, Program(nested, jit(nested), jit(vectorised(nested))))
 
     @functools.wraps(function)
     def call(*args: Any) -> Any:

@@ -1,7 +1,6 @@
 """The branches for a GPU or a TPU, taken on virtual CPU devices and lowered for the real ones."""
 
 import json
-import signal
 import threading
 import time
 from pathlib import Path
@@ -166,14 +165,16 @@ def test_a_lock_of_the_users_stops_nothing():
     assert in_lockstep(guarded, [(2, 1, 1)] * 2) == [repeatedly((2, 1, 1))] * 2
 
 
-def test_an_interrupt_ends_every_job():
+def test_an_interrupt_ends_every_job(monkeypatch):
     ended = []
+
+    def interrupted(*_):
+        raise KeyboardInterrupt
+
+    monkeypatch.setattr(stacking.Stacker, "run", interrupted)
 
     def for_ever(index):
         try:
-            repeatedly((2, 1, 1))
-            if not index:
-                signal.pthread_kill(threading.main_thread().ident, signal.SIGINT)
             while True:
                 repeatedly((2, 1, 1))
         finally:
