@@ -3,6 +3,7 @@
 from collections.abc import Callable, Hashable, Mapping, Sequence
 from typing import Any, TypeAlias
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -75,11 +76,12 @@ def to_host(tree: Any) -> Any:
 def signature(tree: Any) -> Hashable:
     """Equal for pytrees that differ only in the contents of their arrays."""
     leaves, structure = jax.tree.flatten(tree)
-    return structure, *((a.shape, a.dtype) if is_array(a) else a for a in leaves)
+    return structure, *((a.shape, a.dtype) if eqx.is_array(a) else a for a in leaves)
 
 
-def is_array(value: Any) -> bool:
-    return isinstance(value, np.ndarray | np.generic | jax.Array)
+def is_key(value: Any) -> bool:
+    """Whether it is a typed random key, which NumPy cannot hold."""
+    return isinstance(value, jax.Array) and jnp.issubdtype(value.dtype, jax.dtypes.prng_key)
 
 
 def stacked(trees: Sequence[Any]) -> Any:

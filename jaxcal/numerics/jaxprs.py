@@ -11,6 +11,8 @@ import jax
 import numpy as np
 from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal
 
+from jaxcal.numerics.arrays import is_key
+
 _Result = TypeVar("_Result")
 RULES = frozenset({"custom_jvp_call", "custom_vjp_call"})
 # A jitted function whose name starts like this is looked up by traced functions alone, has
@@ -136,11 +138,8 @@ def describe(value: Any, within: tuple[int, ...] = ()) -> Any:
 
 
 def _describe_array(value: Any) -> Hashable:
-    is_key = isinstance(value, jax.Array) and jax.dtypes.issubdtype(
-        value.dtype, jax.dtypes.prng_key
-    )
     with jax.ensure_compile_time_eval():
-        array = np.asarray(jax.random.key_data(value) if is_key else value)
+        array = np.asarray(jax.random.key_data(value) if is_key(value) else value)
     return array.dtype, array.shape, hashlib.blake2b(array.tobytes()).digest()
 
 

@@ -5,6 +5,7 @@ compiled program, it waits. Once all are waiting, the calls that are alike run a
 method is written once, for one job, and its loops stay inside its programs.
 """
 
+import operator
 import time
 from collections.abc import Callable, Hashable, Sequence
 from concurrent.futures import Future
@@ -92,7 +93,7 @@ class _Team:
         return [result for block in blocks for result in self._block(work, block)]
 
     def ask(self, program: Program, calls: Sequence[tuple]) -> list[Any]:
-        request = _Request(program, calls, with_current_settings(_call), Future())
+        request = _Request(program, calls, with_current_settings(operator.call), Future())
         key = (program, current_settings(), signature(calls[0]))
         with self._change:
             if self._is_stopped:
@@ -157,7 +158,3 @@ class _Team:
         for request in requests:
             own, results = results[: len(request.calls)], results[len(request.calls) :]
             request.results.set_result(own)
-
-
-def _call(function: Callable[..., Any], *arguments: Any) -> Any:
-    return function(*arguments)

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxcal.numerics import jaxprs
-from jaxcal.numerics.arrays import is_array
+from jaxcal.numerics.arrays import is_key
 from jaxcal.numerics.settings import devices, with_current_settings
 
 MOST_NUMBERS = 2**24  # in the largest array of one device's block
@@ -60,7 +60,7 @@ class Stacker:
         self.varying |= {
             k
             for k, first in enumerate(leaves[0])
-            if is_array(first) and any(own[k] is not first for own in leaves)
+            if eqx.is_array(first) and any(own[k] is not first for own in leaves)
         }
         if not self.varying or not self._fit_lanes(calls[0], -(-len(calls) // len(places))):
             return []
@@ -79,7 +79,7 @@ class Stacker:
         """False for a program that calls back to Python, which must see one job at a time."""
         if self.most_lanes is None:
             jaxpr = eqx.filter_make_jaxpr(self.program.traced)(*call)[0].jaxpr
-            sizes = [leaf.size for leaf in jax.tree.leaves(call) if is_array(leaf)]
+            sizes = [leaf.size for leaf in jax.tree.leaves(call) if eqx.is_array(leaf)]
             self.most_lanes = max(MOST_NUMBERS // max(jaxprs.largest_array(jaxpr), *sizes), 1)
             self.most_lanes *= not any("callback" in name for name in jaxprs.operations(jaxpr))
         self.lanes = max(self.lanes, min(1 << (wanted - 1).bit_length(), self.most_lanes))
@@ -89,25 +89,21 @@ class Stacker:
         columns = list(zip(*block, *[block[-1]] * (self.lanes - len(block)), strict=True))
         rows = [_stack(own) if k in self.varying else None for k, own in enumerate(columns)]
         shared = [None if k in self.varying else own[0] for k, own in enumerate(columns)]
-        arrays, static = eqx.partition((rows, shared), is_array)
+        arrays, static = eqx.partition((rows, shared), eqx.is_array)
         arguments = eqx.combine(jax.device_put(arrays, device), static)
         found, shape = jax.tree.flatten(self.program.stacked(structure, *arguments))
-        found = [np.asarray(a) if is_array(a) and not _is_key(a) else a for a in found]
-        each = ([_row(a, k) if is_array(a) else a for a in found] for k in range(len(block)))
+        found = [np.asarray(a) if eqx.is_array(a) and not is_key(a) else a for a in found]
+        each = ([_row(a, k) if eqx.is_array(a) else a for a in found] for k in range(len(block)))
         return [jax.tree.unflatten(shape, own) for own in each]
 
 
-def _is_key(array: Any) -> bool:
-    return jax.dtypes.issubdtype(array.dtype, jax.dtypes.prng_key)
-
-
 def _stack(arrays: Sequence[Any]) -> Any:
-    return jnp.stack(arrays) if _is_key(arrays[0]) else np.stack(arrays)
+    return jnp.stack(arrays) if is_key(arrays[0]) else np.stack(arrays)
 
 
 def _row(array: Any, index: int) -> Any:
     """A copy, which does not keep the block alive, and is tied to no device."""
-    if _is_key(array):
+    if is_key(array):
         data = np.asarray(jax.random.key_data(array))[index]
         return jax.random.wrap_key_data(data, impl=jax.random.key_impl(array))
     return np.array(array[index])

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxcal.numerics.arrays import Array, epsilon
+from jaxcal.numerics.arrays import Array, epsilon, is_key
 from jaxcal.numerics.settings import platform
 
 _GOLDEN = 0x9E3779B9  # 2³² over the golden ratio
@@ -83,7 +83,7 @@ def key_data(rng: np.random.Generator) -> np.ndarray:
 
 def read_key(key: Any) -> Array:
     """A JAX key, new style or old."""
-    typed = isinstance(key, jax.Array) and jnp.issubdtype(key.dtype, jax.dtypes.prng_key)
+    typed = is_key(key)
     if typed and key.shape == ():
         return key
     if not typed and getattr(key, "dtype", None) == np.uint32 and key.shape in ((2,), (4,)):

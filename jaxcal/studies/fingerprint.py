@@ -17,6 +17,7 @@ import jax
 import numpy as np
 import pandas as pd
 
+from jaxcal.numerics.arrays import is_key
 from jaxcal.simulators.external import identity
 from jaxcal.simulators.external.libraries import is_installed
 from jaxcal.simulators.external.runner import Runner
@@ -64,10 +65,7 @@ def _parts(value: Any) -> list[Any]:
 
 
 def _of_array(value: Any) -> list[Any]:
-    is_key = isinstance(value, jax.Array) and jax.dtypes.issubdtype(
-        value.dtype, jax.dtypes.prng_key
-    )
-    array = np.asarray(jax.random.key_data(value) if is_key else value)
+    array = np.asarray(jax.random.key_data(value) if is_key(value) else value)
     content = array.tolist() if array.dtype.hasobject else hashlib.sha256(array.tobytes()).digest()
     return [str(array.dtype), array.shape, content]
 

@@ -13,7 +13,7 @@ import jax
 
 from jaxcal._collection import collecting_seldom
 from jaxcal.simulators.external.cluster import is_dask, submit_to_dask
-from jaxcal.simulators.external.dispatch import is_shut_down, workers_of
+from jaxcal.simulators.external.dispatch import check_kind, is_shut_down, workers_of
 from jaxcal.simulators.external.tasks import sendable
 
 Job = Callable[[], Any]
@@ -22,10 +22,7 @@ _SETTINGS: tuple[Any, ...] = (jax.enable_x64, jax.default_prng_impl, jax.threefr
 
 
 def check_executor(executor: Any) -> None:
-    if not hasattr(executor, "submit"):
-        raise TypeError(
-            f"executor must be a concurrent.futures executor or a Dask client; got {executor!r}."
-        )
+    check_kind(executor)
     context = getattr(executor, "_mp_context", None)
     if context is not None and context.get_start_method() == "fork":
         raise ValueError(

@@ -115,15 +115,9 @@ def _run(objective: Objective, plan: Plan, descent: Descent) -> Ends:
             lambda: jnp.arange(count),
         )
 
-        if platform() != "cpu":
-            starts = (candidates[order], unvisited, 0, runs)
-            return descend_side_by_side(objective, descent, plan.box, max_steps, *starts), None
-
-        def visit(row: Array, ends: Ends) -> Ends:
-            end = descend(objective, descent, plan.box, candidates[order[row]], max_steps)
-            return jax.tree.map(lambda table, part: table.at[row].set(part), ends, end)
-
-        return jax.lax.fori_loop(0, runs, visit, unvisited), None
+        run = descend_in_turn if platform() == "cpu" else descend_side_by_side
+        starts = (candidates[order], unvisited, np.array(0), runs)
+        return run(objective, descent, plan.box, max_steps, *starts), None
 
     limits = (
         jnp.array([plan.screened, plan.starts]),
@@ -162,6 +156,19 @@ def descend(objective: Objective, descent: Descent, box: Box, start: Array, limi
 
     first = _first_walk(objective, descent, start)
     return _end(jax.lax.while_loop(lambda walk: _is_unfinished(walk, limit), step, first), box)
+
+
+def descend_in_turn(
+    objective: Objective, descent: Descent, box: Box, max_steps: Array, starts: Array, *rest: Any
+) -> Ends:
+    """For a CPU: as `descend_side_by_side`, whose arguments it takes, but one row at a time."""
+    ends, first, last = rest
+
+    def visit(row: Array, ends: Ends) -> Ends:
+        end = descend(objective, descent, box, starts[row], max_steps)
+        return jax.tree.map(lambda table, part: table.at[row].set(part), ends, end)
+
+    return jax.lax.fori_loop(first, last, visit, ends)
 
 
 _descend_alone = compiled(descend)

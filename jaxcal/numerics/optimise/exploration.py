@@ -18,10 +18,10 @@ import numpy as np
 from jaxcal.numerics.arrays import Array, epsilon, float_type, namespace, to_host
 from jaxcal.numerics.autodiff import frozen
 from jaxcal.numerics.compiling import compiled, is_inside_trace
-from jaxcal.numerics.optimise.descent import Box, Descent, Objective, resumed, warm_start_of
+from jaxcal.numerics.optimise.descent import Descent, Objective, resumed, warm_start_of
 from jaxcal.numerics.optimise.driver import (
     Ends,
-    descend,
+    descend_in_turn,
     descend_on_host,
     descend_side_by_side,
     ranking,
@@ -341,7 +341,7 @@ def _descends_on_host(objective: Objective, descent: Descent) -> bool:
 
 
 def _descend_rows(objective: Objective, descent: Descent, *arguments: Any) -> Ends:
-    """The arguments are those of `_descend_each`."""
+    """The arguments are those of `descend_side_by_side`."""
     if not _descends_on_host(objective, descent) or is_inside_trace((objective, arguments)):
         run = _descend_each if platform() == "cpu" else descend_side_by_side
         return run(objective, descent, *arguments)
@@ -354,19 +354,4 @@ def _descend_rows(objective: Objective, descent: Descent, *arguments: Any) -> En
     return ends
 
 
-@compiled
-def _descend_each(
-    objective: Objective,
-    descent: Descent,
-    box: Box,
-    max_steps: Array,
-    starts: Array,
-    ends: Ends,
-    first: Array,
-    last: Array,
-) -> Ends:
-    def visit(row: Array, ends: Ends) -> Ends:
-        end = descend(objective, descent, box, starts[row], max_steps)
-        return jax.tree.map(lambda table, part: table.at[row].set(part), ends, end)
-
-    return jax.lax.fori_loop(first, last, visit, ends)
+_descend_each = compiled(descend_in_turn)

@@ -18,11 +18,15 @@ _LEAST_PARCELS = 32  # so that the workers finish together
 Receiver = Callable[[int, Outcome], None]
 
 
-def check_executor(executor: Any, function: Callable[..., Any]) -> None:
+def check_kind(executor: Any) -> None:
     if executor is not None and not hasattr(executor, "submit"):
         raise TypeError(
             f"executor must be a concurrent.futures executor or a Dask client; got {executor!r}."
         )
+
+
+def check_executor(executor: Any, function: Callable[..., Any]) -> None:
+    check_kind(executor)
     if isinstance(executor, futures.ProcessPoolExecutor):
         try:
             pickle.dumps(function)
